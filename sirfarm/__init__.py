@@ -1,0 +1,37 @@
+"""Simulated ultrasound datasets from one recipe."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sirfarm.errors import InputError
+
+if TYPE_CHECKING:
+    from sirfarm.engine.simulation import simulate
+    from sirfarm.farm.run import generate
+    from sirfarm.model.probe import Probe
+    from sirfarm.model.pulse import Pulse
+    from sirfarm.model.surface import Surface
+    from sirfarm.model.transmits import Transmits
+
+__all__ = ["InputError", "Probe", "Pulse", "Surface", "Transmits", "generate", "simulate"]
+__version__ = "0.1.0"
+
+# Imported on first use, so that nobody waits for Numba, Dask or Zarr without needing them.
+_HOMES = {
+    "Probe": "model.probe",
+    "Pulse": "model.pulse",
+    "Surface": "model.surface",
+    "Transmits": "model.transmits",
+    "generate": "farm.run",
+    "simulate": "engine.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sirfarm' has no attribute {name!r}")
+    return getattr(import_module(f"sirfarm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
