@@ -1,0 +1,1 @@
+"""Surfaces, probes, pulses and transmits: frozen values in SI units."""

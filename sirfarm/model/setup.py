@@ -1,0 +1,72 @@
+"""What a simulation is asked for, beside its probe and scatterers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sirfarm.errors import InputError
+from sirfarm.model.checks import count, finite, within
+from sirfarm.model.probe import Probe
+from sirfarm.model.pulse import Pulse
+from sirfarm.model.transmits import Transmits
+
+MAX_TIME_SAMPLES = 10_000_000
+
+Point = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One sequence, and how long it listens."""
+
+    pulse: Pulse
+    transmits: Transmits
+    time_samples: int
+
+    def __post_init__(self) -> None:
+        count("time_samples", self.time_samples, MAX_TIME_SAMPLES)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What all the sequences of a sample share. `attenuation` is in dB/(m·Hz)."""
+
+    sampling_frequency: float
+    start: float = 0.0
+    sound_speed: float = 1540.0
+    attenuation: float = 0.0
+    tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        within("sampling_frequency", self.sampling_frequency, 1e3, 1e12, " Hz")
+        finite("start", self.start)
+        within("sound_speed", self.sound_speed, 100, 20_000, " m/s")
+        if not 0 <= finite("attenuation", self.attenuation) <= 1e-2:
+            raise InputError(
+                f"attenuation is {self.attenuation:g}, but must lie between 0 and 0.01 dB/(m·Hz). "
+                "0.5 dB/cm/MHz is 5e-5."
+            )
+        within("tolerance", self.tolerance, 1e-6, 1e-1)
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The box, as (low, high), that holds the scatterers of any sample, and their expected number."""
+
+    bounds: tuple[Point, Point]
+    scatterers: int
+
+
+def last_echo(
+    probe: Probe,
+    pulse: Pulse,
+    transmits: Transmits,
+    bounds: ArrayLike,
+    *,
+    sound_speed: float,
+    tolerance: float,
+) -> float:
+    """The time by which every echo from a box, given as (low, high), has died away."""
+    _, farthest = probe._face.reach(np.asarray(bounds, float))
+    return transmits._span[1] + 2 * farthest / sound_speed + pulse._extent(tolerance / 10)[1]
