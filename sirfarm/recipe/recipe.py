@@ -1,36 +1,43 @@
 """A checked recipe: the layout of its dataset, and the scene of each sample."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from sirfarm.model.probe import Probe
-    from sirfarm.model.setup import Conditions, Recording, Workload
+from sirfarm.model.probe import Probe
+from sirfarm.model.setup import Conditions, Recording, Workload
+from sirfarm.model.transmits import Transmits
+from sirfarm.phantom.phantom import Phantom
+from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.layout import ArrayLayout, SequenceLayout
+from sirfarm.recipe.parts import Setting
+from sirfarm.recipe.schema import Schema
+
+__all__ = ["ArrayLayout", "Outline", "Recipe", "Scene", "SequenceLayout"]
 
 
 @dataclass(frozen=True)
-class SequenceLayout:
-    """The shape of one sequence's RF, the same in every sample."""
+class Outline:
+    """Every drawn value of one sample, before its scatterers and labels are made."""
 
-    transmits: int
-    time_samples: int
-    receivers: tuple[int, ...]
+    setting: Setting
+    attenuation: float
+    transmits: dict[str, Transmits]
+    phantom: Phantom
 
-
-@dataclass(frozen=True)
-class ArrayLayout:
-    """A label or a parameter, without the sample axis. `units` is None for a pure number."""
-
-    dimensions: tuple[str, ...]
-    shape: tuple[int, ...]
-    dtype: str
-    units: str | None
-    coordinates: dict[str, np.ndarray]
-    fill: float
+    @classmethod
+    def draw(cls, schema: Schema, probe: Probe, draws: Draws) -> "Outline":
+        sound_speed = draws.number(schema.medium.sound_speed_m_s, always_record=True)
+        attenuation = draws.number(schema.medium.attenuation_db_cm_mhz)
+        pulse = schema.pulse.draw(draws.within("pulse"))
+        transmits = {
+            name: sequence.draw(draws.within(f"sequences.{name}"), probe, sound_speed)
+            for name, sequence in schema.sequences.items()
+        }
+        inner = draws.within("phantom")
+        setting = Setting(probe, pulse, sound_speed, schema.phantom.draw_box(inner))
+        return cls(setting, attenuation, transmits, schema.phantom.draw(inner, setting))
 
 
 @dataclass(frozen=True)
@@ -47,24 +54,59 @@ class Scene:
 
 @dataclass(frozen=True)
 class Recipe:
+    """A recipe that has passed every check. It holds the numbers of its input files, and can be pickled."""
+
     name: str
-    text: str
+    text: str = field(repr=False)
     samples: int
     seed: int
     output: str | None
-    resolved: dict[str, Any]
-    identity: dict[str, Any]
-    probe: Probe
+    resolved: dict[str, Any] = field(repr=False)
+    identity: dict[str, Any] = field(repr=False)
+    probe: Probe = field(repr=False)
     workload: Workload
     frames: int
     sampling_frequency: float
     start: float
-    sequences: dict[str, SequenceLayout]
-    labels: dict[str, ArrayLayout]
-    parameters: dict[str, ArrayLayout]
+    sequences: dict[str, SequenceLayout] = field(repr=False)
+    labels: dict[str, ArrayLayout] = field(repr=False)
+    parameters: dict[str, ArrayLayout] = field(repr=False)
+    schema: Schema = field(repr=False)
 
     def typical(self) -> tuple[list[Recording], Conditions]:
-        raise NotImplementedError
+        """A central sample's recordings and conditions, whatever the seed: what cost is estimated from."""
+        outline = Outline.draw(self.schema, self.probe, Draws(0, None))
+        return list(self._recordings(outline).values()), self._conditions(outline)
 
     def draw(self, index: int) -> Scene:
-        raise NotImplementedError
+        """Sample `index`: a function of the recipe, the seed and the index alone."""
+        draws = Draws(self.seed, int(index))
+        outline = Outline.draw(self.schema, self.probe, draws)
+        positions, amplitudes = outline.phantom.scatterers(self.probe, outline.setting.margin)
+        labels = {
+            name: label.render(outline.phantom, self.labels[name])
+            for name, label in self.schema.labels.items()
+        }
+        return Scene(
+            self._recordings(outline),
+            self._conditions(outline),
+            positions,
+            amplitudes,
+            labels,
+            draws.parameters,
+        )
+
+    def _recordings(self, outline: Outline) -> dict[str, Recording]:
+        return {
+            name: Recording(outline.setting.pulse, transmits, self.sequences[name].time_samples)
+            for name, transmits in outline.transmits.items()
+        }
+
+    def _conditions(self, outline: Outline) -> Conditions:
+        return Conditions(
+            sampling_frequency=self.sampling_frequency,
+            start=self.start,
+            sound_speed=outline.setting.sound_speed,
+            attenuation=outline.attenuation,
+            tolerance=self.schema.acquisition.tolerance,
+        )

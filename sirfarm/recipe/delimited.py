@@ -1,0 +1,138 @@
+"""Tables of numbers in text files, as scripts and spreadsheets save them."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from sirfarm.errors import InputError
+from sirfarm.recipe.text import read_text, unix_lines
+
+MOST_BYTES = 256 * 2**20
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_LONGEST_PREAMBLE = 100
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
+
+Line = tuple[int, str]
+Row = tuple[int, list[str]]
+
+
+def read_columns(path: Path, names: Sequence[str]) -> np.ndarray:
+    """The columns that the header calls `names`, in that order. Other columns are ignored."""
+    lines = _lines(path)
+    for position, line in enumerate(lines[:_LONGEST_PREAMBLE]):
+        for delimiter in _DELIMITERS:
+            cells = [cell for _, row in _rows(path, [line], delimiter) for cell in row]
+            header = [re.sub(r"[\W_]+", "_", cell.lower()).strip("_") for cell in cells]
+            if set(names) <= set(header):
+                return _read_body(path, lines[position + 1 :], delimiter, header, names)
+    raise InputError(f"{path} has no header with the columns {','.join(names)}. Add or correct that line.")
+
+
+def read_grid(path: Path) -> np.ndarray:
+    """A table of numbers alone. Lines of words above it are a title or a header."""
+    lines = [line for line in _lines(path) if not line[1].lstrip().startswith("#")]
+    last = next((text.strip() for _, text in reversed(lines) if text.strip("\t;|, ")), "")
+    delimiter = next((mark for mark in _DELIMITERS if mark in last), ",")
+    rows = list(_rows(path, lines, delimiter))
+    first = next((i for i, (_, row) in enumerate(rows) if any(map(_NUMBER.fullmatch, row))), None)
+    if first is None:
+        raise InputError(f"{path} holds no numbers. Write one line of numbers for each transmit.")
+    rows = rows[first:]
+    width = max(len(row) for _, row in rows)
+    used = [column for column in range(width) if any(row[column : column + 1] > [""] for _, row in rows)]
+    numbers = _numbers(path, rows, range(used[0], used[-1] + 1), delimiter)
+    counting = width >= 8 and rows[0][1] == [str(column) for column in range(width)]
+    if counting and not all(cell.isdigit() for _, row in rows for cell in row):
+        raise InputError(
+            f"{path}, line {rows[0][0]}: 0, 1, 2, ... may be a header or data. "
+            "Remove the line if it is a header, or write 0.0 for its 0 if it is data."
+        )
+    return numbers
+
+
+def _lines(path: Path) -> list[Line]:
+    text = unix_lines(read_text(path, MOST_BYTES)[0])
+    return [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+
+
+def _rows(path: Path, lines: list[Line], delimiter: str) -> Iterator[Row]:
+    """The cells of each row that has any, with the number of its line."""
+    reader = csv.reader(
+        (text.strip() if delimiter == " " else text for _, text in lines),
+        delimiter=delimiter,
+        skipinitialspace=True,
+    )
+    try:
+        for row in reader:
+            if not all(map(str.isascii, row)):
+                row = [cell.translate(_INVISIBLE).replace("\u2212", "-") for cell in row]
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                yield lines[reader.line_num - 1][0], cells
+    except csv.Error as error:
+        number = lines[reader.line_num - 1][0]
+        raise InputError(f"{path}, line {number}: {error}. Check its quotes and separators.") from None
+
+
+def _read_body(
+    path: Path, lines: list[Line], delimiter: str, header: list[str], names: Sequence[str]
+) -> np.ndarray:
+    for name in names:
+        if header.count(name) > 1:
+            raise InputError(f"{path} has two columns called {name}. Remove or rename one.")
+    columns = [header.index(name) for name in names]
+    lines = [line for line in lines if not line[1].startswith("#")]
+    if not lines:
+        return np.empty((0, len(names)))
+    try:  # a clean file is read at the speed of NumPy
+        table = np.loadtxt((text for _, text in lines), delimiter=delimiter, comments=None, ndmin=2)
+        if table.shape[1] == len(header):
+            return table[:, columns]
+    except ValueError:
+        pass
+    rows = list(_rows(path, lines, delimiter))
+    for number, row in rows:
+        if any(row[len(header) :]):
+            raise InputError(
+                f"{path}, line {number}: it has {len(row)} cells, but the header has {len(header)}. "
+                "If the commas are decimal marks, separate the cells with semicolons."
+            )
+    return _numbers(path, rows, columns, delimiter)
+
+
+def _numbers(path: Path, rows: list[Row], columns: Sequence[int], delimiter: str) -> np.ndarray:
+    """Convert cells to numbers, with one decimal mark for the whole file."""
+    table = np.empty((len(rows), len(columns)))
+    marks: dict[str, str] = {}
+    comma_is_decimal = delimiter == ";"
+    for index, (number, row) in enumerate(rows):
+        for place, column in enumerate(columns):
+            cell = row[column] if column < len(row) else ""
+            if not _NUMBER.fullmatch(cell):
+                found = f"{cell[:40]!r} is not a plain number" if cell else "the cell is empty"
+                raise InputError(
+                    f"{path}, line {number}, column {column + 1}: {found}. Write a number such as -1234.5, "
+                    "with no unit or thousands separator (or nan, for the delay of a silent element)."
+                )
+            for mark in ".,":
+                if mark in cell and mark not in marks:
+                    marks[mark] = f"{cell} on line {number}"
+            comma_is_decimal = comma_is_decimal or ("," in cell and not _THOUSANDS.fullmatch(cell))
+            table[index, place] = float(cell.replace(",", "."))
+    if len(marks) == 2:
+        raise InputError(
+            f"{path} has both {marks['.']} and {marks[',']}, so its decimal mark is unclear. "
+            "Use one mark throughout, and no thousands separator."
+        )
+    if "," in marks and not comma_is_decimal:
+        raise InputError(
+            f"{path}: in {marks[',']}, the comma may mark decimals or thousands. "
+            "Use decimal points, and no thousands separator."
+        )
+    return table

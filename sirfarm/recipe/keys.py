@@ -1,0 +1,141 @@
+"""What the schema is built from: tables, tables with a `kind`, and the types of their keys."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic_core import core_schema
+
+from sirfarm.recipe.distributions import Constant
+from sirfarm.recipe.files import digest, read_matrix
+from sirfarm.recipe.refusals import Refusal, shown, suggestion, under
+from sirfarm.recipe.units import split_unit
+from sirfarm.recipe.values import Limits, Value, parse_value
+
+
+def key(description: str, default: Any = ...) -> Any:
+    """Declare a key. Its default is written as a recipe would write it; with none, the key is required."""
+    return Field(default, description=description, validate_default=default is not None)
+
+
+class Table(BaseModel):
+    """A table of a recipe. Its fields are its keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, raw: Any) -> Any:
+        if isinstance(raw, dict):
+            for word in raw:
+                if word not in cls.model_fields:
+                    raise Refusal(f"is not a known key. {cls._advice(word)}", word or '""')
+            for word, field in cls.model_fields.items():
+                if field.is_required() and word not in raw:
+                    raise Refusal(f"is missing. Add it: {field.description}.", word)
+        return raw
+
+    @classmethod
+    def _advice(cls, word: str) -> str:
+        for known in cls.model_fields:
+            name, unit = split_unit(known)
+            if unit.written and f"{word}_".startswith(f"{name}_"):
+                return f"Did you mean {known}? Give its value in {unit.written}."
+        return suggestion(word, cls.model_fields)
+
+    def require_one_of(self, first: str, second: str) -> None:
+        given = [getattr(self, word) is not None for word in (first, second)]
+        if all(given):
+            raise Refusal(f"has both {first} and {second}. Keep one of them.")
+        if not any(given):
+            raise Refusal(f"has neither {first} nor {second}. Add one of them.")
+
+
+def kinds(family: type[Table]) -> dict[str, type[Table]]:
+    """The kinds of a family by name. To add one, subclass the family and give it a literal `kind`."""
+    return {get_args(member.model_fields["kind"].annotation)[0]: member for member in family.__subclasses__()}
+
+
+class Reader:
+    """An annotation that reads a key's raw TOML value in place of pydantic's own rules."""
+
+    def read(self, raw: Any, word: str, folder: Path) -> Any:
+        raise NotImplementedError
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
+        return core_schema.with_info_plain_validator_function(self._validate)
+
+    def _validate(self, raw: Any, info: ValidationInfo) -> Any:
+        with under():
+            return self.read(raw, info.field_name or "", info.context or Path())
+
+
+@dataclass(frozen=True)
+class OneOf(Reader):
+    """A table whose `kind` picks its class from a family."""
+
+    family: type[Table]
+
+    def read(self, raw: Any, word: str, folder: Path) -> Table:
+        known = kinds(self.family)
+        if not isinstance(raw, dict):
+            raise Refusal(f"is {shown(raw)}, but must be a table with a kind: {', '.join(known)}.")
+        if "kind" not in raw:
+            raise Refusal(f"is missing. Add one of: {', '.join(known)}.", "kind")
+        kind = raw["kind"]
+        if not isinstance(kind, str) or kind not in known:
+            raise Refusal(f"is {shown(kind)}, not a known kind. {suggestion(str(kind), known)}", "kind")
+        return known[kind].model_validate(raw, context=folder)
+
+
+@dataclass(frozen=True)
+class Fixed(Reader):
+    """One number that is the same in every sample. It stays in the key's own unit."""
+
+    limits: Limits
+
+    def read(self, raw: Any, word: str, folder: Path) -> float:
+        if isinstance(raw, dict):
+            raise Refusal("cannot be drawn, because all samples of a dataset share it. Give one number.")
+        return self.limits.number(raw, word)
+
+
+@dataclass(frozen=True)
+class Drawn(Reader):
+    """A `Value` with one of `shapes`, in which None is any length. `form` puts them into words."""
+
+    limits: Limits
+    shapes: tuple[tuple[int | None, ...], ...] = ((),)
+    form: str = "one number, or a distribution such as { uniform = [1, 5] }"
+
+    def read(self, raw: Any, word: str, folder: Path) -> Value:
+        value = parse_value(raw, word, self.limits)
+        for shape in self.shapes:
+            if len(shape) == len(value.shape) and all(
+                wanted in (None, found) for wanted, found in zip(shape, value.shape, strict=True)
+            ):
+                return value
+        raise Refusal(f"is {shown(raw)}, but must be {self.form}.")
+
+
+class DrawnOrFile(Drawn):
+    """A `Value`, or the path of a file that holds its rows."""
+
+    def read(self, raw: Any, word: str, folder: Path) -> Value:
+        if not isinstance(raw, str):
+            return super().read(raw, word, folder)
+        numbers = read_matrix(folder, raw)
+        faults = np.argwhere(~self.limits.admits(numbers))
+        if len(faults):
+            row, column = faults[0]
+            raise Refusal(
+                f"({raw}) holds {numbers[row, column]:g} in row {row + 1}, column {column + 1}, "
+                + self.limits.complaint(word)
+            )
+        return Value(word, Constant(numbers), raw, digest(numbers))
+
+
+COORDINATE = Limits(-1000, 1000)
+SOUND_SPEED = Limits(100, 20_000)

@@ -1,0 +1,196 @@
+"""From a TOML file to a `Recipe`, with every check that spans several tables."""
+
+import math
+import os
+import re
+import tomllib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from sirfarm.errors import InputError
+from sirfarm.model.setup import Workload, last_echo
+from sirfarm.recipe.description import identify, resolve
+from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.layout import SequenceLayout
+from sirfarm.recipe.parts import Setting
+from sirfarm.recipe.recipe import Outline, Recipe
+from sirfarm.recipe.refusals import Refusal, explain, under
+from sirfarm.recipe.schema import MOST_TIME_SAMPLES, SAMPLES, SEED, Schema
+from sirfarm.recipe.text import read_text, unix_lines
+from sirfarm.recipe.units import MHZ, US
+from sirfarm.recipe.values import Limits
+
+_MOST_BYTES = 2 * 2**20
+_MOST_RF_VALUES = 2**35  # in one sequence of one sample: 128 GiB
+
+
+def load_recipe(
+    path: str | os.PathLike[str], *, samples: int | None = None, seed: int | None = None
+) -> Recipe:
+    """Read and check a recipe and its input files. `samples` and `seed` replace the recipe's own.
+
+    Raises InputError, naming the file, the key and the cure, if any sample of it could not be drawn.
+    """
+    path = Path(path)
+    overrides = {**_override("samples", samples, SAMPLES), **_override("seed", seed, SEED)}
+    text, document = _read_toml(path)
+    try:
+        schema = Schema.model_validate(document, context=path.parent)
+        schema = schema.model_copy(update={"dataset": schema.dataset.model_copy(update=overrides)})
+        return _assemble(path, text, schema)
+    except ValidationError as error:
+        raise InputError("\n".join(f"{path}: {line}" for line in explain(error))) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _override(word: str, given: Any, limits: Limits) -> dict[str, float]:
+    if given is None:
+        return {}
+    try:
+        return {word: limits.number(int(given) if isinstance(given, np.integer) else given, word)}
+    except Refusal as refusal:
+        raise InputError(f"{word} {refusal.predicate}") from None
+
+
+def _read_toml(path: Path) -> tuple[str, dict[str, Any]]:
+    text, guessed = read_text(path, _MOST_BYTES)
+    source = unix_lines(text)
+    try:
+        document = tomllib.loads(source)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = source.split("\n")[int(place[1]) - 1].strip()[:100] if place else ""
+        raise InputError(f"{path}: this is not valid TOML: {error}.{_syntax_advice(line)}") from None
+    if guessed and not repr(document).isascii():
+        raise InputError(
+            f"{path}: a key or a value has letters beyond ASCII, and the file is in an unknown code page, "
+            "so they could be misread. Save it as UTF-8."
+        )
+    return text, document
+
+
+def _syntax_advice(line: str) -> str:
+    code = line.partition("#")[0]
+    for pattern, advice in (
+        (r"\\", "Write paths with forward slashes."),
+        (r"[^\x00-\x7f]", "Use plain quotes, spaces and minus signs."),
+        (r"=\s*-?\d+,\d", "Write decimals with a point."),
+        (r"=\s*[A-Za-z]", "Put text in quotes, and give each key once."),
+        (r".", "Correct that line."),
+    ):
+        if re.search(pattern, code):
+            return f" {advice}\n    {''.join(c if c.isprintable() else '?' for c in line)}"
+    return ""
+
+
+def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
+    with under("probe"):
+        probe = schema.probe.build()
+    with under("pulse"):
+        longest, shortest = schema.pulse.extremes()
+    for name, sequence in schema.sequences.items():
+        with under("sequences", name):
+            sequence.check(probe)
+
+    speed, acquisition = schema.medium.sound_speed_m_s, schema.acquisition
+    coarsest = Setting(probe, longest, float(speed.high), schema.phantom.outer_box())
+    finest = replace(coarsest, pulse=shortest, sound_speed=float(speed.low))
+    with under("phantom"):
+        # The longest wavelength needs most room at the face, and the shortest gives most scatterers.
+        schema.phantom.survey(coarsest)
+        schema.phantom.survey(finest)
+    draws = Draws(0, None)
+    outline = Outline.draw(schema, probe, draws)
+    with under("phantom"):
+        extent = schema.phantom.survey(replace(outline.setting, given_box=coarsest.given_box))
+    bounds = tuple(extent.bounds.low.tolist()), tuple(extent.bounds.high.tolist())
+    workload = Workload(bounds, round(extent.typical))
+
+    rate_mhz = acquisition.sampling_frequency_mhz or float(f"{4 * shortest.center_frequency / MHZ:.12g}")
+    sequences = {}
+    for name, transmits in outline.transmits.items():
+        latest = schema.sequences[name].latest(probe, finest.sound_speed)
+        end = last_echo(
+            probe,
+            longest,
+            latest,
+            workload.bounds,
+            sound_speed=finest.sound_speed,
+            tolerance=acquisition.tolerance,
+        )
+        receivers = tuple(int(element) for element in transmits.receivers)
+        sequences[name] = SequenceLayout(
+            len(transmits), _time_samples(schema, name, end, rate_mhz), receivers
+        )
+        _check_size(name, sequences[name], acquisition.frames)
+    labels = {}
+    for name, label in schema.labels.items():
+        with under("labels", name):
+            labels[name] = label.layout(coarsest, acquisition.frames)
+
+    # Defaults that follow from other keys are recorded by value: they decide the shape of the store.
+    derived = {
+        "sampling_frequency_mhz": rate_mhz,
+        "time_samples": {name: layout.time_samples for name, layout in sequences.items()},
+    }
+    resolved = resolve(schema)
+    resolved["acquisition"] = derived | resolved["acquisition"]
+    identity = {word: value for word, value in identify(schema) if not word.startswith("dataset.")}
+    identity |= {"dataset.seed": schema.dataset.seed} | {f"acquisition.{k}": v for k, v in derived.items()}
+    return Recipe(
+        name=path.stem,
+        text=text,
+        samples=schema.dataset.samples,
+        seed=schema.dataset.seed,
+        output=_output(path, schema.dataset.output),
+        resolved=resolved,
+        identity=identity,
+        probe=probe,
+        workload=workload,
+        frames=acquisition.frames,
+        sampling_frequency=rate_mhz * MHZ,
+        start=acquisition.start_us * US,
+        sequences=sequences,
+        labels=labels,
+        parameters=draws.layouts,
+        schema=schema,
+    )
+
+
+def _output(recipe: Path, output: str | None) -> str | None:
+    """Like every path in a recipe, the store's is relative to the recipe's file."""
+    return output if output is None or "://" in output else str(recipe.parent / output)
+
+
+def _time_samples(schema: Schema, name: str, end: float, rate_mhz: float) -> int:
+    start_us = schema.acquisition.start_us
+    if schema.acquisition.time_samples is not None:
+        return schema.acquisition.time_samples
+    if end / US <= start_us:
+        raise Refusal(
+            f"is {start_us:g}, after the last echo of sequences.{name} ({end / US:.4g} µs). Start earlier.",
+            "acquisition.start_us",
+        )
+    needed = math.ceil((end / US - start_us) * rate_mhz) + 1
+    if needed > MOST_TIME_SAMPLES:
+        raise Refusal(
+            f"is {rate_mhz:g}, so the echoes of sequences.{name} need {needed:,} time samples, and the limit "
+            f"is {MOST_TIME_SAMPLES:,}. Lower it, or set acquisition.time_samples.",
+            "acquisition.sampling_frequency_mhz",
+        )
+    return needed
+
+
+def _check_size(name: str, layout: SequenceLayout, frames: int) -> None:
+    shape = (frames, layout.transmits, layout.time_samples, len(layout.receivers))
+    if math.prod(shape) > _MOST_RF_VALUES:
+        raise Refusal(
+            f"would give each sample RF of shape {shape}, and the limit is {_MOST_RF_VALUES:,} values. "
+            "Use fewer frames, transmits or time samples.",
+            f"sequences.{name}",
+        )

@@ -1,0 +1,89 @@
+"""The `[phantom]` table: a box, and the parts in it."""
+
+from collections import Counter
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from sirfarm.phantom.phantom import Layer, Phantom
+from sirfarm.phantom.regions import Box
+from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.files import MOST_SCATTERERS
+from sirfarm.recipe.keys import COORDINATE, Drawn, OneOf, Table, key
+from sirfarm.recipe.parts import Extent, PartTable, Setting
+from sirfarm.recipe.refusals import Refusal, under
+from sirfarm.recipe.units import MM
+from sirfarm.recipe.values import Value
+
+_MOST_PARTS = 1000
+_Ends = Annotated[Value | None, Drawn(COORDINATE, ((2,),), "the two ends of the box, such as [5, 50]")]
+
+
+class PhantomTable(Table):
+    x_mm: _Ends = key("the lateral ends of the box", None)
+    y_mm: _Ends = key("the ends of the box in elevation", None)
+    z_mm: _Ends = key("the ends of the box in depth", None)
+    parts: list[Annotated[PartTable, OneOf(PartTable)]] = key("one [[phantom.parts]] table for each part")
+
+    @model_validator(mode="after")
+    def _check_box(self) -> Self:
+        if not 1 <= len(self.parts) <= _MOST_PARTS:
+            raise Refusal(f"has {len(self.parts)} parts. Give from 1 to {_MOST_PARTS}.", "parts")
+        for word in ("x_mm", "y_mm", "z_mm") if self._sides() else ():
+            ends = getattr(self, word)
+            if ends is None:
+                raise Refusal("is missing. A box needs x_mm, y_mm and z_mm.", word)
+            if ends.high[0] > ends.low[1]:
+                raise Refusal(
+                    f"runs from {ends.high[0] / MM:g} down to {ends.low[1] / MM:g}. Put the lower end first.",
+                    word,
+                )
+        return self
+
+    def _sides(self) -> list[Value]:
+        return [ends for ends in (self.x_mm, self.y_mm, self.z_mm) if ends is not None]
+
+    def outer_box(self) -> Box | None:
+        """The box that holds the box of every sample."""
+        sides = self._sides()
+        return Box(*np.transpose([(ends.low[0], ends.high[1]) for ends in sides])) if sides else None
+
+    def draw_box(self, draws: Draws) -> Box | None:
+        sides = self._sides()
+        return Box(*np.transpose([draws.array(ends, "end") for ends in sides])) if sides else None
+
+    def survey(self, setting: Setting) -> Extent:
+        """Check every part, and add up their scatterers."""
+        if self.z_mm is not None and self.z_mm.low[1] <= setting.wavelength:
+            raise Refusal(
+                f"ends at {self.z_mm.low[1] / MM:g}, behind the probe's face or within a wavelength "
+                f"({setting.wavelength / MM:.3g} mm) of it. Depth is positive, and in mm.",
+                "z_mm",
+            )
+        extents: list[Extent] = []
+        for index, part in enumerate(self.parts):
+            with under("parts", index):
+                extent = part.survey(setting)
+                if extent is not None:
+                    extents.append(extent)
+                if not extents:
+                    raise Refusal("has no scatterers before it to act on. Put a speckle part first.")
+                if (most := sum(extent.most for extent in extents)) > MOST_SCATTERERS:
+                    raise Refusal(
+                        f"can bring the total to {most:,.0f} scatterers; the limit is {MOST_SCATTERERS:,}. "
+                        "Lower the density, or shrink the box."
+                    )
+        bounds = Box.around(*(np.array([extent.bounds.low, extent.bounds.high]) for extent in extents))
+        return Extent(bounds, sum(extent.typical for extent in extents), most)
+
+    def draw(self, draws: Draws, setting: Setting) -> Phantom:
+        layers: list[Layer] = []
+        seen: Counter[str] = Counter()
+        for index, part in enumerate(self.parts):
+            # Streams count within a kind, so a new part of another kind leaves this one as it was.
+            layers += part.draw(
+                draws.within(f"parts.{index}", stream=f"{part.kind}.{seen[part.kind]}"), setting
+            )
+            seen[part.kind] += 1
+        return Phantom(layers)

@@ -1,0 +1,97 @@
+"""The whole recipe, and its tables that have no `kind`."""
+
+import re
+from typing import Annotated, Self
+
+from pydantic import model_validator
+
+from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, OneOf, Table, key
+from sirfarm.recipe.labels import LabelTable
+from sirfarm.recipe.phantoms import PhantomTable
+from sirfarm.recipe.probes import ProbeTable
+from sirfarm.recipe.pulses import PulseTable
+from sirfarm.recipe.refusals import Refusal
+from sirfarm.recipe.sequences import SequenceTable
+from sirfarm.recipe.values import Limits, Value
+
+SAMPLES = Limits(1, 1_000_000_000, whole=True)
+SEED = Limits(0, 2**63 - 1, whole=True)
+MOST_TIME_SAMPLES = 1_000_000
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+_RESERVED = ("index", "parameters")  # a batch holds these beside its sequences and labels
+_MOST_NAMES = 256
+
+
+class Dataset(Table):
+    samples: Annotated[int, Fixed(SAMPLES)] = key("the number of samples", 1)
+    seed: Annotated[int, Fixed(SEED)] = key("decides every random value", 0)
+    output: str | None = key("the store's path; without it, the recipe's name with .zarr", None)
+
+    @model_validator(mode="after")
+    def _check_output(self) -> Self:
+        if self.output is not None and (not self.output.strip() or re.search(r"[\x00-\x1f]", self.output)):
+            raise Refusal(f"is {self.output!r}, which is no path. Write it with forward slashes.", "output")
+        return self
+
+
+class Medium(Table):
+    sound_speed_m_s: Annotated[Value, Drawn(SOUND_SPEED)] = key("the speed of sound", 1540)
+    attenuation_db_cm_mhz: Annotated[Value, Drawn(Limits(0, 20))] = key("the attenuation along each path", 0)
+
+
+class Acquisition(Table):
+    sampling_frequency_mhz: Annotated[float | None, Fixed(Limits(0.05, 5000))] = key(
+        "the rate of the RF; without it, four times the highest centre frequency", None
+    )
+    start_us: Annotated[float, Fixed(Limits(-10_000, 10_000))] = key("the time of the first time sample", 0)
+    time_samples: Annotated[int | None, Fixed(Limits(1, MOST_TIME_SAMPLES, whole=True))] = key(
+        "the length of the RF; without it, long enough for every echo", None
+    )
+    tolerance: Annotated[float, Fixed(Limits(1e-6, 1e-1))] = key("the relative error allowed in the RF", 1e-3)
+    frames: Annotated[int, Fixed(Limits(1, 100_000, whole=True))] = key("the frames in each sample", 1)
+
+
+class Schema(Table):
+    dataset: Dataset = key("how many samples, from which seed", {})
+    probe: Annotated[ProbeTable, OneOf(ProbeTable)] = key("a [probe] table, which describes the array")
+    pulse: Annotated[PulseTable, OneOf(PulseTable)] = key("a [pulse] table, which gives the two-way waveform")
+    medium: Medium = key("what the sound travels through", {})
+    acquisition: Acquisition = key("how the echoes are recorded", {})
+    sequences: dict[str, Annotated[SequenceTable, OneOf(SequenceTable)]] = key(
+        "at least one [sequences.NAME] table, which says what is fired"
+    )
+    phantom: PhantomTable = key("a [phantom] table with its [[phantom.parts]]")
+    labels: dict[str, Annotated[LabelTable, OneOf(LabelTable)]] = key("the ground truth to store", {})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_named(cls, raw: dict) -> dict:
+        for group in ("sequences", "labels"):
+            if isinstance(raw.get(group), dict) and isinstance(raw[group].get("kind"), str):
+                raise Refusal(f"needs a name for each of its tables. Write [{group}.NAME].", group)
+        return raw
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        if not self.sequences:
+            raise Refusal("is empty. Add a table such as [sequences.input].", "sequences")
+        taken: dict[str, str] = {}
+        for group, names in (("sequences", list(self.sequences)), ("labels", list(self.labels))):
+            if len(names) > _MOST_NAMES:
+                raise Refusal(f"has {len(names)} tables. Keep it to {_MOST_NAMES}.", group)
+            for name in names:
+                if not _NAME.fullmatch(name):
+                    raise Refusal(
+                        f"has the name {name[:70]!r}, which cannot name a folder. Use up to 64 of "
+                        "A-Z, a-z, 0-9, _ and -, beginning with a letter or a digit.",
+                        group,
+                    )
+                path = f"{group}.{name}"
+                if name.lower() in _RESERVED:
+                    raise Refusal("has a name that sirfarm keeps for itself. Choose another.", path)
+                if taken.setdefault(name.lower(), path) != path:
+                    raise Refusal(
+                        f"has the same name as {taken[name.lower()]}, letter case aside. Rename one.", path
+                    )
+        return self

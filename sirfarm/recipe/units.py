@@ -1,0 +1,34 @@
+"""The units that keys end in, and their conversion to SI."""
+
+import math
+from typing import NamedTuple
+
+MM = 1e-3
+US = 1e-6
+MHZ = 1e6
+
+
+class Unit(NamedTuple):
+    written: str  # as messages spell it
+    scale: float  # to SI
+    stored: str | None  # as the store spells the SI unit
+
+
+_SUFFIXES = {
+    "_db_cm_mhz": Unit("dB/cm/MHz", 1e-4, "dB/(m Hz)"),
+    "_per_mm3": Unit("per mm³", 1e9, "1/m^3"),
+    "_m_s": Unit("m/s", 1.0, "m/s"),
+    "_mhz": Unit("MHz", MHZ, "Hz"),
+    "_deg": Unit("degrees", math.pi / 180, "rad"),
+    "_mm": Unit("mm", MM, "m"),
+    "_us": Unit("µs", US, "s"),
+    "_db": Unit("dB", 1.0, "dB"),
+}
+
+
+def split_unit(key: str) -> tuple[str, Unit]:
+    """A key's name without its unit, and that unit."""
+    for suffix, unit in _SUFFIXES.items():
+        if key.endswith(suffix):
+            return key.removesuffix(suffix), unit
+    return key, Unit("", 1.0, None)
