@@ -22,6 +22,9 @@ class Box:
             np.min([r.min(axis=0) for r in rows], axis=0), np.max([r.max(axis=0) for r in rows], axis=0)
         )
 
+    def __or__(self, other: "Box") -> "Box":
+        return Box.around(self.low, self.high, other.low, other.high)
+
     @property
     def size(self) -> np.ndarray:
         return self.high - self.low

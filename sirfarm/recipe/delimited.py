@@ -16,6 +16,8 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _LONGEST_PREAMBLE = 100
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# A spreadsheet writes #DIV/0!, #N/A or #### for a broken cell. Such a line is a fault, not a comment.
+_BROKEN_CELL = re.compile(r"\s*(#[A-ZÀ-Þ/0]+[!?]|#N/?[AVDB]\b|##+[,;\t|])")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 
 Line = tuple[int, str]
@@ -36,11 +38,11 @@ def read_columns(path: Path, names: Sequence[str]) -> np.ndarray:
 
 def read_grid(path: Path) -> np.ndarray:
     """A table of numbers alone. Lines of words above it are a title or a header."""
-    lines = [line for line in _lines(path) if not line[1].lstrip().startswith("#")]
+    lines = [line for line in _lines(path) if not _is_comment(line[1])]
     last = next((text.strip() for _, text in reversed(lines) if text.strip("\t;|, ")), "")
     delimiter = next((mark for mark in _DELIMITERS if mark in last), ",")
     rows = list(_rows(path, lines, delimiter))
-    first = next((i for i, (_, row) in enumerate(rows) if any(map(_NUMBER.fullmatch, row))), None)
+    first = next((i for i, (_, row) in enumerate(rows) if any(map(_is_data, row))), None)
     if first is None:
         raise InputError(f"{path} holds no numbers. Write one line of numbers for each transmit.")
     rows = rows[first:]
@@ -54,6 +56,14 @@ def read_grid(path: Path) -> np.ndarray:
             "Remove the line if it is a header, or write 0.0 for its 0 if it is data."
         )
     return numbers
+
+
+def _is_comment(text: str) -> bool:
+    return "#" in text and text.lstrip().startswith("#") and not _BROKEN_CELL.match(text)
+
+
+def _is_data(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _BROKEN_CELL.match(cell))
 
 
 def _lines(path: Path) -> list[Line]:
@@ -87,7 +97,7 @@ def _read_body(
         if header.count(name) > 1:
             raise InputError(f"{path} has two columns called {name}. Remove or rename one.")
     columns = [header.index(name) for name in names]
-    lines = [line for line in lines if not line[1].startswith("#")]
+    lines = [line for line in lines if not _is_comment(line[1])]
     if not lines:
         return np.empty((0, len(names)))
     try:  # a clean file is read at the speed of NumPy

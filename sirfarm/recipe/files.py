@@ -1,7 +1,10 @@
 """The arrays that a recipe takes from files. Nothing is unpickled, and sizes are checked before reading."""
 
 import hashlib
+import io
 import math
+import subprocess
+import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,11 +18,19 @@ from sirfarm.recipe.text import check_file
 from sirfarm.recipe.units import MM
 
 MOST_SCATTERERS = 50_000_000
-MOST_DELAYS = 4096 * 4096  # transmits times elements, in one sequence
+MOST_DELAYS = 2**25  # transmits times elements, over all sequences
 
 _MOST_BYTES = 2 * 2**30
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _MATLAB_NAMES = (("phantom_positions", "phantom_amplitudes"), ("positions", "amplitudes"))
+
+# One damaged byte can crash SciPy's reader outright, so it runs in a process of its own.
+_LOADMAT = """
+import io, sys, numpy, scipy.io
+found = scipy.io.loadmat(sys.stdin.buffer, variable_names=sys.argv[1:])
+numpy.savez(packed := io.BytesIO(), **{name: found[name] for name in sys.argv[1:]})
+sys.stdout.buffer.write(packed.getbuffer())
+"""
 
 
 def digest(numbers: np.ndarray) -> str:
@@ -123,15 +134,21 @@ def _matlab_names(path: Path, found: Collection[str]) -> tuple[str, str]:
 
 
 def _read_matlab_5(path: Path) -> list[Any]:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import whosmat
 
     with path.open("rb") as file:
         shapes = {name: shape for name, shape, _ in whosmat(file)}
-        names = _matlab_names(path, shapes)
-        for name in names:
-            _check_size(path, shapes[name], 3 * MOST_SCATTERERS)
-        variables = loadmat(file, variable_names=names)
-    return [variables[name] for name in names]
+    names = _matlab_names(path, shapes)
+    for name in names:
+        _check_size(path, shapes[name], 3 * MOST_SCATTERERS)
+    with path.open("rb") as file:
+        child = subprocess.run(
+            [sys.executable, "-P", "-c", _LOADMAT, *names], stdin=file, capture_output=True
+        )
+    if child.returncode:
+        raise ValueError("it is damaged, or its variables are not plain arrays")
+    with np.load(io.BytesIO(child.stdout), allow_pickle=False) as arrays:
+        return [arrays[name] for name in names]
 
 
 def _read_matlab_hdf5(path: Path) -> list[Any]:

@@ -12,9 +12,11 @@ import numpy as np
 from pydantic import ValidationError
 
 from sirfarm.errors import InputError
+from sirfarm.model.probe import Probe
 from sirfarm.model.setup import Workload, last_echo
 from sirfarm.recipe.description import identify, resolve
 from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.files import MOST_DELAYS
 from sirfarm.recipe.layout import SequenceLayout
 from sirfarm.recipe.parts import Setting
 from sirfarm.recipe.recipe import Outline, Recipe
@@ -93,9 +95,7 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
         probe = schema.probe.build()
     with under("pulse"):
         longest, shortest = schema.pulse.extremes()
-    for name, sequence in schema.sequences.items():
-        with under("sequences", name):
-            sequence.check(probe)
+    _survey_sequences(schema, probe)
 
     speed, acquisition = schema.medium.sound_speed_m_s, schema.acquisition
     coarsest = Setting(probe, longest, float(speed.high), schema.phantom.outer_box())
@@ -160,6 +160,18 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
         parameters=draws.layouts,
         schema=schema,
     )
+
+
+def _survey_sequences(schema: Schema, probe: Probe) -> None:
+    transmits = 0
+    for name, sequence in schema.sequences.items():
+        with under("sequences", name):
+            transmits += sequence.survey(probe)
+            if transmits * len(probe) > MOST_DELAYS:
+                raise Refusal(
+                    f"brings the total to {transmits:,} transmits on {len(probe):,} elements, and the limit "
+                    f"of their product is {MOST_DELAYS:,}. Use fewer of either."
+                )
 
 
 def _output(recipe: Path, output: str | None) -> str | None:

@@ -81,6 +81,9 @@ class PartTable(Table):
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         """The part's layers in one sample. This is cheap: speckle is made only when it is needed."""
 
+    def check_reach(self, earlier: Box) -> None:
+        """Refuse a part that is to act on the scatterers before it, but can never touch their box."""
+
 
 class Speckle(PartTable):
     """Diffuse scatterers throughout the box."""
@@ -141,6 +144,16 @@ class Ellipsoid(PartTable):
 
     def survey(self, setting: Setting) -> None:
         self._centers(setting)
+
+    def check_reach(self, earlier: Box) -> None:
+        if self.center_mm is None:
+            return
+        low, high = self.center_mm.low - self.radius_mm.high, self.center_mm.high + self.radius_mm.high
+        if (low > earlier.high).any() or (high < earlier.low).any():
+            raise Refusal(
+                "puts the ellipsoid outside the scatterers before it. Move it, or check that it is in mm.",
+                "center_mm",
+            )
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         instances = draws.instances(self.count)

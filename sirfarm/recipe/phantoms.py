@@ -62,19 +62,23 @@ class PhantomTable(Table):
                 "z_mm",
             )
         extents: list[Extent] = []
+        bounds: Box | None = None
         for index, part in enumerate(self.parts):
             with under("parts", index):
                 extent = part.survey(setting)
+                if bounds is not None:
+                    part.check_reach(bounds)
                 if extent is not None:
+                    bounds = extent.bounds | (bounds or extent.bounds)
                     extents.append(extent)
-                if not extents:
+                if bounds is None:
                     raise Refusal("has no scatterers before it to act on. Put a speckle part first.")
                 if (most := sum(extent.most for extent in extents)) > MOST_SCATTERERS:
                     raise Refusal(
                         f"can bring the total to {most:,.0f} scatterers; the limit is {MOST_SCATTERERS:,}. "
                         "Lower the density, or shrink the box."
                     )
-        bounds = Box.around(*(np.array([extent.bounds.low, extent.bounds.high]) for extent in extents))
+        assert bounds is not None
         return Extent(bounds, sum(extent.typical for extent in extents), most)
 
     def draw(self, draws: Draws, setting: Setting) -> Phantom:

@@ -8,7 +8,6 @@ import numpy as np
 from sirfarm.model.probe import Probe
 from sirfarm.model.transmits import Transmits
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.files import MOST_DELAYS
 from sirfarm.recipe.keys import SOUND_SPEED, Drawn, DrawnOrFile, Table, key
 from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.values import Limits, Value
@@ -21,8 +20,8 @@ class SequenceTable(Table):
     kind: str
 
     @abstractmethod
-    def check(self, probe: Probe) -> None:
-        """Refuse what cannot be fired on this probe, in any sample."""
+    def survey(self, probe: Probe) -> int:
+        """Refuse what cannot be fired on this probe, in any sample. Return the number of transmits."""
 
     @abstractmethod
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits: ...
@@ -30,14 +29,6 @@ class SequenceTable(Table):
     @abstractmethod
     def latest(self, probe: Probe, sound_speed: float) -> Transmits:
         """Transmits in which each element fires as late as it ever can, given the lowest sound speed."""
-
-
-def _check_size(transmits: int, probe: Probe) -> None:
-    if transmits * len(probe) > MOST_DELAYS:
-        raise Refusal(
-            f"has {transmits:,} transmits on {len(probe):,} elements, and the limit of their product is "
-            f"{MOST_DELAYS:,}. Use fewer of either."
-        )
 
 
 class Plane(SequenceTable):
@@ -51,8 +42,8 @@ class Plane(SequenceTable):
         "the sound speed that the delays assume; without it, the sample's own", None
     )
 
-    def check(self, probe: Probe) -> None:
-        _check_size(np.size(self.angles_deg.typical), probe)
+    def survey(self, probe: Probe) -> int:
+        return np.size(self.angles_deg.typical)
 
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
         if self.sound_speed_m_s is not None:
@@ -72,8 +63,8 @@ class FullMatrix(SequenceTable):
 
     kind: Literal["full-matrix"]
 
-    def check(self, probe: Probe) -> None:
-        _check_size(len(probe), probe)
+    def survey(self, probe: Probe) -> int:
+        return len(probe)
 
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
         return Transmits.full_matrix(probe)
@@ -93,7 +84,7 @@ class Custom(SequenceTable):
         Value, DrawnOrFile(Limits(-1e6, 1e6), ((), (None, None)), f"one number, {_ROWS}")
     ] = key("the weight of each element in each transmit", 1)
 
-    def check(self, probe: Probe) -> None:
+    def survey(self, probe: Probe) -> int:
         shape = self.delays_us.shape
         if shape[1] != len(probe) or not shape[0]:
             cure = "Transpose it" if shape[0] == len(probe) else "Give one column for each element"
@@ -102,7 +93,6 @@ class Custom(SequenceTable):
                 f"{cure}: a row is a transmit.",
                 "delays_us",
             )
-        _check_size(shape[0], probe)
         if self.apodization.shape not in ((), shape):
             raise Refusal(
                 f"has the shape {self.apodization.shape}, but delays_us has {shape}. Make them alike.",
@@ -119,6 +109,7 @@ class Custom(SequenceTable):
             )
         if 0 < np.nanmax(delays) < _SHORTEST_DELAYS:
             raise Refusal("holds only delays below 0.0001 µs. Check that they are in µs, not s.", "delays_us")
+        return shape[0]
 
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
         delays = draws.array(self.delays_us, "transmit", "element")

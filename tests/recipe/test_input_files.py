@@ -33,6 +33,7 @@ SAVED_FORMS = {
     "bom and crlf": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
     "utf-16 and tabs": lambda text: text.replace(",", "\t").encode("utf-16"),
     "decimal commas": lambda text: text.replace(",", ";").replace(".", ",").encode(),
+    "comments": lambda text: f"#####\n# made by a script\n{text}# end\n".encode(),
     "spaces": lambda text: text.replace(",", "  ").encode(),
     "title in a code page": lambda text: f"Fantôme\n\n{text},,,\n\n".encode("cp1252"),
     "quotes": lambda text: "\n".join('"' + line.replace(",", '","') + '"' for line in text.split()).encode(),
@@ -60,6 +61,7 @@ def test_columns_are_found_by_name(load, tmp_path):
         ("x,y,z,amplitude\n0,0,20,1\n", "no header"),
         (CSV.split()[0], "no scatterers"),
         (CSV + "0,0,2O,1\n", "line 5, column 3"),
+        (CSV + "#DIV/0!,0,20,1\n", "line 5, column 1"),
         (CSV + "0,0,20\n", "empty"),
         (CSV + "0,0,20,5,1\n", "semicolons"),
         (CSV + "0,0,20,nan\n", "scatterer 4"),
@@ -96,6 +98,14 @@ def test_field_ii_phantoms(load, refusal, tmp_path, save):
     assert "cannot be read" in refusal(from_file("cut.mat"))
     save(tmp_path / "p.mat", {"rf_data": ROWS})
     assert "holds rf_data" in refusal(from_file("p.mat"))
+
+
+def test_a_matlab_file_that_crashes_scipy_is_refused(refusal, tmp_path):
+    savemat(tmp_path / "p.mat", {"positions": ROWS[:, :3], "amplitudes": ROWS[:, 3:]})
+    data = bytearray((tmp_path / "p.mat").read_bytes())
+    data[data.index(ROWS[:, 0].tobytes()) - 8] = 0  # the code of the numbers' type
+    (tmp_path / "p.mat").write_bytes(data)
+    assert "damaged" in refusal(from_file("p.mat"))
 
 
 def test_a_huge_array_is_refused_before_it_is_read(refusal, tmp_path):

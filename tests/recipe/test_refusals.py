@@ -73,6 +73,12 @@ def custom(delays, **more):
         ({"phantom.parts.0.per_cell": 10}, "phantom.parts[0]", "Keep one"),
         ({"phantom.parts.0.density_per_mm3": {"uniform": [1, 1e6]}}, "phantom.parts[0]", "Lower the density"),
         ({"phantom.parts.1.count": {"uniform": [1, 3]}}, "phantom.parts[1].count.uniform", "Use integers"),
+        ({"phantom.parts.1.center_mm": [0, 0, 0.012]}, "phantom.parts[1].center_mm", "in mm"),
+        (
+            {"probe.elements": 999, "sequences.input.angles_deg": {"from": 0, "to": 5, "count": 99_999}},
+            "sequences.input",
+            "fewer",
+        ),
         (only(SPECKLE), "phantom.parts[0]", "Add x_mm"),
         (only({"kind": "points", "positions_mm": [[0, 0, 0.1]]}), "phantom.parts[0].positions_mm", "deeper"),
         ({"labels.map.pixel_mm": 0.001}, "labels.map.pixel_mm", "larger pixels"),
