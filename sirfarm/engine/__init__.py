@@ -1,0 +1,1 @@
+"""Arrays in, RF out: the spline-based spatial impulse response method."""

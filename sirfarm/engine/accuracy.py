@@ -1,0 +1,79 @@
+"""From one tolerance to the engine's precision, rate and the demands on quadrature.
+
+The shares below are of the tolerance. Each bounds a worst case of its own, and those do not coincide,
+so they add up to more than 1; the tolerance sweep in the tests holds the total.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sirfarm.engine import spline
+from sirfarm.model.checks import Array
+from sirfarm.model.pulse import Pulse
+
+SPLINE_SHARE = 0.55  # all stages together
+QUADRATURE_SHARE = 0.2  # each direction of a patch
+SKELETON_SHARE = 0.25  # each element's response in a tile
+TAIL_SHARE = 0.05  # what is cut from the pulse, in time or in frequency, or from a series
+
+_FLOAT32_DOWN_TO = 1e-4
+_BAND_STEP = 1.06
+
+
+def precision(tolerance: float) -> type:
+    return np.float32 if tolerance >= _FLOAT32_DOWN_TO else np.float64
+
+
+def least_rate(pulses: Iterable[Pulse], tolerance: float, stages: int) -> float:
+    """The lowest internal sampling rate at which `stages` spline stages keep their share."""
+    rate = 0.0
+    for pulse in set(pulses):
+        frequencies, spectra = pulse._table
+        power = abs(spectra) ** 2
+        allowed = (SPLINE_SHARE * tolerance) ** 2 * power.sum(1)
+        low, high = frequencies[1], 20 * frequencies[-1]
+        while high > 1.005 * low:
+            middle = np.sqrt(low * high)
+            enough = (power @ spline.error(frequencies / middle, stages) ** 2 <= allowed).all()
+            low, high = (low, middle) if enough else (middle, high)
+        rate = max(rate, float(high))
+    return rate
+
+
+@dataclass(frozen=True)
+class Band:
+    """How far the pulses reach in wavenumber: above `wavenumbers[i]` lies `levels[i]` of their two-norm.
+
+    It is rounded up in coarse steps, so that samples which draw their own sound speed or pulse share
+    a few bands, and with them all the set-up that depends on the band alone.
+    """
+
+    tolerance: float
+    wavenumbers: tuple[float, ...]
+
+    @classmethod
+    def of(cls, pulses: Iterable[Pulse], sound_speed: float, tolerance: float) -> "Band":
+        edges = np.max([pulse._band_edges(_levels(tolerance)) for pulse in set(pulses)], axis=0)
+        shape = _rounded_up(edges / edges[0], np.sqrt(_BAND_STEP))
+        median = _rounded_up(2 * np.pi * edges[0] / sound_speed, _BAND_STEP)
+        return cls(tolerance, tuple((median * shape).tolist()))
+
+    @property
+    def levels(self) -> Array:
+        return _levels(self.tolerance)
+
+    @property
+    def wavelength(self) -> float:
+        """At the median of the spectrum."""
+        return 2 * np.pi / self.wavenumbers[0]
+
+
+def _levels(tolerance: float) -> Array:
+    levels = np.r_[np.sqrt(0.5), 0.3, 0.1, 0.03, 10.0 ** -np.arange(2, 8)]
+    return levels[levels >= tolerance / 11]
+
+
+def _rounded_up(values: Array, step: float) -> Array:
+    return step ** np.ceil(np.log(values) / np.log(step) - 1e-9)

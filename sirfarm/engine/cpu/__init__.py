@@ -1,0 +1,1 @@
+"""The Numba kernels, and the loops that feed them."""

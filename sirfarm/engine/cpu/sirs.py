@@ -1,0 +1,182 @@
+"""Basis SIRs: one element's, for a group of scatterers that run along the vector lanes."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sirfarm.engine import orders, spline
+from sirfarm.engine.accuracy import Band, precision
+from sirfarm.engine.aperture import Aperture
+from sirfarm.engine.cpu.jit import kernel, stage
+from sirfarm.engine.cpu.vectors import (
+    floor,
+    fma,
+    item,
+    like,
+    load,
+    load_pieces,
+    maximum,
+    minimum,
+    polynomials,
+    sqrt,
+    store,
+)
+from sirfarm.engine.nodes import NodeTable, Rules
+from sirfarm.engine.spline import TAPS
+from sirfarm.model.checks import Array
+
+GROUP = 16
+
+_node_counts = kernel(orders.node_counts)
+
+
+class Scene(NamedTuple):
+    """What `element_sirs` reads, and the room that it works in."""
+
+    points: Array  # (3, scatterer), float64, in whole groups
+    gains: Array  # (scatterer,): a factor on each one's SIRs
+    shared: int  # how many consecutive scatterers share a box of the rules
+    elements: Array  # (slot,)
+    frames: Array
+    nodes: Array
+    ranges: Array
+    pieces: Array
+    per_metre: float
+    soft: bool
+    delays: Array
+    weights: Array
+    places: Array
+
+
+class Quadrature:
+    """Chooses nodes for one probe and band."""
+
+    def __init__(self, aperture: Aperture, band: Band, nearest: float | None = None) -> None:
+        self.aperture, self.dtype = aperture, precision(band.tolerance)
+        self._demands = orders.demands_of(aperture, band, nearest)
+        self._table = NodeTable(aperture, self.dtype)
+
+    def rules(self, boxes: Array, elements: Array) -> Rules:
+        aperture = self.aperture
+        counts = np.empty((len(boxes), len(elements), aperture.parts.shape[1], 2), np.int64)
+        _node_counts(boxes, elements, aperture.frames, aperture.parts, self._demands, counts)
+        return self._table.rules(elements, counts)
+
+    def scene(self, positions: Array, gains: Array, shared: int, elements: Array, per_metre: float) -> Scene:
+        """For positions (scatterer, 3) of which each `shared` in a row, whole groups, lie near each other."""
+        count = -(-len(positions) // GROUP) * GROUP
+        points, padded = np.empty((3, count)), np.zeros(count, self.dtype)
+        points[:, : len(positions)], points[:, len(positions) :] = positions.T, positions[-1, :, None]
+        padded[: len(gains)] = gains
+        firsts = np.arange(0, count, shared)
+        boxes = np.array([limit.reduceat(points, firsts, axis=1) for limit in (np.minimum, np.maximum)])
+        nodes, ranges, most = self.rules(np.ascontiguousarray(boxes.transpose(2, 0, 1)), elements)
+        room = GROUP * max(most, 1)
+        return Scene(
+            *(points, padded, shared, elements, self.aperture.frames, nodes, ranges),
+            *(spline.pieces(self.dtype), per_metre, self.aperture.soft),
+            *(np.empty(room, self.dtype), np.empty(room, self.dtype), np.empty(room, np.int32)),
+        )
+
+
+@lru_cache(maxsize=16)
+def quadrature_of(aperture: Aperture, band: Band) -> Quadrature:
+    return Quadrature(aperture, band)
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that begin on a cache line."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    skip = -memory.ctypes.data % 64
+    return memory[skip : skip + size].view(dtype).reshape(shape)
+
+
+def odd_lines(floats: float) -> int:
+    """At least so many floats, in an odd number of cache lines: rows of that length share no cache set."""
+    return (-(-int(np.ceil(floats)) // 16) | 1) * 16
+
+
+@stage
+def element_sirs(
+    scene: Scene,
+    group: int,
+    slot: int,
+    origin: float,
+    sirs: Array,
+    rows: Array,
+    first: Array,
+    length: Array,
+    at: int,
+) -> None:
+    """Add the basis SIRs of the element in `slot`, for the scatterers from `group` on, to zeros.
+
+    That of lane i goes to `sirs` from rows[at + i], for length[at + i] samples. It begins
+    first[at + i] samples after the time `origin`.
+    """
+    nodes, delays, weights, places = scene.nodes, scene.delays, scene.weights, scene.places
+    frames, frame, count = scene.frames, 12 * scene.elements[slot], scene.points.shape[1]
+
+    # The distance from the centroid is found in float64, and each node's only as its excess over that.
+    dx = load(scene.points, group, GROUP) - item(frames, frame)
+    dy = load(scene.points, count + group, GROUP) - item(frames, frame + 1)
+    dz = load(scene.points, 2 * count + group, GROUP) - item(frames, frame + 2)
+    x = like(nodes, _along(frames, frame + 3, dx, dy, dz), GROUP)
+    y = like(nodes, _along(frames, frame + 6, dx, dy, dz), GROUP)
+    z = like(nodes, _along(frames, frame + 9, dx, dy, dz), GROUP)
+    exact = sqrt(fma(dx, dx, fma(dy, dy, dz * dz)))
+    time = fma(exact, scene.per_metre, -origin)
+    whole = floor(time)
+    fraction, central = like(nodes, time - whole, GROUP), like(nodes, exact, GROUP)
+    gain, per_metre = load(scene.gains, group, GROUP), like(nodes, scene.per_metre, GROUP)
+
+    used, earliest, latest = 0, like(nodes, np.inf, GROUP), like(nodes, -np.inf, GROUP)
+    ranges = scene.ranges[group // scene.shared, slot]
+    for part in range(len(ranges)):
+        for q in range(8 * ranges[part, 0], 8 * ranges[part, 1], 8):
+            rx, ry, rz = x - item(nodes, q), y - item(nodes, q + 1), z - item(nodes, q + 2)
+            square = fma(rx, rx, fma(ry, ry, rz * rz))
+            distance = sqrt(square)
+            height = maximum(_along(nodes, q + 4, rx, ry, rz), 0) if scene.soft else distance
+            excess = fma(_along(nodes, q, x, y, z), -2, item(nodes, q + 3))
+            both = distance + central
+            inverse = 1 / (square * both)
+            delay = fma(excess * per_metre, square * inverse, fraction)
+            store(delays, used, delay)
+            store(weights, used, height * (gain * item(nodes, q + 7)) * (both * inverse))
+            earliest, latest = minimum(earliest, delay), maximum(latest, delay)
+            used += GROUP
+    if used == 0:
+        store(first, at, whole)
+        store(length, at, like(nodes, 0, GROUP))
+        return
+
+    earliest = floor(earliest)
+    store(first, at, whole + earliest)
+    store(length, at, floor(latest) - earliest + TAPS)
+    for n in range(0, used, GROUP):
+        delay = load(delays, n, GROUP)
+        sample = floor(delay)
+        store(delays, n, delay - sample)
+        store(places, n, like(places, sample - earliest, GROUP) + load(rows, at, GROUP))
+
+    pieces = load_pieces(scene.pieces)
+    for n in range(used):  # a new scatterer each step, so no load waits for the store before it
+        place = item(places, n)
+        store(
+            sirs, place, fma(polynomials(pieces, item(delays, n)), item(weights, n), load(sirs, place, TAPS))
+        )
+
+
+@stage
+def _along(array: Array, at: int, x: Any, y: Any, z: Any) -> Any:
+    """The dot product with three numbers of an array."""
+    return fma(x, item(array, at), fma(y, item(array, at + 1), z * item(array, at + 2)))
+
+
+@stage
+def clear(array: Array, first: int, count: int) -> None:
+    """Zero `count` numbers, and up to a group more."""
+    for n in range(first, first + count, GROUP):
+        store(array, n, like(array, 0, GROUP))

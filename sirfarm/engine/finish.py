@@ -1,0 +1,123 @@
+"""From summed traces to RF: attenuation, the prefilter, the pulse and the user's sampling, all at once.
+
+These stages are dense, and are written against an array library so that any backend can run them.
+"""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+from scipy.special import iv
+
+from sirfarm.engine import spline
+from sirfarm.engine.accuracy import TAIL_SHARE, precision
+from sirfarm.engine.beams import Beam
+from sirfarm.engine.clock import Clock, damping
+from sirfarm.model.checks import Array
+from sirfarm.model.setup import Recording
+
+_MOST_DECAY = 2.5  # nepers, in one series; its terms cancel by up to twice that
+
+
+class Library(NamedTuple):
+    """An array module like NumPy, and its FFT module like `scipy.fft`."""
+
+    xp: Any
+    fft: Any
+
+
+HOST = Library(np, scipy.fft)
+
+
+class Finisher:
+    def __init__(self, clock: Clock, length: int, library: Library = HOST) -> None:
+        """For traces of `length` samples."""
+        self.clock, self.library = clock, library
+        self.real = precision(clock.conditions.tolerance)
+        self.complex = np.result_type(self.real, np.complex64)
+        self.gamma = damping(clock.conditions)
+        self._length = min(length, clock.period)
+        omega = 2 * np.pi * np.arange(clock.bins) / clock.period
+        self._series = [
+            (span, library.xp.asarray(window, self.real), library.xp.asarray(gain, self.real))
+            for span, window, gain in self._attenuation_series(omega)
+        ]
+        lead = clock.first - clock.conditions.start * clock.rate
+        prefilter = 1 / spline.response((1j + self.gamma) * omega, clock.stages)
+        self._shaping = prefilter * np.exp(-1j * omega * lead) * clock.conditions.sampling_frequency
+
+    def spectra(self, traces: Array) -> Array:
+        """The attenuated spectra (trace, bin) of traces (trace, time)."""
+        (xp, fft), clock = self.library, self.clock
+        if not self._series:
+            return fft.rfft(traces[:, : self._length].astype(self.real, copy=False), clock.period)[
+                :, : clock.bins
+            ]
+        total = xp.zeros((len(traces), clock.bins), self.complex)
+        for span, window, gain in self._series:
+            weighted = xp.zeros((len(traces), clock.period), self.real)
+            weighted[:, span] = traces[:, span] * window
+            total += fft.rfft(weighted)[:, : clock.bins] * gain
+        return total
+
+    def shaped(self, filters: Array) -> Array:
+        """What turns `spectra` into the spectra of RF, given the pulse's own filters (..., bin)."""
+        return self.library.xp.asarray((filters * self._shaping).astype(self.complex))
+
+    def sampled(self, spectra: Array, count: int) -> Array:
+        """The first `count` time samples of RF, from shaped spectra (..., bin)."""
+        (xp, fft), period = self.library, self.clock.output_period
+        if 2 * self.clock.bins > period:  # samples of a wider band than their rate can hold alias
+            folded = xp.zeros((*spectra.shape[:-1], period), self.complex)
+            for first in range(0, self.clock.bins, period):
+                part = spectra[..., first : first + period]
+                folded[..., : part.shape[-1]] += part
+            kept = xp.arange(period // 2 + 1)
+            halved = spectra[..., 0]
+            spectra = folded[..., kept] + folded[..., -kept % period].conj()
+            spectra[..., 0] -= halved
+        return fft.irfft(spectra, period)[..., :count]
+
+    def add_beams(
+        self,
+        beams: Sequence[Beam],
+        traces: Array,
+        receivers: Array,
+        recordings: Sequence[Recording],
+        out: list[Array],
+    ) -> None:
+        """Add the RF of beams, whose `traces` are (beam, receiver, time), to that of their recordings."""
+        frequencies = self.clock.frequencies
+        pulses = {i: recordings[i].pulse._spectra(frequencies) for i in {beam.recording for beam in beams}}
+        for (index, transmit), rows in groupby(
+            range(len(beams)), lambda i: (beams[i].recording, beams[i].transmit)
+        ):
+            recording = recordings[index]
+            heard = self.library.xp.asarray(np.searchsorted(receivers, recording.transmits.receivers))
+            total: Any = 0
+            for row in rows:
+                delay = np.exp(-2j * np.pi * frequencies * beams[row].offset)
+                shaping = self.shaped(beams[row].filter(pulses[index], frequencies, self.gamma) * delay)
+                total = total + self.spectra(traces[row][heard]) * shaping
+            out[index][transmit] += self.sampled(total, recording.time_samples).T
+
+    def _attenuation_series(self, omega: Array) -> list[tuple[slice, Array, Array]]:
+        """exp(−γ·ω·t) as a sum of (window in t) × (gain in ω): a Chebyshev series on each span of time."""
+        if self.gamma == 0:
+            return []
+        middle, terms = omega[-1] / 2, []
+        spans = int(self.gamma * middle * self._length / 2 / _MOST_DECAY) + 1
+        for samples in np.array_split(np.arange(self._length), min(spans, self._length)):
+            half, offsets = max(np.ptp(samples) / 2, 0.5), samples - samples.mean()
+            decay = self.gamma * (omega - middle) * half
+            window = np.exp(-self.gamma * middle * offsets)
+            gain = np.exp(-self.gamma * omega * (samples.mean() + self.clock.first))
+            order, most = 0, abs(decay).max()
+            while iv(order, most) * np.exp(most) > TAIL_SHARE * self.clock.conditions.tolerance:
+                chebyshev = np.cos(order * np.arccos(offsets / half))
+                weight = (2 if order else 1) * iv(order, -decay)
+                terms.append((slice(samples[0], samples[-1] + 1), window * chebyshev, gain * weight))
+                order += 1
+        return terms

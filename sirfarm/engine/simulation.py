@@ -1,0 +1,125 @@
+"""Pulse-echo RF from plain arrays."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sirfarm.engine import direct
+from sirfarm.engine.accuracy import TAIL_SHARE, precision
+from sirfarm.engine.clock import attenuation_tail
+from sirfarm.errors import InputError
+from sirfarm.model.checks import Array, point_array, real_array
+from sirfarm.model.face import bounding_box
+from sirfarm.model.probe import Probe
+from sirfarm.model.pulse import Pulse
+from sirfarm.model.setup import Conditions, Recording, Workload, last_echo
+from sirfarm.model.transmits import Transmits
+
+_TOUCHING = 0.05  # wavelengths from the face
+
+
+def simulate(
+    probe: Probe,
+    pulse: Pulse,
+    transmits: Transmits,
+    positions: ArrayLike,
+    amplitudes: ArrayLike = 1.0,
+    *,
+    sampling_frequency: float | None = None,
+    start: float = 0.0,
+    time_samples: int | None = None,
+    sound_speed: float = 1540.0,
+    attenuation: float = 0.0,
+    tolerance: float = 1e-3,
+) -> Array:
+    """The RF, of shape (transmit, time, receiver), that scatterers at `positions` (scatterer, 3) echo.
+
+    All is in SI units; `attenuation` is in dB/(m·Hz), so 0.5 dB/cm/MHz is 5e-5. Time sample n lies at
+    `start + n / sampling_frequency`. By default the rate is four times the pulse's centre frequency, and
+    the record is long enough for every echo. `tolerance` bounds the relative two-norm error of each
+    transmit. The result is float32, or float64 for a tolerance below 1e-4.
+    """
+    for name, value, kind in (
+        ("probe", probe, Probe),
+        ("pulse", pulse, Pulse),
+        ("transmits", transmits, Transmits),
+    ):
+        if not isinstance(value, kind):
+            raise InputError(f"{name} must be a sirfarm.{kind.__name__}, not {type(value).__name__}.")
+    rate = 4 * pulse.center_frequency if sampling_frequency is None else sampling_frequency
+    conditions = Conditions(rate, start, sound_speed, attenuation, tolerance)
+    points, strengths = point_array("positions", positions), real_array("amplitudes", amplitudes)
+    if strengths.shape not in ((), (len(points),)):
+        raise InputError(f"amplitudes has shape {strengths.shape}, but there are {len(points)} positions.")
+    _check_clearance(probe, points, sound_speed / pulse.center_frequency)
+    if time_samples is None:
+        bounds = bounding_box(points) if len(points) else np.zeros((2, 3))
+        end = last_echo(probe, pulse, transmits, bounds, sound_speed=sound_speed, tolerance=tolerance)
+        time_samples = max(1, int(np.ceil((end - start) * rate)) + 1)
+    recordings = [Recording(pulse, transmits, time_samples)]
+    return simulate_recordings(
+        probe, recordings, points, np.broadcast_to(strengths, len(points)), conditions
+    )[0]
+
+
+def simulate_recordings(
+    probe: Probe,
+    recordings: Sequence[Recording],
+    positions: Array,
+    amplitudes: Array,
+    conditions: Conditions,
+    workload: Workload | None = None,
+) -> list[Array]:
+    """The RF (transmit, time, receiver) of each recording, for scatterers that are clear of the face."""
+    for recording in recordings:
+        if recording.transmits.delays.shape[1] != len(probe):
+            columns = recording.transmits.delays.shape[1]
+            raise InputError(f"The transmits are for {columns} elements, but the probe has {len(probe)}.")
+    dtype = precision(conditions.tolerance)
+    out: list[Array] = [
+        np.zeros((len(r.transmits), r.time_samples, len(r.transmits.receivers)), dtype) for r in recordings
+    ]
+    heard = (amplitudes != 0) & (positions[:, 2] <= _deepest_heard(probe, recordings, conditions))
+    if not heard.all():
+        positions, amplitudes = positions[heard], amplitudes[heard]
+    if len(positions):
+        direct.add_rf(probe, recordings, np.asarray(positions, float), amplitudes, conditions, out)
+    return out
+
+
+def warm_up(conditions: Conditions) -> None:
+    """Compile the kernels that these conditions need, or load them from the cache."""
+    probe = Probe.linear(1, pitch=1e-4, width=1e-4, height=1e-4)
+    simulate(
+        probe, Pulse.gaussian(1e6, 0.7), Transmits([[0.0]]), [0, 0, 1e-2], tolerance=conditions.tolerance
+    )
+
+
+def _deepest_heard(probe: Probe, recordings: Sequence[Recording], conditions: Conditions) -> float:
+    """The depth past which no echo reaches into the time recorded."""
+    flights = []
+    for recording in recordings:
+        stop = conditions.start + recording.time_samples / conditions.sampling_frequency
+        before, _ = recording.pulse._extent(TAIL_SHARE**2 * conditions.tolerance)
+        flight = max(stop - recording.transmits._span[0] - before, 0)
+        flights.append(flight + attenuation_tail(probe, recording, conditions, flight))
+    return float(probe._face.bounds[1, 2] + max(flights) * conditions.sound_speed / 2)
+
+
+def _check_clearance(probe: Probe, positions: Array, wavelength: float) -> None:
+    near = np.flatnonzero(~probe.clear_of(positions, wavelength))
+    if not len(near):
+        return
+    touching = near[~probe.clear_of(positions[near], _TOUCHING * wavelength)]
+    if len(touching):
+        raise InputError(
+            f"{len(touching)} of the positions lie on or behind the probe's face; the first is number "
+            f"{touching[0]}, at {positions[touching[0]].tolist()} m. Keep those that probe.clear_of allows."
+        )
+    warnings.warn(
+        f"{len(near)} of the positions lie within a wavelength ({wavelength:.3g} m) of the probe's face, "
+        f"where the tolerance is not promised; the first is number {near[0]}.",
+        stacklevel=3,
+    )
