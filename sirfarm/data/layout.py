@@ -1,0 +1,216 @@
+"""Format 1: which arrays a recipe's store holds, and how they are cut into files and chunks."""
+
+import math
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+
+import sirfarm
+from sirfarm.data.arrays import FixedArray, Json, SampleArray, group_metadata
+from sirfarm.recipe.recipe import Recipe, Scene
+
+FORMAT = 1
+GROUPS = ("probe", "sequences", "labels", "parameters")
+
+_BULK_CHUNK_BYTES = 2**20
+_LEDGER_CHUNK_BYTES = 2**14
+_LEDGER_CHUNK_SAMPLES = 256
+_LEDGER_SHARD_BYTES = 2**20
+_LEDGER_SHARD_SAMPLES = (32, 4096)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The arrays with a sample axis, by who writes them.
+
+    Bulk arrays (RF and labels) have a file for each block of samples, which one task writes.
+    Ledger arrays (delays, apodization, parameters) and `done` are small. Their files span many
+    blocks, so only the client writes them.
+    """
+
+    bulk: tuple[SampleArray, ...]
+    ledger: tuple[SampleArray, ...]
+    done: SampleArray
+
+    @property
+    def block(self) -> int:
+        return self.bulk[0].span
+
+    @property
+    def arrays(self) -> tuple[SampleArray, ...]:
+        return (*self.bulk, *self.ledger, self.done)
+
+    def stored_bytes(self, samples: int) -> int:
+        return sum(array.stored_bytes(samples) for array in self.arrays)
+
+    def describe(self, samples: int) -> Json:
+        return {
+            array.path: {
+                "dimensions": ["sample", *array.dimensions],
+                "shape": [samples, *array.shape],
+                "dtype": array.dtype.name,
+                "units": array.units or None,
+                "bytes": array.stored_bytes(samples),
+            }
+            for array in sorted((*self.bulk, *self.ledger), key=lambda array: array.path)
+        }
+
+    @classmethod
+    def of_recipe(cls, recipe: Recipe, block: int) -> "Layout":
+        bulk, ledger = [], []
+        elements = len(recipe.probe)
+        for name, sequence in recipe.sequences.items():
+            dimensions = ("frame", "transmit", "time", _receive_dimension(recipe, name))
+            shape = (recipe.frames, sequence.transmits, sequence.time_samples, len(sequence.receivers))
+            bulk.append(_bulk(f"sequences/{name}/rf", dimensions, shape, "float32", np.nan, None, block))
+            for leaf, units in (("delays", "s"), ("apodization", None)):
+                path, fired = f"sequences/{name}/{leaf}", (sequence.transmits, elements)
+                ledger.append(_ledger(path, ("transmit", "element"), fired, "float64", np.nan, units))
+        for name, a in recipe.labels.items():
+            bulk.append(
+                _bulk(f"labels/{name}/values", a.dimensions, a.shape, a.dtype, a.fill, a.units, block)
+            )
+        for name, a in recipe.parameters.items():
+            ledger.append(_ledger(f"parameters/{name}", a.dimensions, a.shape, a.dtype, a.fill, a.units))
+        return cls(tuple(bulk), tuple(ledger), _ledger("done", (), (), "bool", False, None))
+
+    @classmethod
+    def of_store(cls, root: Json) -> "Layout":
+        """The layout that a store was made with, whatever this release would choose today."""
+        arrays = {
+            path: SampleArray.from_metadata(path, node)
+            for path, node in nodes_of(root).items()
+            if _has_samples(node)
+        }
+        done = arrays.pop("done")
+        bulk = [path for path in arrays if _is_bulk(path)]
+        return cls(tuple(arrays.pop(path) for path in bulk), tuple(arrays.values()), done)
+
+
+def sample_values(scene: Scene, rf: list[np.ndarray], frames: int) -> dict[str, Any]:
+    """All that is stored of one sample, by path. `rf` is (transmit, time, element) for each sequence."""
+    values: dict[str, Any] = {}
+    for (name, recording), signal in zip(scene.recordings.items(), rf, strict=True):
+        values[f"sequences/{name}/rf"] = np.broadcast_to(signal, (frames, *signal.shape))
+        values[f"sequences/{name}/delays"] = recording.transmits.delays
+        values[f"sequences/{name}/apodization"] = recording.transmits.apodization
+    values |= {f"labels/{name}/values": label for name, label in scene.labels.items()}
+    return values | {f"parameters/{name}": value for name, value in scene.parameters.items()}
+
+
+def fixed_arrays(recipe: Recipe) -> list[FixedArray]:
+    probe = recipe.probe
+    arrays = [
+        FixedArray("probe/centers", ("element", "xyz"), probe.centers, "m"),
+        FixedArray("probe/normals", ("element", "xyz"), probe.normals),
+        FixedArray("probe/widths", ("element",), probe.sizes[:, 0], "m"),
+        FixedArray("probe/heights", ("element",), probe.sizes[:, 1], "m"),
+    ]
+    for name, sequence in recipe.sequences.items():
+        times = recipe.start + np.arange(sequence.time_samples) / recipe.sampling_frequency
+        receivers = np.array(sequence.receivers, np.int32)
+        arrays.append(FixedArray(f"sequences/{name}/time", ("time",), times, "s"))
+        arrays.append(
+            FixedArray(f"sequences/{name}/receivers", (_receive_dimension(recipe, name),), receivers)
+        )
+    for name, label in recipe.labels.items():
+        for axis, values in label.coordinates.items():
+            arrays.append(FixedArray(f"labels/{name}/{axis}", (axis,), np.asarray(values), "m"))
+    return arrays
+
+
+def new_root(recipe: Recipe, layout: Layout) -> Json:
+    """The root's metadata, which holds a consolidated copy of every other node's."""
+    nodes = {array.path: array.metadata(recipe.samples) for array in layout.arrays}
+    nodes |= {array.path: array.metadata() for array in fixed_arrays(recipe)}
+    groups: dict[str, Json] = {str(up): {} for path in nodes for up in PurePosixPath(path).parents[:-1]}
+    groups["probe"] = {"baffle": recipe.probe.baffle}
+    for name, recording in zip(recipe.sequences, recipe.typical()[0], strict=True):
+        groups[f"sequences/{name}"] = {
+            "sampling_frequency": float(recipe.sampling_frequency),
+            "center_frequency": float(recording.pulse.center_frequency),
+            "bandwidth": float(recording.pulse.bandwidth),
+        }
+    # Zarr takes a group without this entry for one whose members it has yet to look up.
+    nodes |= {path: group_metadata(attributes) | _consolidated({}) for path, attributes in groups.items()}
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
+    attributes = {
+        "sirfarm_format": FORMAT,
+        **_recipe_attributes(recipe),
+        "identity": recipe.identity,
+        "scale": float(recipe.probe.scale),
+        "block": layout.block,
+        "versions": {"sirfarm": sirfarm.__version__, **libraries},
+    }
+    order = sorted(nodes, key=lambda path: (path.count("/"), path.split("/")))
+    return group_metadata(attributes) | _consolidated({path: nodes[path] for path in order})
+
+
+def extended_root(root: Json, recipe: Recipe) -> Json:
+    """The root's metadata once the store has grown to the recipe's number of samples."""
+    nodes = {
+        path: node | {"shape": [recipe.samples, *node["shape"][1:]]} if _has_samples(node) else node
+        for path, node in nodes_of(root).items()
+    }
+    return group_metadata(root["attributes"] | _recipe_attributes(recipe)) | _consolidated(nodes)
+
+
+def nodes_of(root: Json) -> dict[str, Json]:
+    return root["consolidated_metadata"]["metadata"]
+
+
+def samples_of(root: Json) -> int:
+    return nodes_of(root)["done"]["shape"][0]
+
+
+def _recipe_attributes(recipe: Recipe) -> Json:
+    return {"recipe": recipe.text, "resolved_recipe": recipe.resolved}
+
+
+def _consolidated(nodes: Json) -> Json:
+    return {"consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": nodes}}
+
+
+def _has_samples(node: Json) -> bool:
+    return (node.get("dimension_names") or [None])[0] == "sample"
+
+
+def _is_bulk(path: str) -> bool:
+    return path.startswith("labels/") or (path.startswith("sequences/") and path.endswith("/rf"))
+
+
+def _receive_dimension(recipe: Recipe, name: str) -> str:
+    # Within a group a dimension has one length, and the delays always cover every element.
+    return "element" if len(recipe.sequences[name].receivers) == len(recipe.probe) else "receiver"
+
+
+def _bulk(
+    path: str, dimensions: tuple, shape: tuple, dtype: Any, fill: Any, units: str | None, block: int
+) -> SampleArray:
+    """Chunks of one frame, cut evenly along the next axis (transmits, or depth) to about a megabyte."""
+    dtype, shape = np.dtype(dtype), tuple(map(int, shape))
+    chunk = [1, 1, *(max(size, 1) for size in shape[1:])]
+    if len(chunk) > 2:
+        most = max(1, _BULK_CHUNK_BYTES // (math.prod(chunk[3:]) * dtype.itemsize))
+        chunk[2] = next(n for n in range(min(most, chunk[2]), 0, -1) if chunk[2] % n == 0)
+    return SampleArray(path, tuple(dimensions), shape, dtype, fill, units, tuple(chunk), block)
+
+
+def _ledger(
+    path: str, dimensions: tuple, shape: tuple, dtype: Any, fill: Any, units: str | None
+) -> SampleArray:
+    """Chunks of whole samples, in files small enough to rewrite every second or so."""
+    dtype, shape = np.dtype(dtype), tuple(map(int, shape))
+    whole = tuple(max(size, 1) for size in shape)
+    size = math.prod(whole) * dtype.itemsize
+    rows = power_of_two(_LEDGER_CHUNK_BYTES / size, 1, _LEDGER_CHUNK_SAMPLES)
+    span = power_of_two(_LEDGER_SHARD_BYTES / size, *_LEDGER_SHARD_SAMPLES)
+    return SampleArray(path, tuple(dimensions), shape, dtype, fill, units, (rows, *whole), span)
+
+
+def power_of_two(value: float, least: int, most: int) -> int:
+    """The largest power of two that does not exceed `value`, kept between two others."""
+    return 1 << (int(min(max(value, least), most)).bit_length() - 1)

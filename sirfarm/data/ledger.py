@@ -1,0 +1,105 @@
+"""The client's side of the store: the small values of each sample, and `done`."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sirfarm.data.arrays import SampleArray
+from sirfarm.data.blocks import LedgerRow
+from sirfarm.data.files import Folder
+from sirfarm.data.layout import Layout
+from sirfarm.data.shards import ShardReader, ShardRewrite
+
+_FLUSH_SECONDS = 1.0
+_FLUSH_BYTES = 64 * 2**20
+_TIME_BETWEEN_FLUSHES = 10  # as a multiple of a flush's own, so that a slow disk cannot stall the client
+
+
+class Ledger:
+    """Records samples whose blocks are on disk. A flush touches only the files that they fall in."""
+
+    def __init__(self, folder: Folder, layout: Layout, samples: int) -> None:
+        self._folder, self._layout = folder, layout
+        self._arrays = [array for array in layout.ledger if array.sample_bytes]
+        self._pending: dict[int, LedgerRow] = {}
+        self._most_pending = _FLUSH_BYTES // sum(array.sample_bytes + 200 for array in self._arrays)
+        self._next_flush = 0.0
+        self.done = read_done(folder.root, layout.done, samples)
+        self.forget(self._damaged())
+
+    def record(self, rows: Mapping[int, LedgerRow]) -> None:
+        self._pending.update(rows)
+
+    def forget(self, indices: Iterable[int]) -> None:
+        """Mark samples as not done."""
+        self._mark([index for index in indices if self.done[index]], False)
+
+    def flush_if_due(self) -> None:
+        if time.monotonic() >= self._next_flush or len(self._pending) > self._most_pending:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._pending:
+            return
+        began = time.monotonic()
+        for array in self._arrays:
+            self._update(array, {index: row[array.path] for index, row in self._pending.items()})
+        self._mark(list(self._pending), True)  # last, when all else of these samples is on disk
+        self._pending.clear()
+        ended = time.monotonic()
+        self._next_flush = ended + max(_FLUSH_SECONDS, _TIME_BETWEEN_FLUSHES * (ended - began))
+
+    def _mark(self, indices: list[int], done: bool) -> None:
+        self._update(self._layout.done, dict.fromkeys(indices, done))
+        self.done[indices] = done
+
+    def _update(self, array: SampleArray, values: Mapping[int, Any]) -> None:
+        changes: dict[int, dict[int, dict[int, Any]]] = defaultdict(lambda: defaultdict(dict))
+        for index, value in values.items():
+            number, within = divmod(index, array.span)
+            position, row = divmod(within, array.chunk[0])
+            changes[number][position][row] = value
+        for number, chunks in changes.items():
+            with ShardRewrite(self._folder, array, number) as shard:
+                for position in range(array.chunks_per_shard):
+                    chunk = shard.old.read(position)
+                    if position in chunks:
+                        chunk = (
+                            np.full(array.chunk, array.fill, array.dtype) if chunk is None else chunk.copy()
+                        )
+                        for row, value in chunks[position].items():
+                            chunk[row] = value
+                    if chunk is not None:
+                        shard.write(position, chunk)
+                shard.commit()
+
+    def _damaged(self) -> set[int]:
+        """Done samples that have lost values in a file this run may rewrite, which would hide the loss."""
+        lost: set[int] = set()
+        for array in self._arrays:
+            starts = np.arange(0, len(self.done), array.span)
+            partly = np.logical_or.reduceat(self.done, starts) & ~np.logical_and.reduceat(self.done, starts)
+            for number in np.flatnonzero(partly).tolist():
+                with ShardReader(self._folder.root, array, number) as shard:
+                    for position in range(array.chunks_per_shard):
+                        first = number * array.span + position * array.chunk[0]
+                        claimed = first + np.flatnonzero(self.done[first : first + array.chunk[0]])
+                        if claimed.size and shard.read(position) is None:
+                            lost.update(claimed.tolist())
+        return lost
+
+
+def read_done(root: Path, array: SampleArray, samples: int) -> np.ndarray:
+    """The `done` flags. Those that are missing or damaged count as false."""
+    shards = -(-samples // array.span)
+    done = np.zeros((shards, array.chunks_per_shard, array.chunk[0]), bool)
+    for number in range(shards):
+        with ShardReader(root, array, number) as shard:
+            for position in range(array.chunks_per_shard):
+                if (chunk := shard.read(position)) is not None:
+                    done[number, position] = chunk
+    return done.reshape(-1)[:samples]

@@ -1,0 +1,142 @@
+"""Creating, resuming, extending and replacing a store.
+
+Each of these begins with one atomic write of the root's metadata, and every run then makes the rest
+agree with the root. So wherever a run is killed, the next one can finish the job.
+"""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sirfarm.data import files
+from sirfarm.data.arrays import Json, group_metadata
+from sirfarm.data.layout import GROUPS, Layout, extended_root, fixed_arrays, new_root, nodes_of, samples_of
+from sirfarm.data.ledger import Ledger, read_done
+from sirfarm.data.root import METADATA, REMOVED, read_root, stored_layout
+from sirfarm.data.shards import encode_chunk
+from sirfarm.errors import InputError
+from sirfarm.recipe.recipe import Recipe
+from sirfarm.wording import format_bytes
+
+_MOST_KEYS_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class OpenStore:
+    folder: files.Folder
+    layout: Layout
+    ledger: Ledger
+
+
+@contextmanager
+def open_store(path: Path, recipe: Recipe, layout: Layout, *, overwrite: bool = False) -> Iterator[OpenStore]:
+    """Claim the recipe's store and make it ready for tasks. A store that exists keeps its own layout."""
+    with ExitStack() as stack:
+        try:
+            # Refuse before anything is written, and look again once no other run can interfere.
+            _check_disk(path, recipe, layout, _resumable_root(path, recipe, layout, overwrite))
+            folder = stack.enter_context(files.claim(path))
+            root = _resumable_root(path, recipe, layout, overwrite)
+            if root is None:
+                root = new_root(recipe, layout)
+                if read_root(path) is not None:
+                    folder.put(METADATA, _encode(REMOVED))
+                    files.clear(path, GROUPS)
+            elif recipe.samples > samples_of(root):
+                root = extended_root(root, recipe)
+            _write_frame(folder, root, recipe)
+            layout = stored_layout(path, root)
+            ledger = Ledger(folder, layout, samples_of(root))
+        except OSError as error:
+            raise InputError(
+                f"{path} cannot be written: {error.strerror}. Choose another store with -o."
+            ) from None
+        try:
+            yield OpenStore(folder, layout, ledger)
+        finally:
+            ledger.flush()
+
+
+def _resumable_root(path: Path, recipe: Recipe, layout: Layout, overwrite: bool) -> Json | None:
+    """The root of the store to go on with, or None to begin anew."""
+    root = read_root(path)
+    if root is None and not files.is_vacant(path):
+        raise InputError(
+            f"{path} exists and is not a sirfarm store, so it is left alone, even by --overwrite. "
+            "Choose another store with -o, or remove it yourself."
+        )
+    if root is None or root == REMOVED or overwrite:
+        return None
+    stored = stored_layout(path, root)
+    differences = _differences(root["attributes"]["identity"], json.loads(json.dumps(recipe.identity)))
+    if not differences:  # the same recipe, of which another release might make other arrays
+        shapes = {array.path: array.shape for array in layout.arrays}
+        differences = _differences(
+            {array.path: array.shape for array in stored.arrays},
+            {array.path: shapes.get(array.path) for array in stored.arrays},
+        )
+    if differences:
+        if len(differences) > _MOST_KEYS_SHOWN:
+            differences[_MOST_KEYS_SHOWN:] = [f"  and {len(differences) - _MOST_KEYS_SHOWN} more"]
+        raise InputError(
+            "\n".join(
+                [
+                    f"{path} holds other data than the recipe {recipe.name!r} would give:",
+                    *differences,
+                    "Restore these keys, choose another store with -o, or replace this one with --overwrite.",
+                ]
+            )
+        )
+    return root
+
+
+def _differences(stored: Json, given: Json) -> list[str]:
+    def show(value: Any) -> str:
+        text = "not set" if value is None else json.dumps(value, ensure_ascii=False)
+        return text if len(text) <= 60 else f"{text[:57]}..."
+
+    return [
+        f"  {key}: {show(stored.get(key))} in the store, {show(given.get(key))} now"
+        for key in sorted(stored.keys() | given.keys())
+        if stored.get(key) != given.get(key)
+    ]
+
+
+def _check_disk(path: Path, recipe: Recipe, layout: Layout, root: Json | None) -> None:
+    needed = layout.stored_bytes(recipe.samples)
+    if root is not None:
+        layout = stored_layout(path, root)
+        done = read_done(path, layout.done, samples_of(root))[: recipe.samples]
+        needed = layout.stored_bytes(recipe.samples) - layout.stored_bytes(np.count_nonzero(done))
+    free = shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
+    if needed > free and root is None:
+        free += sum(files.folder_bytes(path / group) for group in GROUPS)  # about to be removed
+    if needed > free:
+        raise InputError(
+            f"{path} needs {format_bytes(needed)} more for {recipe.samples:,} samples, but its "
+            f"disk has {format_bytes(free)} free. Lower dataset.samples, or choose another disk with -o."
+        )
+
+
+def _write_frame(folder: files.Folder, root: Json, recipe: Recipe) -> None:
+    """Write all that does not belong to a sample, the root first."""
+    folder.put(METADATA, _encode(root))
+    nodes = nodes_of(root)
+    for path, node in nodes.items():
+        if path.split("/")[0] not in (*GROUPS, "done") or ".." in path.split("/"):
+            continue  # not sirfarm's
+        own = group_metadata(node["attributes"]) if node["node_type"] == "group" else node
+        folder.put(f"{path}/{METADATA}", _encode(own))
+    for array in fixed_arrays(recipe):
+        if array.path in nodes and array.values.size and not (folder.root / array.key).exists():
+            folder.put(array.key, encode_chunk(array.values))
+
+
+def _encode(metadata: Json) -> bytes:
+    return json.dumps(metadata, indent=1, allow_nan=False).encode()
