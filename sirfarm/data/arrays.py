@@ -76,7 +76,7 @@ class SampleArray:
 
     @classmethod
     def from_metadata(cls, path: str, metadata: Json) -> "SampleArray":
-        dtype = np.dtype(metadata["data_type"])
+        dtype: np.dtype = np.dtype(metadata["data_type"])
         fill = metadata["fill_value"]
         return cls(
             path,

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sirfarm.data import files
 from sirfarm.data.arrays import Json, group_metadata
 from sirfarm.data.layout import GROUPS, Layout, extended_root, fixed_arrays, new_root, nodes_of, samples_of
@@ -113,7 +111,7 @@ def _check_disk(path: Path, recipe: Recipe, layout: Layout, root: Json | None) -
     if root is not None:
         layout = stored_layout(path, root)
         done = read_done(path, layout.done, samples_of(root))[: recipe.samples]
-        needed = layout.stored_bytes(recipe.samples) - layout.stored_bytes(np.count_nonzero(done))
+        needed = layout.stored_bytes(recipe.samples) - layout.stored_bytes(int(done.sum()))
     free = shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
     if needed > free and root is None:
         free += sum(files.folder_bytes(path / group) for group in GROUPS)  # about to be removed

@@ -1,0 +1,131 @@
+"""The commands and their exit status. Each imports what it needs when it runs, to keep --help quick."""
+
+import dataclasses
+import json
+import os
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sirfarm import __version__
+from sirfarm.cli import reports
+from sirfarm.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from sirfarm.farm.run import Summary
+
+_INCOMPLETE, _BAD_INPUT = 1, 2
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except (InputError, RunError, OSError) as error:
+            click.echo(str(error), err=True)
+            ctx.exit(_BAD_INPUT if isinstance(error, InputError) else _INCOMPLETE)
+
+
+_json = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+_samples = click.option("--samples", type=int, metavar="N", help="Use this in place of dataset.samples.")
+_seed = click.option("--seed", type=int, metavar="S", help="Use this in place of dataset.seed.")
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="sirfarm")
+def main() -> None:
+    """Simulated ultrasound datasets from one recipe.
+
+    \b
+    To begin:  sirfarm init quickstart && sirfarm generate quickstart.toml
+    Exit status: 0 done; 1 the work failed or the store is incomplete; 2 bad input.
+    """
+
+
+@main.command()
+@click.argument("recipe")
+@click.option(
+    "-o", "--output", metavar="STORE", help="Default: dataset.output, or the recipe's name + .zarr."
+)
+@_samples
+@_seed
+@click.option("--workers", type=int, metavar="N", help="Cores to use. Default: all that this process may.")
+@click.option("--backend", type=click.Choice(["auto", "cpu", "gpu"]), default="auto", help="Default: auto.")
+@click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Run on this Dask cluster, not on a local one.")
+@click.option("--overwrite", is_flag=True, help="Replace the store, if it is a sirfarm store.")
+@_json
+def generate(recipe: str, as_json: bool, **options: Any) -> None:
+    """Simulate RECIPE into a Zarr store, or resume or extend one."""
+    from sirfarm.farm import run
+    from sirfarm.farm.processes import ONE_THREAD
+
+    os.environ.update(ONE_THREAD)  # the cores are the workers'
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        _show_summary(run.generate(recipe, **options), as_json)
+    except run.IncompleteError as error:
+        _show_summary(error.summary, as_json)
+        raise
+    except KeyboardInterrupt:
+        again = "the same command without --overwrite" if options["overwrite"] else "the same command"
+        raise RunError(f"Interrupted. What is done is kept, and {again} resumes.") from None
+
+
+@main.command()
+@click.argument("recipe")
+@_samples
+@_seed
+@_json
+def plan(recipe: str, samples: int | None, seed: int | None, as_json: bool) -> None:
+    """Check RECIPE, and show its shapes, size, memory and core-hours."""
+    from sirfarm.farm.plan import load_plan
+
+    facts = load_plan(recipe, samples=samples, seed=seed).describe()
+    click.echo(json.dumps(facts) if as_json else reports.plan_report(recipe, facts))
+
+
+@main.command()
+@click.argument("store")
+@_json
+def info(store: str, as_json: bool) -> None:
+    """Show what STORE holds and how much of it is done."""
+    from sirfarm.data.inspection import describe_store
+
+    facts = describe_store(store)
+    click.echo(json.dumps(facts) if as_json else reports.store_report(facts))
+    if not facts["complete"]:
+        raise RunError(f"{store} is incomplete. Run sirfarm generate on its recipe to finish it.")
+
+
+@main.command()
+@click.argument("name", required=False)
+def init(name: str | None) -> None:
+    """List the bundled recipes, or copy one here as NAME.toml."""
+    from sirfarm.recipe.bundled import bundled_recipes
+
+    recipes = bundled_recipes()
+    if name is None:
+        click.echo(reports.recipe_list(recipes))
+        return
+    name = name.removesuffix(".toml")
+    if name not in recipes:
+        raise InputError(f"No bundled recipe is called {name!r}. Choose one of: {', '.join(recipes)}.")
+    target, content = Path(f"{name}.toml"), recipes[name].read_bytes()
+    try:
+        if not (target.is_file() and target.read_bytes() == content):
+            with target.open("xb") as file:
+                file.write(content)
+    except FileExistsError:
+        raise InputError(f"{target} exists and differs from the bundled recipe. Rename it first.") from None
+    except OSError as error:
+        raise InputError(f"{target} cannot be written: {error.strerror}. Try another folder.") from None
+    click.echo(f"Wrote {target}. Next: sirfarm generate {target}")
+
+
+def _show_summary(summary: "Summary", as_json: bool) -> None:
+    facts = dataclasses.asdict(summary) | {"path": str(summary.path)}
+    click.echo(json.dumps(facts) if as_json else reports.closing_line(facts))

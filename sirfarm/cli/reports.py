@@ -1,0 +1,66 @@
+"""The text that the commands print, made from the same facts as their --json."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from sirfarm.wording import format_bytes, format_duration
+
+Facts = Mapping[str, Any]
+
+
+def closing_line(run: Facts) -> str:
+    earlier = run["done"] - run["generated"]
+    return (
+        f"{run['path']}: {run['done']:,} of {run['samples']:,} samples"
+        + (f" ({earlier:,} were done already)" if earlier > 0 else "")
+        + f", {format_bytes(run['bytes'])}, {format_duration(run['seconds'])}"
+    )
+
+
+def plan_report(recipe: str, plan: Facts) -> str:
+    seconds = plan["cpu_seconds"]
+    hours = f"{seconds / 3600:,.1f}" if seconds >= 3600 else f"{seconds / 3600:.2g}"
+    rows = [
+        ("Recipe", recipe),
+        ("Samples", f"{plan['samples']:,}, each of about {plan['scatterers']:,} scatterers"),
+        ("Size", format_bytes(plan["bytes"])),
+        ("Tasks", f"{plan['tasks']:,}, in blocks of {plan['block']:,}"),
+        ("Memory", f"about {format_bytes(plan['task_memory_bytes'])} for a worker with one task"),
+        ("Route", plan["route"]),
+        ("Cost", f"about {hours} core-hours ({format_duration(seconds / plan['samples'])} a sample)"),
+    ]
+    return f"{_table(rows)}\n\n{_arrays(plan['arrays'])}"
+
+
+def store_report(store: Facts) -> str:
+    rows = [
+        ("Store", store["path"]),
+        ("Samples", f"{store['done']:,} of {store['samples']:,} done"),
+        ("Size", format_bytes(store["bytes"])),
+        ("Made by", f"sirfarm {store['versions']['sirfarm']}, format {store['format']}"),
+    ]
+    return f"{_table(rows)}\n\n{_arrays(store['arrays'])}"
+
+
+def recipe_list(recipes: Mapping[str, Path]) -> str:
+    def summary(path: Path) -> str:
+        lines = path.read_text(encoding="utf-8").splitlines()
+        return next((line.lstrip("# ") for line in lines if line.startswith("#")), "")
+
+    table = _table([(name, summary(path)) for name, path in recipes.items()])
+    return f"{table}\n\nCopy one here with: sirfarm init NAME"
+
+
+def _arrays(arrays: Facts) -> str:
+    rows = [("Array", "Shape", "Type", "Size")]
+    for path, array in arrays.items():
+        axes = zip(array["dimensions"], array["shape"], strict=True)
+        shape = ", ".join(f"{name} {size}" for name, size in axes)
+        rows.append((path, shape, array["dtype"], format_bytes(array["bytes"])))
+    return _table(rows)
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,117 @@
+"""Getting a Dask client: on a cluster of this machine's cores, or on the user's."""
+
+import json
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+from distributed.system import MEMORY_LIMIT
+
+from sirfarm.errors import InputError
+from sirfarm.farm.plan import Plan
+from sirfarm.farm.processes import WorkerProcesses
+from sirfarm.wording import format_bytes
+
+LOOPBACK = "127.0.0.1"
+LOCAL_SETTINGS: dict[str, object] = {
+    # Dask always opens an HTTP port. Ours is on loopback and serves nothing.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.scheduler.worker-ttl": None,  # the processes are watched directly, and laptops sleep
+    "distributed.scheduler.work-stealing-interval": "100ms",
+    "distributed.scheduler.allowed-failures": 3,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.large-graph-warning-threshold": "1TB",
+}
+_CONNECT_SECONDS = 10
+_LIGHTER = "Use fewer scatterers, transmits, time samples or pixels"
+
+
+def local_worker_count(plan: Plan, asked: int | None, tasks: int) -> int:
+    """As many workers as were asked for, or as cores and memory allow, and no more than tasks."""
+    fit = MEMORY_LIMIT // plan.memory
+    need = (
+        f"{plan.source}: a task needs about {format_bytes(plan.memory)} of memory, "
+        f"and this machine allows {format_bytes(MEMORY_LIMIT)}"
+    )
+    if not fit:
+        raise InputError(f"{need}. {_LIGHTER}, or a larger machine.")
+    if asked is not None and min(asked, tasks) > fit:
+        raise InputError(f"{need}, too little for {asked} workers. Use --workers {fit} or fewer.")
+    return min(asked or CPU_COUNT, fit, tasks)
+
+
+def check_workers(client: Client, plan: Plan) -> None:
+    """Refuse a user's cluster on which a task would exceed a worker's memory limit."""
+    if client.asynchronous or client.status != "running":
+        raise InputError("client must be an open dask.distributed.Client that is not asynchronous.")
+    workers = client.sync(client.scheduler.identity)["workers"]
+    for address, worker in workers.items():
+        if 0 < (worker["memory_limit"] or 0) < plan.memory:
+            raise InputError(
+                f"{plan.source}: a task needs about {format_bytes(plan.memory)} of memory, but the worker "
+                f"at {address} is limited to {format_bytes(worker['memory_limit'])}. {_LIGHTER}, "
+                "or start the workers with a larger --memory-limit."
+            )
+
+
+@contextmanager
+def local_client(processes: WorkerProcesses) -> Iterator[Client]:
+    """A scheduler in this process, on loopback, which the processes join as they become ready."""
+    with (
+        dask.config.set(LOCAL_SETTINGS),
+        LocalCluster(
+            n_workers=0,
+            host=LOOPBACK,
+            protocol="tcp://",
+            scheduler_port=0,
+            dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        processes.connect(cluster.scheduler_address)
+        client = Client(cluster, set_as_default=False)
+        try:
+            yield client
+        finally:
+            processes.stop()
+            client.close()
+
+
+@contextmanager
+def scheduler_client(scheduler: str | os.PathLike[str]) -> Iterator[Client]:
+    """A client of the scheduler at this address, or in this file of `dask scheduler --scheduler-file`."""
+    address = _scheduler_address(os.fspath(scheduler))
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"--scheduler: no Dask scheduler answers at {address} ({error}). "
+            "Check the address, or leave the option out to use this machine."
+        ) from None
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+def _scheduler_address(text: str) -> str:
+    if not os.path.isfile(text):  # noqa: PTH113 - Path.is_file raises on text that cannot be a path
+        if text.rpartition(":")[2].isdecimal():
+            return text
+        raise InputError(
+            f"--scheduler: {text} is neither a scheduler file nor an address with a port, "
+            "such as tcp://127.0.0.1:8786."
+        )
+    try:
+        return str(json.loads(Path(text).read_bytes())["address"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"--scheduler: {text} holds no address. Give the file that dask scheduler --scheduler-file wrote."
+        ) from None

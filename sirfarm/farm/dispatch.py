@@ -1,0 +1,154 @@
+"""Feeding blocks to a Dask cluster through a bounded window, and recording what comes back."""
+
+import hashlib
+import os
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+from distributed import Client, Future, KilledWorker, WorkerPlugin, as_completed, get_worker
+
+from sirfarm.data.files import Folder
+from sirfarm.data.layout import Layout
+from sirfarm.data.writer import OpenStore
+from sirfarm.errors import RunError
+from sirfarm.farm.plan import Block, BlockResult, block_of, missing_blocks
+from sirfarm.farm.processes import WorkerProcesses
+from sirfarm.farm.progress import Progress
+from sirfarm.recipe.recipe import Recipe
+
+_TASKS_PER_THREAD = 2  # one running, and one ready so that the worker never waits for the client
+_POLL_SECONDS = 0.02
+_CENSUS_SECONDS = 0.25
+_RESUME = "What is done is kept, and the same command resumes."
+
+
+@dataclass(eq=False)
+class _Job(WorkerPlugin):
+    """All that a run's tasks share. Dask sends it once to each worker, also to those that join later."""
+
+    recipe: Recipe
+    folder: Folder
+    layout: Layout
+
+
+def _task(job_name: str, run: str, block: Block) -> BlockResult:
+    from sirfarm.farm.tasks import run_block  # the client is spared the import of Numba
+
+    worker = get_worker()
+    job = worker.plugins[job_name]
+    if not isinstance(job, _Job) or job.folder.run != run:
+        raise RunError("A later run has taken over the store.")
+    if not job.folder.staging.is_dir():
+        raise RunError(
+            f"The worker at {worker.address} cannot see this run's store, {job.folder.root}. "
+            "Put the store on a file system that every worker shares, under the same path."
+        )
+    return run_block(job.recipe, job.folder, job.layout, block)
+
+
+class Dispatcher:
+    """Runs a store's missing samples. On a user's cluster, `processes` is empty."""
+
+    def __init__(
+        self, client: Client, recipe: Recipe, store: OpenStore, progress: Progress, processes: WorkerProcesses
+    ) -> None:
+        self._client, self._recipe, self._store = client, recipe, store
+        self._progress, self._processes = progress, processes
+        # Named for the store, so that a resumed run replaces the job that a killed client left behind.
+        self._name = f"sirfarm-{hashlib.sha256(os.fsencode(store.folder.root)).hexdigest()[:16]}"
+        self._serial = count()
+        self._suspects: deque[int] = deque()
+        self._threads, self._next_census = 0, 0.0
+
+    def run(self) -> None:
+        ledger, size = self._store.ledger, self._store.layout.block
+        with self._job_on_workers():
+            self._drain(missing_blocks(ledger.done, self._recipe.samples, size), alone=False)
+            # A worker that dies takes innocent samples with it, so each gets another try by itself.
+            while self._suspects:
+                ledger.flush()
+                self._drain(iter([block_of(ledger.done, size, (self._suspects.popleft(),))]), alone=True)
+
+    @contextmanager
+    def _job_on_workers(self) -> Iterator[None]:
+        try:
+            try:
+                self._client.register_plugin(
+                    _Job(self._recipe, self._store.folder, self._store.layout), self._name
+                )
+            except Exception as error:
+                raise RunError(
+                    f"The cluster could not load the recipe ({type(error).__name__}: {error}). "
+                    "Install the same sirfarm for the scheduler and every worker."
+                ) from error
+            yield
+        finally:
+            if self._client.status == "running":
+                with suppress(Exception):  # the cluster may be gone, and the error in flight says so
+                    self._client.unregister_worker_plugin(self._name)
+
+    def _drain(self, blocks: Iterator[Block], *, alone: bool) -> None:
+        window: dict[Future, Block] = {}
+        finished = as_completed(loop=self._client.loop, with_results=True, raise_errors=False)
+        waiting = next(blocks, None)
+        try:
+            while waiting or window:
+                room = max(1, _TASKS_PER_THREAD * self._count_threads())
+                while waiting and len(window) < room:
+                    future = self._submit(waiting)
+                    window[future] = waiting
+                    finished.add(future)
+                    waiting = next(blocks, None)
+                batch = finished.next_batch(block=False)
+                for future, outcome in batch:
+                    future.release()  # or it would be computed again if its worker died
+                    self._settle(window.pop(future), outcome, alone=alone)
+                self._store.ledger.flush_if_due()
+                self._progress.refresh(idle=not self._threads)
+                self._processes.revive(
+                    progressed=any(isinstance(outcome, BlockResult) for _, outcome in batch)
+                )
+                if not batch:
+                    time.sleep(_POLL_SECONDS)
+        finally:
+            for future in window:
+                future.release()
+
+    def _submit(self, block: Block) -> Future:
+        run = self._store.folder.run
+        # A tuple keeps all the tasks in one of the scheduler's groups, which it never forgets.
+        return self._client.submit(_task, self._name, run, block, key=(f"sirfarm-{run}", next(self._serial)))
+
+    def _count_threads(self) -> int:
+        if time.monotonic() >= self._next_census:
+            try:
+                self._threads = sum(self._client.nthreads().values())
+            except Exception as error:
+                raise RunError(f"The scheduler was lost ({error}). {_RESUME}") from error
+            self._next_census = time.monotonic() + _CENSUS_SECONDS
+        return self._threads
+
+    def _settle(self, block: Block, outcome: Any, *, alone: bool) -> None:
+        if not isinstance(outcome, BlockResult):
+            error = outcome[1] if isinstance(outcome, tuple) else outcome
+            if isinstance(error, RunError):
+                raise error
+            if not isinstance(error, KilledWorker):
+                raise RunError(
+                    f"The task for sample {block.make[0]} of {self._store.folder.root} failed: "
+                    f"{type(error).__name__}: {error}. {_RESUME}"
+                ) from error
+            if not alone:
+                self._suspects.extend(block.make)
+                return
+            outcome = BlockResult(
+                failures={block.make[0]: "it killed its worker, perhaps for lack of memory"}
+            )
+        self._store.ledger.forget(outcome.failures)  # a done sample may have been found damaged
+        self._store.ledger.record(outcome.rows)
+        self._progress.advance(len(outcome.rows.keys() - block.keep), outcome.failures)

@@ -1,0 +1,114 @@
+"""What a recipe will cost, and how its samples are grouped into tasks."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sirfarm.data.arrays import Json
+from sirfarm.data.blocks import LedgerRow
+from sirfarm.data.layout import Layout, power_of_two
+from sirfarm.engine.cost import estimate
+from sirfarm.errors import InputError
+from sirfarm.recipe import Recipe, load_recipe
+
+_TASK_SECONDS = 4.0  # rounding the block down to a power of two makes a task last 2 to 4 s
+_BLOCK_BYTES = 128 * 2**20
+_BLOCK_SAMPLES = 256
+
+# Around the engine: drawing, labels, checksums and writing, and the libraries that a worker loads.
+_SECONDS_PER_SAMPLE = 2e-3
+_SECONDS_PER_SCATTERER = 2e-7
+_SECONDS_PER_BYTE = 2e-9
+_WORKER_BYTES = 250e6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A function of the recipe alone: no timing, cluster or number of samples has a say in the layout."""
+
+    source: str  # the recipe's file, for messages
+    recipe: Recipe
+    layout: Layout
+    route: str
+    seconds: float  # for one sample on one core
+    memory: int  # of a worker that runs one task
+
+    @property
+    def tasks(self) -> int:
+        return math.ceil(self.recipe.samples / self.layout.block)
+
+    def describe(self) -> Json:
+        samples, block = self.recipe.samples, self.layout.block
+        return {
+            "samples": samples,
+            "scatterers": round(self.recipe.workload.scatterers),
+            "route": self.route,
+            "block": block,
+            "tasks": self.tasks,
+            "bytes": self.layout.stored_bytes(samples),
+            "task_memory_bytes": self.memory,
+            "cpu_seconds": self.seconds * samples,
+            "arrays": self.layout.describe(samples),
+        }
+
+
+@dataclass(frozen=True)
+class Block:
+    """One task's work: the samples to make, and the done ones that share their files."""
+
+    number: int
+    make: tuple[int, ...]
+    keep: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class BlockResult:
+    """What a task returns, by sample: the small values of those it stored, and why the others failed."""
+
+    rows: dict[int, LedgerRow] = field(default_factory=dict)
+    failures: dict[int, str] = field(default_factory=dict)
+
+
+def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, seed: int | None = None) -> Plan:
+    recipe = load_recipe(source, samples=samples, seed=seed)
+    try:
+        engine = estimate(recipe.probe, *recipe.typical(), recipe.workload)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    single = Layout.of_recipe(recipe, 1)
+    size = sum(array.sample_bytes for array in single.arrays)
+    seconds = (
+        engine.seconds
+        + _SECONDS_PER_SAMPLE
+        + _SECONDS_PER_SCATTERER * recipe.workload.scatterers
+        + _SECONDS_PER_BYTE * size
+    )
+    block = power_of_two(min(_TASK_SECONDS / seconds, _BLOCK_BYTES / size), 1, _BLOCK_SAMPLES)
+    labels = sum(array.sample_bytes for array in single.bulk if array.path.startswith("labels/"))
+    rows = block * sum(array.sample_bytes for array in single.ledger)
+    memory = int(_WORKER_BYTES + engine.memory + labels + rows)
+    return Plan(
+        os.fspath(source), recipe, Layout.of_recipe(recipe, block), engine.route, float(seconds), memory
+    )
+
+
+def count_blocks(done: np.ndarray, size: int) -> int:
+    """How many blocks hold a missing sample."""
+    return int(np.count_nonzero(~np.logical_and.reduceat(done, np.arange(0, len(done), size))))
+
+
+def missing_blocks(done: np.ndarray, samples: int, size: int) -> Iterator[Block]:
+    """The blocks that lack any of the first `samples` samples, made only as they are asked for."""
+    for first in range(0, samples, size):
+        missing = first + np.flatnonzero(~done[first : min(first + size, samples)])
+        if missing.size:
+            yield block_of(done, size, tuple(missing.tolist()))
+
+
+def block_of(done: np.ndarray, size: int, make: tuple[int, ...]) -> Block:
+    number = make[0] // size
+    keep = number * size + np.flatnonzero(done[number * size : (number + 1) * size])
+    return Block(number, make, tuple(keep.tolist()))

@@ -1,0 +1,84 @@
+"""A run's tally, shown on standard error: a bar in a terminal, plain lines anywhere else."""
+
+import sys
+from collections.abc import Mapping
+from time import monotonic
+from typing import Self
+
+from rich import progress as bars
+from rich.console import Console
+
+from sirfarm.wording import format_duration
+
+_BAR_SECONDS = 0.2
+_LINE_SECONDS = (2.0, 60.0)  # between plain lines: at the start, and late in a long run
+_PATIENCE_SECONDS = 5.0
+_MOST_FAILURES_KEPT = 20
+
+
+class Progress:
+    def __init__(self, total: int, done: int, *, show: bool) -> None:
+        self.made = 0
+        self.failed = 0
+        self.failures: dict[int, str] = {}  # the first few
+        self._total, self._before, self._show = total, done, show
+        self._began = self._shown = self._staffed = monotonic()
+        self._bar: bars.Progress | None = None
+        if show and sys.stderr.isatty():
+            self._bar = bars.Progress(
+                bars.BarColumn(),
+                bars.TextColumn("{task.description}", markup=False),
+                console=Console(stderr=True),
+                auto_refresh=False,
+                transient=True,
+                redirect_stdout=False,
+            )
+            self._task = self._bar.add_task("", total=total)
+
+    def __enter__(self) -> Self:
+        if self._bar is not None:
+            self._bar.start()
+        self._display(self._status())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+    def advance(self, made: int, failures: Mapping[int, str]) -> None:
+        self.made += made
+        self.failed += len(failures)
+        self.failures.update(list(failures.items())[: _MOST_FAILURES_KEPT - len(self.failures)])
+
+    def refresh(self, *, idle: bool) -> None:
+        """Show the tally if it is time to. `idle` says that the cluster has no workers."""
+        now = monotonic()
+        if not idle:
+            self._staffed = now
+        pause = min(max((now - self._began) / 10, _LINE_SECONDS[0]), _LINE_SECONDS[1])
+        if now - self._shown >= (pause if self._bar is None else _BAR_SECONDS):
+            self._shown = now
+            waiting = now - self._staffed > _PATIENCE_SECONDS
+            self._display(self._status() + (", waiting for a worker to join" if waiting else ""))
+
+    def _status(self) -> str:
+        done = self._before + self.made
+        parts = [f"{done:,}/{self._total:,} samples"]
+        if self.made:
+            rate = self.made / (monotonic() - self._began)
+            parts.append(f"{rate:,.1f} samples/s" if rate >= 1 else f"{1 / rate:,.1f} s/sample")
+            parts.append(f"{format_duration(max(0, self._total - done - self.failed) / rate)} left")
+        elif (elapsed := monotonic() - self._began) >= 1:
+            parts.append(f"{format_duration(elapsed)} so far")
+        if self.failed:
+            parts.append(f"{self.failed:,} failed")
+        return ", ".join(parts)
+
+    def _display(self, status: str) -> None:
+        if self._bar is not None:
+            self._bar.update(self._task, completed=self._before + self.made, description=status, refresh=True)
+        elif self._show:
+            try:
+                print(status, file=sys.stderr, flush=True)
+            except OSError:  # a closed pipe is no reason to lose a run
+                self._show = False

@@ -1,0 +1,68 @@
+"""What a worker does with a block: draw, simulate, write. Nothing here knows of Dask."""
+
+import threading
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from sirfarm.data.blocks import BlockWriter
+from sirfarm.data.files import Folder
+from sirfarm.data.layout import Layout, sample_values
+from sirfarm.engine.simulation import simulate_recordings
+from sirfarm.farm.plan import Block, BlockResult
+from sirfarm.recipe.recipe import Recipe
+
+
+def make_sample(recipe: Recipe, index: int) -> dict[str, Any]:
+    """All that is stored of one sample, by its path in the store."""
+    scene = recipe.draw(index)
+    recordings = list(scene.recordings.values())
+    rf = simulate_recordings(
+        recipe.probe, recordings, scene.positions, scene.amplitudes, scene.conditions, recipe.workload
+    )
+    return sample_values(scene, rf, recipe.frames)
+
+
+def run_block(recipe: Recipe, folder: Folder, layout: Layout, block: Block) -> BlockResult:
+    """Write a block's files. A sample that fails is left out; a failure to write is raised."""
+    result = BlockResult()
+    with _ONE_THREAD, BlockWriter(folder, layout, block.number) as writer:
+        for index in sorted((*block.make, *block.keep)):
+            if index in block.keep and writer.keep(index):
+                continue
+            try:
+                values = make_sample(recipe, index)
+            except Exception as error:
+                result.failures[index] = f"{type(error).__name__}: {error}"
+            else:
+                result.rows[index] = writer.write(index, values)
+                del values  # or two samples' RF would be held at once
+        if result.rows:
+            writer.commit()
+    return result
+
+
+class _OneThread:
+    """Caps BLAS at one thread while any task runs, since the order of its sums follows its threads.
+
+    The cap belongs to the process, in which a user's worker may run several tasks at once.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._tasks = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._tasks:
+                self._limits = threadpool_limits(1)
+            self._tasks += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._tasks -= 1
+            if not self._tasks:
+                self._limits.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
