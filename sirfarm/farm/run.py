@@ -89,14 +89,14 @@ def generate(
         if client is not None:
             cluster.check_workers(client, plan)
         else:
-            workers = cluster.local_worker_count(plan, workers, plan.tasks)
+            cluster.local_worker_count(plan, workers, plan.tasks)  # refuses before anything is written
 
         store = stack.enter_context(open_store(path, loaded, plan.layout, overwrite=overwrite))
         done = store.ledger.done[: loaded.samples]
         tally = Progress(loaded.samples, int(done.sum()), show=progress)
         if tasks := count_blocks(done, store.layout.block):
             if client is None:
-                processes.start(min(workers or 1, tasks))
+                processes.start(cluster.local_worker_count(plan, workers, tasks))
                 client = stack.enter_context(cluster.local_client(processes))
             with tally:
                 Dispatcher(client, loaded, store, tally, processes).run()

@@ -1,15 +1,13 @@
 """What a worker does with a block: draw, simulate, write. Nothing here knows of Dask."""
 
-import threading
 from typing import Any
-
-from threadpoolctl import threadpool_limits
 
 from sirfarm.data.blocks import BlockWriter
 from sirfarm.data.files import Folder
 from sirfarm.data.layout import Layout, sample_values
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.farm.plan import Block, BlockResult
+from sirfarm.farm.threads import one_thread
 from sirfarm.recipe.recipe import Recipe
 
 
@@ -26,7 +24,7 @@ def make_sample(recipe: Recipe, index: int) -> dict[str, Any]:
 def run_block(recipe: Recipe, folder: Folder, layout: Layout, block: Block) -> BlockResult:
     """Write a block's files. A sample that fails is left out; a failure to write is raised."""
     result = BlockResult()
-    with _ONE_THREAD, BlockWriter(folder, layout, block.number) as writer:
+    with one_thread(), BlockWriter(folder, layout, block.number) as writer:
         for index in sorted((*block.make, *block.keep)):
             if index in block.keep and writer.keep(index):
                 continue
@@ -40,29 +38,3 @@ def run_block(recipe: Recipe, folder: Folder, layout: Layout, block: Block) -> B
         if result.rows:
             writer.commit()
     return result
-
-
-class _OneThread:
-    """Caps BLAS at one thread while any task runs, since the order of its sums follows its threads.
-
-    The cap belongs to the process, in which a user's worker may run several tasks at once.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._tasks = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._tasks:
-                self._limits = threadpool_limits(1)
-            self._tasks += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._tasks -= 1
-            if not self._tasks:
-                self._limits.restore_original_limits()
-
-
-_ONE_THREAD = _OneThread()
