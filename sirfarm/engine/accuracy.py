@@ -18,7 +18,7 @@ QUADRATURE_SHARE = 0.2  # each direction of a patch
 SKELETON_SHARE = 0.25  # each element's response in a tile
 TAIL_SHARE = 0.05  # what is cut from the pulse, in time or in frequency, or from a series
 
-_FLOAT32_DOWN_TO = 1e-4
+_FLOAT32_DOWN_TO = 6e-5
 _BAND_STEP = 1.06
 
 

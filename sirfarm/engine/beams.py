@@ -46,7 +46,7 @@ def beams_of(recordings: Sequence[Recording], conditions: Conditions) -> list[Be
 
 def _beams(index: int, recording: Recording, conditions: Conditions) -> Iterator[Beam]:
     pulse, transmits, gamma = recording.pulse, recording.transmits, damping(conditions)
-    error = TAIL_SHARE * conditions.tolerance
+    error = TAIL_SHARE * conditions.error
     frequencies, spectra = _sketch(pulse, error)
     waveforms = np.broadcast_to(pulse._index, transmits.delays.shape)
     for transmit, active in enumerate(transmits._active):

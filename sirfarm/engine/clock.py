@@ -52,8 +52,8 @@ def make_clock(
     probe: Probe, recordings: Sequence[Recording], conditions: Conditions, bounds: Array, stages: int
 ) -> Clock:
     """For scatterers within `bounds`."""
-    tail = TAIL_SHARE * conditions.tolerance
-    rate = least_rate((r.pulse for r in recordings), conditions.tolerance, stages)
+    tail = TAIL_SHARE * conditions.error
+    rate = least_rate((r.pulse for r in recordings), conditions.error, stages)
     earliest, latest = (2 * distance / conditions.sound_speed for distance in probe._face.reach(bounds))
     duration = 0.0
     for recording in recordings:
@@ -66,7 +66,7 @@ def make_clock(
     if duration * max(rate, conditions.sampling_frequency) > _LONGEST_PERIOD:
         raise InputError(
             f"The echoes and the time recorded span {duration:.3g} s, which is more than {_LONGEST_PERIOD:,} "
-            "time samples. Check the units of the positions, the delays, the start and the sampling frequency."
+            "time samples. Check the units of positions, delays, the start and the sampling frequency."
         )
     output_period = next_fast_len(int(duration * conditions.sampling_frequency) + 1, real=True)
     period = next_fast_len(int(output_period * rate / conditions.sampling_frequency) + 1)
@@ -96,4 +96,4 @@ def attenuation_tail(probe: Probe, recording: Recording, conditions: Conditions,
     near_field = probe.sizes.max() ** 2 * recording.pulse.center_frequency / conditions.sound_speed**2
     gain *= 1 + near_field / flight
     height = gain * (low / np.maximum(norms, 1e-300)).max() * width / np.pi
-    return float((height / (4 * TAIL_SHARE * conditions.tolerance)) ** (2 / 3))
+    return float((height / (4 * TAIL_SHARE * conditions.error)) ** (2 / 3))

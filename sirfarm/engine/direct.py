@@ -28,7 +28,7 @@ def add_rf(
 ) -> None:
     bounds = bounding_box(positions)
     clock = make_clock(probe, recordings, conditions, bounds, DIRECT_STAGES)
-    band = Band.of((r.pulse for r in recordings), conditions.sound_speed, conditions.tolerance)
+    band = Band.of((r.pulse for r in recordings), conditions.sound_speed, conditions.error)
     quadrature = quadrature_of(aperture_of(probe), band)
     order = spatial_order(positions, bounds)
     positions, amplitudes = positions[order], amplitudes[order]

@@ -35,7 +35,7 @@ class Finisher:
     def __init__(self, clock: Clock, length: int, library: Library = HOST) -> None:
         """For traces of `length` samples."""
         self.clock, self.library = clock, library
-        self.real = precision(clock.conditions.tolerance)
+        self.real = precision(clock.conditions.error)
         self.complex = np.result_type(self.real, np.complex64)
         self.gamma = damping(clock.conditions)
         self._length = min(length, clock.period)
@@ -115,7 +115,7 @@ class Finisher:
             window = np.exp(-self.gamma * middle * offsets)
             gain = np.exp(-self.gamma * omega * (samples.mean() + self.clock.first))
             order, most = 0, abs(decay).max()
-            while iv(order, most) * np.exp(most) > TAIL_SHARE * self.clock.conditions.tolerance:
+            while iv(order, most) * np.exp(most) > TAIL_SHARE * self.clock.conditions.error:
                 chebyshev = np.cos(order * np.arccos(offsets / half))
                 weight = (2 if order else 1) * iv(order, -decay)
                 terms.append((slice(samples[0], samples[-1] + 1), window * chebyshev, gain * weight))

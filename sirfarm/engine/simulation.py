@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.engine import direct
-from sirfarm.engine.accuracy import TAIL_SHARE, precision
+from sirfarm.engine.accuracy import TAIL_SHARE
 from sirfarm.engine.clock import attenuation_tail
+from sirfarm.engine.margin import with_margin
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array, point_array, real_array
 from sirfarm.model.face import bounding_box
@@ -17,6 +18,7 @@ from sirfarm.model.pulse import Pulse
 from sirfarm.model.setup import Conditions, Recording, Workload, last_echo
 from sirfarm.model.transmits import Transmits
 
+_FLOAT32_HOLDS = 1e-4  # the least tolerance whose RF comes back in float32
 _TOUCHING = 0.05  # wavelengths from the face
 
 
@@ -77,7 +79,7 @@ def simulate_recordings(
         if recording.transmits.delays.shape[1] != len(probe):
             columns = recording.transmits.delays.shape[1]
             raise InputError(f"The transmits are for {columns} elements, but the probe has {len(probe)}.")
-    dtype = precision(conditions.tolerance)
+    dtype = np.float32 if conditions.tolerance >= _FLOAT32_HOLDS else np.float64
     out: list[Array] = [
         np.zeros((len(r.transmits), r.time_samples, len(r.transmits.receivers)), dtype) for r in recordings
     ]
@@ -85,7 +87,12 @@ def simulate_recordings(
     if not heard.all():
         positions, amplitudes = positions[heard], amplitudes[heard]
     if len(positions):
-        direct.add_rf(probe, recordings, np.asarray(positions, float), amplitudes, conditions, out)
+        scale = 2.0 ** np.frexp(abs(amplitudes).max())[1]  # so that no sum leaves the range of float32
+        positions, amplitudes = np.asarray(positions, float), amplitudes / scale
+        conditions = with_margin(probe, recordings, conditions, positions, amplitudes)
+        direct.add_rf(probe, recordings, positions, amplitudes, conditions, out)
+        for rf in out:
+            rf *= scale
     return out
 
 

@@ -37,6 +37,11 @@ class Conditions:
     sound_speed: float = 1540.0
     attenuation: float = 0.0
     tolerance: float = 1e-3
+    margin: float = 1.0  # the engine's own: how far below the tolerance it aims
+
+    @property
+    def error(self) -> float:
+        return self.tolerance / self.margin
 
     def __post_init__(self) -> None:
         within("sampling_frequency", self.sampling_frequency, 1e3, 1e12, " Hz")

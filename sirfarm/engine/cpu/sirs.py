@@ -28,7 +28,7 @@ from sirfarm.model.checks import Array
 
 GROUP = 16
 
-_node_counts = kernel(orders.node_counts)
+_node_counts = kernel(orders.node_counts, helpers=orders.HELPERS)
 
 
 class Scene(NamedTuple):
@@ -53,7 +53,8 @@ class Quadrature:
     """Chooses nodes for one probe and band."""
 
     def __init__(self, aperture: Aperture, band: Band, nearest: float | None = None) -> None:
-        self.aperture, self.dtype = aperture, precision(band.tolerance)
+        self.aperture = aperture
+        self.dtype: Any = precision(band.tolerance)
         self._demands = orders.demands_of(aperture, band, nearest)
         self._table = NodeTable(aperture, self.dtype)
 

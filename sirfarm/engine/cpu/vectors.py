@@ -16,7 +16,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from sirfarm.engine.spline import TAPS
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_CHOSEN = vars(config)["CPU_FEATURES"]
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 _WIDE = "+avx512f" in _FEATURES
 
 # Kernels size their blocks of registers by these: AVX-512 has 32 registers of 16 floats, and AVX2 and
@@ -25,6 +26,7 @@ LANES = 16 if _WIDE else 8
 REGISTERS = 32 if _WIDE else 16
 
 _INDEX = ir.IntType(32)
+_plain: Any = intrinsic
 _literal: Any = intrinsic(prefer_literal=True)
 
 
@@ -35,7 +37,7 @@ class Vector(types.Type):
 
     @property
     def llvm(self) -> Any:
-        if isinstance(self.number, types.Integer):
+        if self.number in types.integer_domain:
             return ir.VectorType(ir.IntType(self.number.bitwidth), self.lanes)
         return ir.VectorType(ir.FloatType() if self.number.bitwidth == 32 else ir.DoubleType(), self.lanes)
 
@@ -101,7 +103,7 @@ def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     return kind(array, types.intp, lanes), emit
 
 
-@intrinsic
+@_plain
 def item(_: Any, array: Any, index: Any) -> Any:
     """One number of an array, without the test for a negative index."""
 
@@ -112,7 +114,7 @@ def item(_: Any, array: Any, index: Any) -> Any:
     return array.dtype(array, types.intp), emit
 
 
-@intrinsic
+@_plain
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Store a vector, converted to the array's type of number."""
     kind = Vector(array.dtype, vector.lanes)
@@ -148,33 +150,33 @@ def section(_: Any, vector: Any, first: Any, lanes: Any) -> Any:
     return kind(vector, first, lanes), lambda _, b, __, values: _shuffle(b, values[0], values[0], order)
 
 
-@intrinsic
+@_plain
 def fma(_: Any, x: Any, y: Any, z: Any) -> Any:
     """x · y + z."""
     return _lanewise(lambda b, kind, *values: _call(b, "fmuladd", kind, *values), x, y, z)
 
 
-@intrinsic
+@_plain
 def sqrt(_: Any, x: Any) -> Any:
     return _lanewise(lambda b, kind, value: _call(b, "sqrt", kind, value), x)
 
 
-@intrinsic
+@_plain
 def floor(_: Any, x: Any) -> Any:
     return _lanewise(lambda b, kind, value: _call(b, "floor", kind, value), x)
 
 
-@intrinsic
+@_plain
 def minimum(_: Any, x: Any, y: Any) -> Any:
     return _lanewise(lambda b, _, p, q: b.select(b.fcmp_ordered("<", p, q), p, q), x, y)
 
 
-@intrinsic
+@_plain
 def maximum(_: Any, x: Any, y: Any) -> Any:
     return _lanewise(lambda b, _, p, q: b.select(b.fcmp_ordered(">", p, q), p, q), x, y)
 
 
-@intrinsic
+@_plain
 def polynomials(_: Any, pieces: Any, x: Any) -> Any:
     """Horner's rule over a tuple of vectors of coefficients, highest power first."""
     kind = pieces.dtype
@@ -189,7 +191,7 @@ def polynomials(_: Any, pieces: Any, x: Any) -> Any:
     return kind(pieces, x), emit
 
 
-@intrinsic
+@_plain
 def load_pieces(_: Any, pieces: Any) -> Any:
     """The rows of `spline.pieces`, as a tuple of vectors that stays in registers."""
     kind, rows = Vector(pieces.dtype, TAPS), 6 if pieces.dtype.bitwidth == 32 else TAPS
@@ -204,9 +206,9 @@ def load_pieces(_: Any, pieces: Any) -> Any:
     return result(pieces), emit
 
 
-@intrinsic
+@_plain
 def filtered(_: Any, before: Any, now: Any, taps: Any, index: Any, total: Any) -> Any:
-    """total[n] + Σ_j taps[index + j] · x[n − j] over one stage's taps, where x runs from `before` into `now`."""
+    """total[n] + Σ_j taps[index + j] · x[n − j] over a stage's taps; x runs from `before` into `now`."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         result, number = values[4], context.get_data_type(taps.dtype)
@@ -223,7 +225,7 @@ def filtered(_: Any, before: Any, now: Any, taps: Any, index: Any, total: Any) -
 
 
 def _overload_arithmetic(function: Any, instruction: str) -> None:
-    @intrinsic
+    @_plain
     def operate(_: Any, x: Any, y: Any) -> Any:
         def emit(builder: Any, kind: Vector, *values: Any) -> Any:
             return getattr(
