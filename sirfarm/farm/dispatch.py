@@ -5,6 +5,7 @@ import os
 import time
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
@@ -138,6 +139,8 @@ class Dispatcher:
             error = outcome[1] if isinstance(outcome, tuple) else outcome
             if isinstance(error, RunError):
                 raise error
+            if isinstance(error, CancelledError):
+                raise RunError(f"The scheduler was lost, or it cancelled the work. {_RESUME}") from error
             if not isinstance(error, KilledWorker):
                 raise RunError(
                     f"The task for sample {block.make[0]} of {self._store.folder.root} failed: "
