@@ -90,11 +90,11 @@ class Layout:
         return cls(tuple(arrays.pop(path) for path in bulk), tuple(arrays.values()), done)
 
 
-def sample_values(scene: Scene, rf: list[np.ndarray], frames: int) -> dict[str, Any]:
+def sample_values(scene: Scene, rf: dict[str, np.ndarray], frames: int) -> dict[str, Any]:
     """All that is stored of one sample, by path. `rf` is (transmit, time, element) for each sequence."""
     values: dict[str, Any] = {}
-    for (name, recording), signal in zip(scene.recordings.items(), rf, strict=True):
-        values[f"sequences/{name}/rf"] = np.broadcast_to(signal, (frames, *signal.shape))
+    for name, recording in scene.recordings.items():
+        values[f"sequences/{name}/rf"] = np.broadcast_to(rf[name], (frames, *rf[name].shape))
         values[f"sequences/{name}/delays"] = recording.transmits.delays
         values[f"sequences/{name}/apodization"] = recording.transmits.apodization
     values |= {f"labels/{name}/values": label for name, label in scene.labels.items()}

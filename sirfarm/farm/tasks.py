@@ -14,11 +14,12 @@ from sirfarm.recipe.recipe import Recipe
 def make_sample(recipe: Recipe, index: int) -> dict[str, Any]:
     """All that is stored of one sample, by its path in the store."""
     scene = recipe.draw(index)
-    recordings = list(scene.recordings.values())
+    names = sorted(scene.recordings)  # the order of a recipe's tables must not change a bit
+    recordings = [scene.recordings[name] for name in names]
     rf = simulate_recordings(
         recipe.probe, recordings, scene.positions, scene.amplitudes, scene.conditions, recipe.workload
     )
-    return sample_values(scene, rf, recipe.frames)
+    return sample_values(scene, dict(zip(names, rf, strict=True)), recipe.frames)
 
 
 def run_block(recipe: Recipe, folder: Folder, layout: Layout, block: Block) -> BlockResult:

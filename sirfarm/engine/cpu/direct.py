@@ -10,13 +10,13 @@ from sirfarm.engine.clock import Clock
 from sirfarm.engine.cpu.firings import Firings
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.sirs import GROUP, Quadrature, Scene, aligned_zeros, clear, element_sirs, odd_lines
-from sirfarm.engine.cpu.vectors import LANES, filtered, fma, item, like, load, store
+from sirfarm.engine.cpu.vectors import LANES, REGISTERS, filtered, fma, item, like, load, store
 from sirfarm.engine.spline import EMPHASIS, TAPS
 from sirfarm.model.checks import Array
 
 _SHARED = 2 * GROUP  # scatterers that share their rules
 _BATCH = 1024  # scatterers summed in the working precision before their sum is added in float64
-_BLOCK = 3 * LANES  # time samples that stay in registers, for each of four receivers
+_BLOCK = REGISTERS // 8 * LANES  # time samples that stay in registers, for each of four receivers
 
 
 class _Responses(NamedTuple):

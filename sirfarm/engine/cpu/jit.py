@@ -16,7 +16,11 @@ _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdi
 # Kernels are serial and release the GIL, since Dask spreads the work. They allocate nothing, so they
 # can go without Numba's reference counts, which cost an atomic operation for each array in each call.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_INLINED = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+_INLINED: dict[str, Any] = _OPTIONS | {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "forceinline": True,
+}
 
 
 def kernel(function: Any, helpers: Iterable[Any] = ()) -> Callable[..., Any]:

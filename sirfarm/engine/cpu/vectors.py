@@ -2,7 +2,8 @@
 
 They are LLVM's portable vectors, of any length, which it splits to fit AVX-512, AVX2 or NEON. A vector
 takes its type of number from the array that it is loaded from, so one kernel serves float32 and float64.
-Arrays are indexed as if flat, with no check of bounds. Lane counts must be constants.
+Arrays are indexed as if flat, with no check of bounds. Lane counts must be constants, and powers of two:
+LLVM keeps other vectors in scalars from one turn of a loop to the next.
 """
 
 import operator
