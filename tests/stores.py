@@ -91,4 +91,5 @@ def fill(path, recipe, *, block=4, only=None, overwrite=False):
 
 def counting_sample(recipe, index):
     shapes = [(s.transmits, s.time_samples, len(s.receivers)) for s in recipe.sequences.values()]
-    return sample_values(recipe.draw(index), [counting_rf(index, shape) for shape in shapes], recipe.frames)
+    rf = {name: counting_rf(index, shape) for name, shape in zip(recipe.sequences, shapes, strict=True)}
+    return sample_values(recipe.draw(index), rf, recipe.frames)
