@@ -1,6 +1,8 @@
 """A probe: element surfaces and their places."""
 
-from collections.abc import Sequence
+import copy
+import os
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
+from sirfarm.model import layouts
 from sirfarm.model.checks import Array, count, frozen, point_array, positive, real_array
 from sirfarm.model.face import Face
-from sirfarm.model.surface import Surface
+from sirfarm.model.layouts import MAX_ELEMENTS
+from sirfarm.model.presets import find_preset
+from sirfarm.model.surface import Apodization, Surface
 
-MAX_ELEMENTS = 16_384
 _UNIT_DISTANCE = 10e-3  # from a tiny element, a unit scatterer this far away echoes with amplitude 1
 
 
@@ -61,12 +65,127 @@ class Probe:
         baffle: str = "soft",
     ) -> "Probe":
         """A linear or phased array along x, flat or focused in elevation."""
-        x = _row(elements, pitch, width)
+        x = layouts.row(elements, pitch, width)
         if elevation_focus is None:
             surface = Surface.rectangle(width, height)
         else:
             surface = Surface.cylindrical_shell(width, height, positive("elevation_focus", elevation_focus))
         return cls(surface, x[:, None] * [1, 0, 0], baffle=baffle)
+
+    @classmethod
+    def convex(
+        cls,
+        elements: int,
+        *,
+        pitch: float,
+        width: float,
+        height: float,
+        radius: float,
+        elevation_focus: float | None = None,
+        baffle: str = "soft",
+    ) -> "Probe":
+        """An array curved about (0, 0, −`radius`). `pitch` and `width` are arcs at y = 0."""
+        centers, rotations = layouts.arc(elements, pitch, width, radius)
+        focus = None if elevation_focus is None else positive("elevation_focus", elevation_focus)
+        return cls(Surface.toroidal_shell(width, height, radius, focus), centers, rotations, baffle=baffle)
+
+    @classmethod
+    def matrix(
+        cls,
+        elements: Sequence[int],
+        *,
+        pitch: float | Sequence[float],
+        width: float,
+        height: float | None = None,
+        gaps_x: Sequence[int] = (),
+        gaps_y: Sequence[int] = (),
+        mask: ArrayLike | None = None,
+        baffle: str = "soft",
+    ) -> "Probe":
+        """A flat grid of (nx, ny) elements, square unless `height` is given. x runs fastest.
+
+        `pitch` is one number, or one for x and one for y. Each entry n of `gaps_x` or `gaps_y` leaves
+        one pitch empty after the first n columns or rows. `mask` (ny, nx) keeps the elements where it is 1.
+        """
+        height = width if height is None else height
+        centers = layouts.grid(elements, pitch, (width, height), (gaps_x, gaps_y), mask)
+        return cls(Surface.rectangle(width, height), centers, baffle=baffle)
+
+    @classmethod
+    def row_column(
+        cls,
+        elements: Sequence[int],
+        *,
+        pitch: float,
+        width: float,
+        height: float | None = None,
+        baffle: str = "soft",
+    ) -> "Probe":
+        """Two crossed arrays of strips: first nx side by side along x, then ny side by side along y.
+
+        `height` is the strips' length. Without it, each spans the other array.
+        """
+        x, y = (layouts.row(number, pitch, width) for number in layouts.pair("elements", elements))
+        column = Surface.rectangle(width, np.ptp(y) + width if height is None else height)
+        row = Surface.rectangle(np.ptp(x) + width if height is None else height, width)
+        centers = np.concatenate([x[:, None] * [1, 0, 0], y[:, None] * [0, 1, 0]])
+        return cls([column] * len(x) + [row] * len(y), centers, baffle=baffle)
+
+    @classmethod
+    def annular(
+        cls,
+        elements: int | ArrayLike,
+        *,
+        diameter: float | None = None,
+        kerf: float = 0.0,
+        focus: float | None = None,
+        baffle: str = "soft",
+    ) -> "Probe":
+        """Rings about the z axis, from the inside out: flat, or on a sphere of radius `focus`.
+
+        `elements` is a number of rings of equal area, `kerf` apart, that fill `diameter`; or each
+        ring's inner and outer diameter. A ring's centre is its point toward +x on the circle that halves
+        its area, so that the distance from there to a point on the axis gives the ring's delay.
+        """
+        focus = None if focus is None else positive("focus", focus)
+        rings = layouts.rings(elements, diameter, kerf, focus)
+        probe = cls([Surface.ring(inner, outer, focus) for inner, outer in rings], baffle=baffle)
+        probe.centers = frozen(layouts.ring_centers(rings, focus))
+        return probe
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> "Probe":
+        """A commercial probe, such as "L11-5v". `changes` replace arguments of its kind's class method."""
+        preset = find_preset(name)
+        return getattr(cls, preset.kind.replace("-", "_"))(**preset.arguments() | changes)
+
+    @classmethod
+    def from_cad(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        facing: str | None = None,
+        order: str = "file",
+        baffle: str = "soft",
+    ) -> "Probe":
+        """One element for each surface of a JSON, Rhino (.3dm) or IGES file, where the file puts it.
+
+        A surface that faces −z is refused, unless `facing` is "+z", which flips it, or "file", which keeps
+        it so. `order` is "file", or "position": by y and then by x, so that x runs fastest.
+        """
+        from sirfarm.model.cad import arrange, read_surfaces  # imported here: few users need it
+
+        return cls(*arrange(read_surfaces(path), facing, order), baffle=baffle)
+
+    def apodized(self, function: Apodization | None) -> "Probe":
+        """The same probe with this apodization over each element, in the element's own coordinates."""
+        return self._with_apodization(dict.fromkeys(self.surfaces, function))
+
+    def _with_apodization(self, functions: Mapping[Surface, Apodization | None]) -> "Probe":
+        apodized = {surface: surface.apodized(function) for surface, function in functions.items()}
+        probe = copy.copy(self)
+        probe.surfaces = tuple(apodized[surface] for surface in self.surfaces)
+        return probe
 
     def __len__(self) -> int:
         return len(self.surfaces)
@@ -82,17 +201,12 @@ class Probe:
     @cached_property
     def normals(self) -> Array:
         """The mean direction in which each element radiates, of shape (element, 3)."""
-        sums = np.array([surface._nodes.areas @ surface._nodes.normals for surface in self.surfaces])
-        return frozen(self._turned(sums / np.linalg.norm(sums, axis=1, keepdims=True)))
+        return frozen(self._turned(np.array([surface._normal for surface in self.surfaces])))
 
     @cached_property
     def sizes(self) -> Array:
         """Each element's extent along its own x and y, of shape (element, 2)."""
-        grid = np.linspace(-1, 1, 9)
-        extents = {
-            surface: np.ptp([patch.evaluate(grid, grid)[0] for patch in surface._patches], axis=(0, 1, 2))
-            for surface in set(self.surfaces)
-        }
+        extents = {surface: np.ptp(surface._outline(), axis=0) for surface in set(self.surfaces)}
         return frozen([extents[surface][:2] for surface in self.surfaces])
 
     @property
@@ -113,14 +227,6 @@ class Probe:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_face"}
-
-
-def _row(elements: int, pitch: float, width: float) -> Array:
-    """Evenly spaced places about 0."""
-    elements = count("elements", elements, MAX_ELEMENTS)
-    if positive("width", width) > positive("pitch", pitch) * (1 + 1e-9) and elements > 1:
-        raise InputError(f"width is {width:g}, wider than pitch ({pitch:g}), so elements would overlap.")
-    return (np.arange(elements) - (elements - 1) / 2) * pitch
 
 
 def _checked_rotations(rotations: ArrayLike | None, elements: int) -> Array:

@@ -1,5 +1,6 @@
 """The radiating surface of one element, as an exact NURBS."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
-from sirfarm.model.checks import Array, frozen, positive, real_array
+from sirfarm.model.checks import Array, finite, frozen, positive, real_array
 from sirfarm.model.patch import Patch, bezier_patches
 from sirfarm.model.quadrature import Nodes, joined, patch_nodes
 
@@ -45,9 +46,7 @@ class Surface:
             raise InputError(f"weights must have shape {shape[:2]}, as control_points has, and be above 0.")
         self.knots_u = _knots("knots_u", knots_u, shape[0])
         self.knots_v = _knots("knots_v", knots_v, shape[1])
-        if apodization is not None and not callable(apodization):
-            raise InputError("apodization must be a function of points with shape (point, 3).")
-        self.apodization = apodization
+        self.apodization = _checked_apodization(apodization)
         _refuse_degenerate(self._patches)
 
     @classmethod
@@ -63,6 +62,64 @@ class Surface:
         y, z, weights = _focusing_arc("height", height, radius)
         points = np.broadcast_arrays(np.array([[-x], [x]]), y, z)
         return cls(np.stack(points, -1), [weights, weights])
+
+    @classmethod
+    def toroidal_shell(
+        cls, width: float, height: float, radius: float, focus: float | None = None
+    ) -> "Surface":
+        """An element of a convex array, bent about the line along y through (0, 0, −`radius`).
+
+        `width` is the arc at y = 0. With a `focus` it is bent in elevation too, as a cylindrical shell is.
+        """
+        if positive("width", width) >= np.pi * positive("radius", radius):
+            raise InputError(f"The width ({width:g} m) must be less than half a turn of radius {radius:g} m.")
+        if focus is None:
+            y, z, along = np.array([-0.5, 0.5]) * positive("height", height), np.zeros(2), np.ones(2)
+        else:
+            y, z, along = _focusing_arc("height", height, positive("focus", focus))
+        sines, cosines, across = _arc(width / 2 / radius)
+        points = np.broadcast_arrays(np.outer(sines, radius + z), y, np.outer(cosines, radius + z) - radius)
+        return cls(np.stack(points, -1), np.outer(across, along))
+
+    @classmethod
+    def disc(cls, diameter: float) -> "Surface":
+        """A flat disc about the origin."""
+        return cls.ring(0.0, positive("diameter", diameter))
+
+    @classmethod
+    def spherical_cap(cls, diameter: float, radius: float) -> "Surface":
+        """A bowl with its apex at the origin, focused at z = `radius`. `diameter` is that of its rim."""
+        return cls.ring(0.0, positive("diameter", diameter), positive("radius", radius))
+
+    @classmethod
+    def ring(cls, inner_diameter: float, outer_diameter: float, radius: float | None = None) -> "Surface":
+        """A ring about the z axis: flat, or cut from the spherical cap of that `radius`.
+
+        It has four patches, one for each quadrant, with u running outward and v around.
+        """
+        if not 0 <= finite("inner_diameter", inner_diameter) < positive("outer_diameter", outer_diameter):
+            raise InputError(
+                f"inner_diameter is {inner_diameter:g}, but must be at least 0 and below outer_diameter "
+                f"({outer_diameter:g})."
+            )
+        r, z, outward = np.array([inner_diameter, outer_diameter]) / 2, np.zeros(2), np.ones(2)
+        if radius is not None:
+            if outer_diameter > 2 * positive("radius", radius):
+                raise InputError(
+                    f"The diameter ({outer_diameter:g} m) must be at most twice the radius of curvature "
+                    f"({radius:g} m)."
+                )
+            r, z, outward = _meridian(*np.arcsin(r / radius), radius)
+        x, y = np.array([[1, 1, 0, -1, -1, -1, 0, 1, 1], [0, 1, 1, 1, 0, -1, -1, -1, 0]])
+        points = np.stack(np.broadcast_arrays(np.outer(r, x), np.outer(r, y), z[:, None]), -1)
+        around = np.repeat(np.arange(5.0), [3, 2, 2, 2, 3])
+        return cls(points, np.outer(outward, 1 / np.hypot(x, y)), knots_v=around)
+
+    def apodized(self, function: Apodization | None) -> "Surface":
+        """The same shape with this apodization in place of its own."""
+        surface = copy.copy(self)
+        surface.apodization = _checked_apodization(function)
+        return surface
 
     @cached_property
     def area(self) -> float:
@@ -88,6 +145,27 @@ class Surface:
     def _centroid(self) -> Array:
         return self._nodes.areas @ self._nodes.points / self.area
 
+    @cached_property
+    def _normal(self) -> Array:
+        """The mean direction of radiation. A closed surface, which has none, gets its own z axis."""
+        total = self._nodes.areas @ self._nodes.normals
+        length = np.linalg.norm(total)
+        return total / length if length > 1e-6 * self.area else np.array([0.0, 0.0, 1.0])
+
+    def _outline(self) -> Array:
+        """Points (point, 3) over the whole surface, its edges included."""
+        grid = np.linspace(-1, 1, 17)
+        return np.concatenate([patch.evaluate(grid, grid)[0].reshape(-1, 3) for patch in self._patches])
+
+    def _moved(self, matrix: Array, shift: ArrayLike = 0.0) -> "Surface":
+        """The shape under x → matrix @ x + shift. A mirror image radiates in the mirrored direction."""
+        moved = Surface(self.control_points @ matrix.T + shift, self.weights, self.knots_u, self.knots_v)
+        return moved._flipped() if np.linalg.det(matrix) < 0 else moved
+
+    def _flipped(self) -> "Surface":
+        """The shape, radiating from its other side."""
+        return Surface(self.control_points[::-1], self.weights[::-1], -self.knots_u[::-1], self.knots_v)
+
     def _weights_at(self, points: Array) -> Array:
         """The apodization at points of shape (point, 3)."""
         if self.apodization is None:
@@ -96,6 +174,24 @@ class Surface:
         if values.shape not in ((), (len(points),)):
             raise InputError(f"apodization gave shape {values.shape} for {len(points)} points.")
         return np.broadcast_to(values, len(points))
+
+
+def _checked_apodization(function: Apodization | None) -> Apodization | None:
+    if function is not None and not callable(function):
+        raise InputError("apodization must be a function of points with shape (point, 3).")
+    return function
+
+
+def _meridian(first: float, last: float, radius: float) -> tuple[Array, Array, Array]:
+    """Distance from the axis, depth and weights of a spherical cap's arc between two polar angles."""
+    # Products of sines keep the depth exact where 1 − cos would cancel.
+    lows, highs = np.array([first, first, last]) / 2, np.array([first, last, last]) / 2
+    weights = np.cos(highs - lows)
+    return (
+        radius * np.sin(lows + highs) / weights,
+        2 * radius * np.sin(lows) * np.sin(highs) / weights,
+        weights,
+    )
 
 
 def _arc(half_angle: float) -> tuple[Array, Array, Array]:
