@@ -13,6 +13,7 @@ from sirfarm.data.layout import Layout, power_of_two
 from sirfarm.engine.cost import estimate
 from sirfarm.errors import InputError
 from sirfarm.recipe import Recipe, load_recipe
+from sirfarm.recipe.bundled import bundled_recipes
 
 _TASK_SECONDS = 4.0  # rounding the block down to a power of two makes a task last 2 to 4 s
 _BLOCK_BYTES = 128 * 2**20
@@ -73,6 +74,7 @@ class BlockResult:
 
 
 def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, seed: int | None = None) -> Plan:
+    _refuse_near_misses(os.fspath(source))
     recipe = load_recipe(source, samples=samples, seed=seed)
     try:
         engine = estimate(recipe.probe, *recipe.typical(), recipe.workload)
@@ -93,6 +95,19 @@ def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, see
     return Plan(
         os.fspath(source), recipe, Layout.of_recipe(recipe, block), engine.route, float(seconds), memory
     )
+
+
+def _refuse_near_misses(source: str) -> None:
+    """Name the cure when a store, or a recipe's name, stands where its file should."""
+    is_file = os.path.isfile  # Path.is_file raises on text that cannot be a path
+    if is_file(source):
+        return
+    if is_file(f"{source}/zarr.json"):
+        raise InputError(f"{source} is a store, not a recipe. Give the .toml file that made it.")
+    if is_file(f"{source}.toml"):
+        raise InputError(f"{source} is not a file. Did you mean {source}.toml?")
+    if (name := source.removesuffix(".toml")) in bundled_recipes():
+        raise InputError(f"{source} is not a file here. Copy the bundled recipe first: sirfarm init {name}")
 
 
 def count_blocks(done: np.ndarray, size: int) -> int:

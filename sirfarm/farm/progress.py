@@ -22,7 +22,7 @@ class Progress:
         self.failed = 0
         self.failures: dict[int, str] = {}  # the first few
         self._total, self._before, self._show = total, done, show
-        self._began = self._shown = self._staffed = monotonic()
+        self._began = self._shown = self._staffed = self._advanced = monotonic()
         self._bar: bars.Progress | None = None
         if show and sys.stderr.isatty():
             self._bar = bars.Progress(
@@ -46,6 +46,8 @@ class Progress:
             self._bar.stop()
 
     def advance(self, made: int, failures: Mapping[int, str]) -> None:
+        if made:
+            self._advanced = monotonic()
         self.made += made
         self.failed += len(failures)
         self.failures.update(list(failures.items())[: _MOST_FAILURES_KEPT - len(self.failures)])
@@ -65,9 +67,14 @@ class Progress:
         done = self._before + self.made
         parts = [f"{done:,}/{self._total:,} samples"]
         if self.made:
-            rate = self.made / (monotonic() - self._began)
+            # Between results the rate holds and the time counts down, unless the next result is overdue.
+            taken = self._advanced - self._began
+            waited = monotonic() - self._advanced
+            rate = self.made / max(taken, waited, _BAR_SECONDS)
+            left = max(0, self._total - done - self.failed) / rate
+            left -= min(waited, left / 2)
             parts.append(f"{rate:,.1f} samples/s" if rate >= 1 else f"{1 / rate:,.1f} s/sample")
-            parts.append(f"{format_duration(max(0, self._total - done - self.failed) / rate)} left")
+            parts.append(f"{format_duration(left)} left")
         elif (elapsed := monotonic() - self._began) >= 1:
             parts.append(f"{format_duration(elapsed)} so far")
         if self.failed:

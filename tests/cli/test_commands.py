@@ -59,10 +59,19 @@ def test_info_on_an_incomplete_store_reports_and_exits_1(run, tiny):
     assert "sequences/target/rf" in result.stdout
 
 
+def test_a_store_in_place_of_its_recipe_is_named(run, tiny):
+    fill(Path("tiny.zarr").absolute(), tiny(), only=[1])
+    result = run("generate tiny.zarr --overwrite")
+    assert result.exit_code == 2
+    assert "a store, not a recipe" in result.stderr
+
+
 @pytest.mark.parametrize(
     ("line", "named"),
     [
         ("generate absent.toml", "absent.toml"),
+        ("generate tiny", "Did you mean tiny.toml?"),
+        ("plan quickstart.toml", "sirfarm init quickstart"),
         ("generate tiny.toml --backend gpu", "no GPU engine"),
         ("generate tiny.toml --workers 0", "--workers"),
         ("generate tiny.toml --samples 0", "samples"),

@@ -49,3 +49,17 @@ def test_progress_is_a_bar_in_a_terminal_and_plain_lines_elsewhere(monkeypatch):
             progress.refresh(idle=False)
         assert "40/100 samples, 3.0 samples/s, 20.0 s left" in stream.getvalue()
         assert ("\x1b[" in stream.getvalue()) == terminal
+
+
+def test_time_left_counts_down_between_results_and_grows_in_a_stall(monkeypatch, capsys):
+    clock = [0.0]
+    monkeypatch.setattr("sirfarm.farm.progress.monotonic", lambda: clock[0])
+    with Progress(4, 0, show=True) as progress:
+        for clock[0], made in ((10, 1), (16, 0), (26, 0)):
+            progress.advance(made, {})
+            progress.refresh(idle=False)
+    assert capsys.readouterr().err.splitlines()[1:] == [
+        "1/4 samples, 10.0 s/sample, 30.0 s left",
+        "1/4 samples, 10.0 s/sample, 24.0 s left",
+        "1/4 samples, 16.0 s/sample, 32.0 s left",
+    ]
