@@ -4,14 +4,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
-from sirfarm.model.checks import Array, frozen, positive, real_array
+from sirfarm.model.checks import Array, frozen, point_array, positive, real_array
+from sirfarm.model.hadamard import hadamard_matrix, hadamard_order
 from sirfarm.model.probe import Probe
+from sirfarm.model.steering import Steering, direction, element_numbers
 
 
 class Transmits:
-    """Delays, in seconds, and weights, both of shape (transmit, element). A NaN delay does not fire."""
+    """Delays, in seconds, and weights, both of shape (transmit, element). A NaN delay does not fire.
 
-    def __init__(self, delays: ArrayLike, apodization: ArrayLike | None = None) -> None:
+    `receivers` lists the elements that listen, in the order of the RF's last axis; all do by default.
+    In the class methods, `elements` lists those that may fire, `window` weights them across the aperture,
+    and each transmit's first firing is at 0.
+    """
+
+    def __init__(
+        self, delays: ArrayLike, apodization: ArrayLike | None = None, *, receivers: ArrayLike | None = None
+    ) -> None:
         self.delays = frozen(np.atleast_2d(real_array("delays", delays, allow_nan=True)))
         if self.delays.ndim != 2 or not self.delays.size:
             raise InputError(f"delays has shape {self.delays.shape}, but must be (transmit, element).")
@@ -25,22 +34,165 @@ class Transmits:
         if np.isnan(weights).any():
             raise InputError("apodization holds a NaN. Silence an element with a 0, or with a NaN delay.")
         self.apodization = frozen(weights)
-        self.receivers = frozen(np.arange(self.delays.shape[1]))
+        self.receivers = frozen(element_numbers("receivers", receivers, self.delays.shape[1]))
+        self._geometry: dict[str, Array] = {}  # of each transmit's wave, by its name in a store
 
     @classmethod
-    def plane(cls, probe: Probe, angles: ArrayLike, *, sound_speed: float = 1540.0) -> "Transmits":
-        """Plane waves steered by `angles`, in radians; a positive one steers toward +x."""
-        angles = real_array("angles", angles).reshape(-1)
-        if not angles.size or abs(angles).max() >= np.pi / 2:
-            raise InputError("angles must hold one angle or more, in radians, between −π/2 and π/2.")
-        directions = np.stack([np.sin(angles), np.zeros_like(angles), np.cos(angles)], axis=-1)
-        delays = directions @ probe.centers.T / positive("sound_speed", sound_speed)
-        return cls(delays - delays.min(axis=1, keepdims=True))
+    def plane(
+        cls,
+        probe: Probe,
+        angles: ArrayLike = 0.0,
+        *,
+        elevation_angles: ArrayLike = 0.0,
+        window: str = "rectangular",
+        elements: ArrayLike | None = None,
+        receivers: ArrayLike | None = None,
+        sound_speed: float = 1540.0,
+    ) -> "Transmits":
+        """Plane waves. Positive `angles` steer toward +x, and `elevation_angles` toward +y, in radians."""
+        steering = Steering(probe, elements)
+        angles, elevation_angles = _per_transmit(angles=angles, elevation_angles=elevation_angles)
+        steering.check_angles(angles, elevation_angles)
+        directions = direction(angles, elevation_angles)
+        weights = steering.weights(window, directions, None, steering.facing(directions[:, None]))
+        delays = directions @ steering.centers.T / positive("sound_speed", sound_speed)
+        geometry = {"angles": angles, "elevation_angles": elevation_angles}
+        return cls._placed(probe, steering.elements, delays, weights, receivers, geometry)
 
     @classmethod
-    def full_matrix(cls, probe: Probe) -> "Transmits":
-        """Synthetic aperture: transmit k is element k alone."""
-        return cls(np.zeros((len(probe), len(probe))), np.eye(len(probe)))
+    def focused(
+        cls,
+        probe: Probe,
+        foci: ArrayLike,
+        *,
+        aperture: ArrayLike | None = None,
+        window: str = "rectangular",
+        elements: ArrayLike | None = None,
+        receivers: ArrayLike | None = None,
+        sound_speed: float = 1540.0,
+    ) -> "Transmits":
+        """Waves that meet at `foci` (transmit, 3). An `aperture` of that width lies under each focus."""
+        steering, points = Steering(probe, elements), _points("foci", foci)
+        if steering.project(points)[:, 2].min() <= 0:
+            raise InputError(
+                "foci must lie in front of the probe's face. For a point behind it, use diverging."
+            )
+        return cls._spherical(probe, steering, points, None, aperture, window, receivers, sound_speed)
+
+    @classmethod
+    def diverging(
+        cls,
+        probe: Probe,
+        sources: ArrayLike,
+        *,
+        aperture: ArrayLike | None = None,
+        window: str = "rectangular",
+        elements: ArrayLike | None = None,
+        receivers: ArrayLike | None = None,
+        sound_speed: float = 1540.0,
+    ) -> "Transmits":
+        """Waves that spread from virtual `sources` (transmit, 3). An `aperture` lies over each source."""
+        steering, points = Steering(probe, elements), _points("sources", sources)
+        if steering.project(points)[:, 2].max() >= 0 and points[:, 2].max() >= steering.centers[:, 2].min():
+            raise InputError("sources must lie behind the probe's face. For a point before it, use focused.")
+        return cls._spherical(probe, steering, points, None, aperture, window, receivers, sound_speed, -1)
+
+    @classmethod
+    def line_scan(
+        cls,
+        probe: Probe,
+        depth: ArrayLike,
+        *,
+        positions: ArrayLike = 0.0,
+        angles: ArrayLike = 0.0,
+        elevation_angles: ArrayLike = 0.0,
+        aperture: ArrayLike | None = None,
+        window: str = "rectangular",
+        elements: ArrayLike | None = None,
+        receivers: ArrayLike | None = None,
+        sound_speed: float = 1540.0,
+    ) -> "Transmits":
+        """Beams focused `depth` along their lines; with a negative one, waves that diverge from behind.
+
+        A line leaves the face at its position along x (an arc on a convex probe), at its angles to the
+        face's normal. The `aperture` is centred there. Each is one number, or one for each transmit.
+        """
+        steering = Steering(probe, elements)
+        depth, positions, angles, elevation_angles = _per_transmit(
+            depth=depth, positions=positions, angles=angles, elevation_angles=elevation_angles
+        )
+        if not ((depth > 0).all() or (depth < 0).all()):
+            raise InputError("depth must be above 0 for every line, or below 0 for every line.")
+        steering.check_angles(angles, elevation_angles)
+        (low, _), (high, _) = steering.ends
+        reach = (high - low) / 2 * (1 + 1e-9) + probe.sizes.min() / 2
+        if abs(positions - (low + high) / 2).max() > reach:
+            raise InputError(f"positions must lie on the firing elements, from {low:.4g} to {high:.4g} m.")
+        places = np.c_[positions, np.full(len(positions), steering.ends[:, 1].mean())]
+        origins, turns = steering.on_face(places)
+        points = origins + depth[:, None] * direction(angles + turns, elevation_angles)
+        sign = 1 if depth[0] > 0 else -1
+        return cls._spherical(probe, steering, points, places, aperture, window, receivers, sound_speed, sign)
+
+    @classmethod
+    def full_matrix(
+        cls, probe: Probe, *, elements: ArrayLike | None = None, receivers: ArrayLike | None = None
+    ) -> "Transmits":
+        """Synthetic aperture: transmit k is element k alone, or the k-th of `elements`."""
+        weights = element_numbers("elements", elements, len(probe))[:, None] == np.arange(len(probe))
+        return cls(np.zeros(weights.shape), weights, receivers=receivers)
+
+    @classmethod
+    def hadamard(
+        cls, probe: Probe, *, elements: ArrayLike | None = None, receivers: ArrayLike | None = None
+    ) -> "Transmits":
+        """All fire at once, with weights H of ±1. Hᵀ · RF / (number of transmits) is the full matrix."""
+        firing = element_numbers("elements", elements, len(probe))
+        weights = hadamard_matrix(hadamard_order(len(firing)))[:, : len(firing)]
+        return cls._placed(probe, firing, np.zeros(weights.shape), weights, receivers, {})
+
+    @classmethod
+    def _spherical(
+        cls,
+        probe: Probe,
+        steering: Steering,
+        points: Array,
+        places: Array | None,
+        aperture: ArrayLike | None,
+        window: str,
+        receivers: ArrayLike | None,
+        sound_speed: float,
+        sign: int = 1,
+    ) -> "Transmits":
+        """Waves toward `points`, or with a `sign` of −1 from them, out of apertures about `places`."""
+        widths = None if aperture is None else real_array("aperture", aperture).reshape(-1)
+        if widths is not None and len(widths) not in (1, len(points)):
+            raise InputError(f"aperture has {len(widths)} values, but there are {len(points)} transmits.")
+        if places is None:
+            under = np.clip(steering.project(points)[:, :2], *steering.ends)
+            places = np.broadcast_to(steering.ends.mean(0), under.shape) if widths is None else under
+        facing = steering.facing(sign * (points[:, None] - steering.centers))
+        weights = steering.weights(window, places, widths, facing)
+        delays = -sign * steering.distances(points) / positive("sound_speed", sound_speed)
+        geometry = {"foci": points, "origins": steering.on_face(places)[0]}
+        return cls._placed(probe, steering.elements, delays, weights, receivers, geometry)
+
+    @classmethod
+    def _placed(
+        cls,
+        probe: Probe,
+        firing: Array,
+        delays: Array,
+        weights: Array,
+        receivers: ArrayLike | None,
+        geometry: dict[str, Array],
+    ) -> "Transmits":
+        """From the delays and weights of the `firing` elements alone."""
+        times, gains = np.full((2, len(delays), len(probe)), np.nan)
+        times[:, firing], gains[:, firing] = np.where(weights != 0, delays, np.nan), weights
+        transmits = cls(times - np.nanmin(times, axis=1, keepdims=True), gains, receivers=receivers)
+        transmits._geometry = {name: frozen(values) for name, values in geometry.items()}
+        return transmits
 
     def __len__(self) -> int:
         return len(self.delays)
@@ -57,3 +209,20 @@ class Transmits:
         """The first and the last firing."""
         fired = self.delays[self._active]
         return (float(fired.min()), float(fired.max())) if fired.size else (0.0, 0.0)
+
+
+def _points(name: str, values: ArrayLike) -> Array:
+    points = point_array(name, values)
+    if not len(points) or abs(points).max() > 100:
+        raise InputError(f"{name} must hold one point or more, in metres, within 100 m of the probe.")
+    return points
+
+
+def _per_transmit(**named: ArrayLike) -> list[Array]:
+    """Arrays of one length, from numbers and lists."""
+    arrays = {name: real_array(name, values).reshape(-1) for name, values in named.items()}
+    longest = max(arrays, key=lambda name: len(arrays[name]))
+    for name, array in arrays.items():
+        if not len(array) or len(array) not in (1, len(arrays[longest])):
+            raise InputError(f"{name} has {len(array)} values. Give one, or one for each transmit.")
+    return list(np.broadcast_arrays(*arrays.values()))

@@ -1,42 +1,50 @@
-"""Named apodizations over a surface. All are smooth, so Gauss quadrature keeps its rate on them."""
+"""Windows on the interval from 0 to 1, for bursts in time and for apertures in space."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from sirfarm.errors import InputError
 from sirfarm.model.checks import Array
 
-# The coefficients of cos(kπs/2), with s from −1 at one edge to 1 at the other.
-_SERIES = {
-    "cosine": (0, 1),
-    "hann": (0.5, 0, 0.5),
-    "hamming": (0.54, 0, 0.46),
-    "blackman": (0.42, 0, 0.5, 0, 0.08),
+
+class Piece(NamedTuple):
+    """weight · cos(2π · turns · (u − origin)), for u from `first` to `last`."""
+
+    weight: float
+    turns: float = 0.0
+    first: float = 0.0
+    last: float = 1.0
+    origin: float = 0.0
+
+
+def _tukey(tapered: float) -> tuple[Piece, ...]:
+    edge = tapered / 2
+    rise, fall = (0.0, edge, 0.0), (1 - edge, 1.0, 1.0)
+    slopes = (Piece(w, turns, *side) for side in (rise, fall) for w, turns in ((0.5, 0), (-0.5, 1 / tapered)))
+    return (Piece(1.0, 0.0, edge, 1 - edge), *slopes)
+
+
+WINDOWS = {
+    "rectangular": (Piece(1.0),),
+    "hann": (Piece(0.5), Piece(-0.5, 1)),
+    "hamming": (Piece(0.54), Piece(-0.46, 1)),
+    "blackman": (Piece(0.42), Piece(-0.5, 1), Piece(0.08, 2)),
+    **{f"tukey{percent}": _tukey(percent / 100) for percent in (10, 25, 50, 75)},
 }
 
 
-@dataclass(frozen=True)
-class SurfaceWindow:
-    """The product of a window along x, one along y and one along the distance from the middle."""
-
-    names: tuple[str | None, ...]
-    middle: Array
-    reaches: Array
-
-    @classmethod
-    def over(cls, outline: Array, x: str | None, y: str | None, radial: str | None) -> "SurfaceWindow":
-        """Windows that end at the outermost of the points in `outline`, seen along z."""
-        middle = (outline[:, :2].min(0) + outline[:, :2].max(0)) / 2
-        return cls((x, y, radial), middle, np.maximum(_distances(outline, middle).max(1), 1e-12))
-
-    def __call__(self, points: Array) -> Array:
-        weights = np.ones(len(points))
-        for name, s in zip(self.names, _distances(points, self.middle) / self.reaches[:, None], strict=True):
-            if name is not None:
-                weights *= sum(term * np.cos(k * np.pi / 2 * s) for k, term in enumerate(_SERIES[name]))
-        return weights
+def pieces(window: str) -> tuple[Piece, ...]:
+    """The terms that add up to a window."""
+    if not isinstance(window, str) or window not in WINDOWS:
+        raise InputError(f"window is {window!r}, but must be one of: {', '.join(WINDOWS)}.")
+    return WINDOWS[window]
 
 
-def _distances(points: Array, middle: Array) -> Array:
-    x, y = abs(points[:, :2] - middle).T
-    return np.array([x, y, np.hypot(x, y)])
+def window_at(window: str, places: Array) -> Array:
+    """The window at places from 0 up to, but not at, 1. It is 0 elsewhere."""
+    total = np.zeros(places.shape)
+    for piece in pieces(window):
+        inside = (places >= piece.first) & (places < piece.last)
+        total[inside] += piece.weight * np.cos(2 * np.pi * piece.turns * (places[inside] - piece.origin))
+    return total
