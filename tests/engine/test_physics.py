@@ -67,6 +67,16 @@ def test_swapping_x_and_y_on_a_square_element_changes_nothing():
     assert distance(one, other) < 1e-3
 
 
+def test_swapping_x_and_y_on_an_oblong_element_needs_its_sides_swapped_too():
+    wide, tall = Probe(Surface.rectangle(3e-3, 0.5e-3)), Probe(Surface.rectangle(0.5e-3, 3e-3))
+    rf = sirfarm.simulate(wide, PULSE, ONCE, POINTS, time_samples=400)
+    same, other = (
+        sirfarm.simulate(probe, PULSE, ONCE, POINTS[:, [1, 0, 2]], time_samples=400) for probe in (tall, wide)
+    )
+    assert distance(same, rf) < 1e-3
+    assert distance(other, rf) > 0.1
+
+
 @pytest.mark.parametrize("bandwidth", [1.0, 0.1])
 def test_a_steered_echo_peaks_at_its_time_of_flight(bandwidth):
     probe, angle = Probe.linear(128, pitch=0.15e-3, width=0.05e-3, height=0.05e-3), np.radians(12)
@@ -78,6 +88,22 @@ def test_a_steered_echo_peaks_at_its_time_of_flight(bandwidth):
     there = (point - probe.centers[0]) @ [np.sin(angle), 0, np.cos(angle)]
     flight = (there + np.linalg.norm(point - probe.centers, axis=1)) / C
     assert abs(abs(hilbert(rf, axis=0)).argmax(0) / 200e6 - flight).max() < 15e-9
+
+
+@pytest.mark.parametrize("window", ["rectangular", "hann"])
+@pytest.mark.parametrize("cycles", [1, 8])
+def test_a_tone_bursts_echo_peaks_at_its_time_of_flight(cycles, window):
+    probe, point = Probe.linear(5, pitch=2e-3, width=1e-5, height=1e-5), np.array([3e-3, 0, 10e-3])
+    pulse = Pulse.tone_burst(5e6, cycles, response=PULSE, window=window)
+    settings = {"sampling_frequency": 500e6, "time_samples": 10_000}
+    rf = sirfarm.simulate(probe, pulse, Transmits.full_matrix(probe), point, **settings)
+    envelope = abs(hilbert(rf.astype(float), axis=1))
+    one_way = np.linalg.norm(point - probe.centers, axis=1) / C
+    flight = one_way[:, None] + one_way
+    at_flight = np.take_along_axis(envelope, np.rint(flight * 500e6).astype(int)[:, None], 1)[:, 0]
+    assert (at_flight / envelope.max(1)).min() > 0.999
+    if (cycles, window) != (8, "rectangular"):  # whose top is flat
+        assert abs(envelope.argmax(1) / 500e6 - flight).max() < 5e-9
 
 
 def test_nan_delays_equal_zero_weights():
