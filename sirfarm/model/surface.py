@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -130,6 +131,9 @@ class Surface:
         rows, columns, _ = self.control_points.shape
         return f"<Surface of {self.area * 1e6:.4g} mm², {rows} × {columns} control points>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_nodes"}
+
     @cached_property
     def _patches(self) -> tuple[Patch, ...]:
         weights = self.weights[..., None]
@@ -156,11 +160,6 @@ class Surface:
         """Points (point, 3) over the whole surface, its edges included."""
         grid = np.linspace(-1, 1, 17)
         return np.concatenate([patch.evaluate(grid, grid)[0].reshape(-1, 3) for patch in self._patches])
-
-    def _moved(self, matrix: Array, shift: ArrayLike = 0.0) -> "Surface":
-        """The shape under x → matrix @ x + shift. A mirror image radiates in the mirrored direction."""
-        moved = Surface(self.control_points @ matrix.T + shift, self.weights, self.knots_u, self.knots_v)
-        return moved._flipped() if np.linalg.det(matrix) < 0 else moved
 
     def _flipped(self) -> "Surface":
         """The shape, radiating from its other side."""

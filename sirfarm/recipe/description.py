@@ -5,6 +5,7 @@ from typing import Any
 
 from sirfarm.recipe.keys import Table
 from sirfarm.recipe.refusals import dotted
+from sirfarm.recipe.shapes import CadFile
 from sirfarm.recipe.values import Value
 
 
@@ -14,7 +15,7 @@ def resolve(item: Any) -> Any:
         return {word: resolve(value) for word, value in dict(item).items() if value is not None}
     if isinstance(item, list):
         return [resolve(entry) for entry in item]
-    return item.given if isinstance(item, Value) else item
+    return item.given if isinstance(item, Value | CadFile) else item
 
 
 def identify(item: Any, path: str = "") -> Iterator[tuple[str, Any]]:
@@ -30,5 +31,5 @@ def identify(item: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     elif isinstance(item, dict | list):
         for step, entry in item.items() if isinstance(item, dict) else enumerate(item):
             yield from identify(entry, dotted(path, step))
-    else:
-        yield path, (item.digest or item.given) if isinstance(item, Value) else item
+    elif path != "probe.preset":  # the keys that it filled stand for it
+        yield path, (item.digest or item.given) if isinstance(item, Value | CadFile) else item

@@ -8,6 +8,7 @@ from pydantic import model_validator
 from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, OneOf, Table, key
 from sirfarm.recipe.labels import LabelTable
 from sirfarm.recipe.phantoms import PhantomTable
+from sirfarm.recipe.presets import expand_preset
 from sirfarm.recipe.probes import ProbeTable
 from sirfarm.recipe.pulses import PulseTable
 from sirfarm.recipe.refusals import Refusal
@@ -66,11 +67,11 @@ class Schema(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _check_named(cls, raw: dict) -> dict:
+    def _prepare(cls, raw: dict) -> dict:
         for group in ("sequences", "labels"):
             if isinstance(raw.get(group), dict) and isinstance(raw[group].get("kind"), str):
                 raise Refusal(f"needs a name for each of its tables. Write [{group}.NAME].", group)
-        return raw
+        return expand_preset(raw)
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
