@@ -32,7 +32,7 @@ def _parse(data: bytes) -> Any:
     try:
         return json.loads(text.lstrip("\ufeff").rstrip("\x1a"), object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
-        raise InputError(f"this is not valid JSON: {error}. Correct that line.") from None
+        raise InputError(f"this is not valid JSON: {error}. Correct that line, and save as UTF-8.") from None
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
