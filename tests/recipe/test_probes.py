@@ -100,7 +100,7 @@ def test_a_window_follows_the_length_of_rows_and_of_columns(load, name):
 
 
 def test_a_radial_window_spans_all_the_rings(load):
-    probe = load({"probe": RINGS | {"radial_window": "cosine"}}).probe
+    probe = load({"probe": RINGS | {"radial_window": "cosine"}, "sequences.input.angles_deg": 0}).probe
     assert_allclose(probe.surfaces[0]._weights_at(np.array([[6e-4, 8e-4, 0]])), np.sqrt(0.5))
     assert_allclose(probe.centers[:, 0] * 1e3, [1, np.sqrt(3)])
 
