@@ -62,13 +62,18 @@ class Layout:
     def of_recipe(cls, recipe: Recipe, block: int) -> "Layout":
         bulk, ledger = [], []
         elements = len(recipe.probe)
-        for name, sequence in recipe.sequences.items():
+        for (name, sequence), recording in zip(recipe.sequences.items(), recipe.typical()[0], strict=True):
             dimensions = ("frame", "transmit", "time", _receive_dimension(recipe, name))
             shape = (recipe.frames, sequence.transmits, sequence.time_samples, len(sequence.receivers))
             bulk.append(_bulk(f"sequences/{name}/rf", dimensions, shape, "float32", np.nan, None, block))
             for leaf, units in (("delays", "s"), ("apodization", None)):
                 path, fired = f"sequences/{name}/{leaf}", (sequence.transmits, elements)
                 ledger.append(_ledger(path, ("transmit", "element"), fired, "float64", np.nan, units))
+            for leaf, values in recording.transmits._geometry.items():
+                axes, units = (("transmit",), "rad") if values.ndim == 1 else (("transmit", "xyz"), "m")
+                ledger.append(
+                    _ledger(f"sequences/{name}/{leaf}", axes, values.shape, "float64", np.nan, units)
+                )
         for name, a in recipe.labels.items():
             bulk.append(
                 _bulk(f"labels/{name}/values", a.dimensions, a.shape, a.dtype, a.fill, a.units, block)
@@ -97,6 +102,7 @@ def sample_values(scene: Scene, rf: dict[str, np.ndarray], frames: int) -> dict[
         values[f"sequences/{name}/rf"] = np.broadcast_to(rf[name], (frames, *rf[name].shape))
         values[f"sequences/{name}/delays"] = recording.transmits.delays
         values[f"sequences/{name}/apodization"] = recording.transmits.apodization
+        values |= {f"sequences/{name}/{leaf}": a for leaf, a in recording.transmits._geometry.items()}
     values |= {f"labels/{name}/values": label for name, label in scene.labels.items()}
     return values | {f"parameters/{name}": value for name, value in scene.parameters.items()}
 
@@ -130,6 +136,7 @@ def new_root(recipe: Recipe, layout: Layout) -> Json:
     groups["probe"] = {"baffle": recipe.probe.baffle}
     for name, recording in zip(recipe.sequences, recipe.typical()[0], strict=True):
         groups[f"sequences/{name}"] = {
+            "kind": recipe.schema.sequences[name].kind,
             "sampling_frequency": float(recipe.sampling_frequency),
             "center_frequency": float(recording.pulse.center_frequency),
             "bandwidth": float(recording.pulse.bandwidth),
@@ -184,7 +191,7 @@ def _is_bulk(path: str) -> bool:
 
 def _receive_dimension(recipe: Recipe, name: str) -> str:
     # Within a group a dimension has one length, and the delays always cover every element.
-    return "element" if len(recipe.sequences[name].receivers) == len(recipe.probe) else "receiver"
+    return "element" if recipe.sequences[name].receivers == tuple(range(len(recipe.probe))) else "receiver"
 
 
 def _bulk(

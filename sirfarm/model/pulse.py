@@ -103,6 +103,8 @@ class Pulse:
 
     def through(self, *responses: "Pulse") -> "Pulse":
         """This pulse as the excitation, convolved with responses: one two-way, or transmit and receive."""
+        if not responses:
+            return self
         factors = self._raw.factors
         for response in responses:
             if not isinstance(response, Pulse) or response._raw.count > 1:

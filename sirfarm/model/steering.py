@@ -44,7 +44,7 @@ class Steering:
             self._strip_axis = int(along_y[self.elements[0]])
         self.centers, self._normals = probe.centers[self.elements], probe.normals[self.elements]
         self._sizes = _footprints(probe)[self.elements]
-        self._rings = _rings(probe, self.elements)
+        self._rings = _rings(probe, self.elements) if along_y is None else []
         self._arc = _arc(probe)
         self.places = self.project(self.centers)[:, :2]
         if self._rings:
@@ -61,6 +61,11 @@ class Steering:
         if self._rings:
             return np.outer([-0.5, 0.5], self._sizes.max(0))
         return np.array([(self.places - self._sizes / 2).min(0), (self.places + self._sizes / 2).max(0)])
+
+    def holds(self, positions: Array) -> bool:
+        """Whether these positions along x lie on the firing elements, give or take half of one."""
+        low, high = self.ends[:, 0]
+        return bool(abs(positions - (low + high) / 2).max() <= (high - low + self._sizes.min()) / 2)
 
     def longest_path(self, aperture: float | None) -> float:
         """A bound on the difference between two firing elements' distances from any point."""
@@ -155,7 +160,8 @@ def _crossed_strips(probe: Probe) -> Array | None:
 
 def _rings(probe: Probe, elements: Array) -> list[tuple[Array, Array]]:
     """For an annular array, points on each element and their shares of its area."""
-    if len(probe) == 1 or np.ptp(probe.centers[:, :2], axis=0).max() > 1e3 * _SAME:
+    centroids = probe._turned(np.array([surface._centroid for surface in probe.surfaces])) + probe._origins
+    if len(probe) == 1 or np.ptp(centroids[:, :2], axis=0).max() > 1e3 * _SAME:
         return []
     nodes = {element: probe.surfaces[element]._nodes for element in elements}
     return [

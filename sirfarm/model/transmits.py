@@ -124,9 +124,8 @@ class Transmits:
         if not ((depth > 0).all() or (depth < 0).all()):
             raise InputError("depth must be above 0 for every line, or below 0 for every line.")
         steering.check_angles(angles, elevation_angles)
-        (low, _), (high, _) = steering.ends
-        reach = (high - low) / 2 * (1 + 1e-9) + probe.sizes.min() / 2
-        if abs(positions - (low + high) / 2).max() > reach:
+        if not steering.holds(positions):
+            low, high = steering.ends[:, 0]
             raise InputError(f"positions must lie on the firing elements, from {low:.4g} to {high:.4g} m.")
         places = np.c_[positions, np.full(len(positions), steering.ends[:, 1].mean())]
         origins, turns = steering.on_face(places)

@@ -44,7 +44,7 @@ def read_grid(path: Path) -> np.ndarray:
     rows = list(_rows(path, lines, delimiter))
     first = next((i for i, (_, row) in enumerate(rows) if any(map(_is_data, row))), None)
     if first is None:
-        raise InputError(f"{path} holds no numbers. Write one line of numbers for each transmit.")
+        raise InputError(f"{path} holds no numbers. Write its rows as lines of numbers.")
     rows = rows[first:]
     width = max(len(row) for _, row in rows)
     used = [column for column in range(width) if any(row[column : column + 1] > [""] for _, row in rows)]

@@ -20,6 +20,7 @@ from sirfarm.recipe.units import MM
 MOST_SCATTERERS = 50_000_000
 MOST_DELAYS = 2**25  # transmits times elements, over all sequences
 
+_MOST_SAMPLES = 2**23  # of waveforms, in one file
 _MOST_BYTES = 2 * 2**30
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _MATLAB_NAMES = (("phantom_positions", "phantom_amplitudes"), ("positions", "amplitudes"))
@@ -45,6 +46,32 @@ def read_matrix(folder: Path, name: str) -> np.ndarray:
     """A (transmit, element) table, in the unit of its key."""
     path = _locate(folder, name, ".npy", *_TEXT_SUFFIXES)
     return _read_npy(path, MOST_DELAYS) if path.suffix.lower() == ".npy" else read_grid(path)
+
+
+def read_waveforms(folder: Path, name: str) -> np.ndarray:
+    """Samples of shape (time,), (element, time) or (transmit, element, time). A lone column is one waveform."""
+    path = _locate(folder, name, ".npy", *_TEXT_SUFFIXES)
+    samples = _read_npy(path, _MOST_SAMPLES, 3) if path.suffix.lower() == ".npy" else read_grid(path)
+    _check_size(path, samples.shape, _MOST_SAMPLES)
+    if samples.ndim == 2 and 1 in samples.shape:
+        samples = samples.ravel()
+    if samples.ndim == 2 and (samples.shape[1] == 2 or (len(samples) == 2 and _is_clock(samples[0]))):
+        raise InputError(
+            f"{path} has {len(samples)} rows of {samples.shape[1]} values, which may be times beside samples, "
+            "or numbers cut at decimal commas. Save the samples alone, with decimal points: one column, "
+            "or one row for each element."
+        )
+    if len(faults := np.argwhere(~np.isfinite(samples))):
+        raise InputError(f"{path}: sample {faults[0, -1] + 1} is not finite. Correct it.")
+    if not samples.any():
+        raise InputError(f"{path} holds no sample other than 0. Save a waveform in it.")
+    return samples
+
+
+def _is_clock(values: np.ndarray) -> bool:
+    """Whether a row counts up evenly, as times do."""
+    steps = np.diff(values)
+    return len(steps) >= 15 and bool(steps.min() > 0 and np.ptp(steps) < 1e-3 * steps.min())
 
 
 def read_scatterers(folder: Path, name: str) -> np.ndarray:
@@ -99,11 +126,11 @@ def _real(path: Path, array: Any) -> np.ndarray:
     return np.array(array, dtype=float, order="C")
 
 
-def _read_npy(path: Path, most: int) -> np.ndarray:
+def _read_npy(path: Path, most: int, axes: int = 2) -> np.ndarray:
     with _reading(path, "Save a plain array of numbers with numpy.save."):
         mapped = np.lib.format.open_memmap(path, mode="r")  # refuses pickled objects
     _check_size(path, mapped.shape, most)
-    if mapped.ndim not in (1, 2):
+    if not 1 <= mapped.ndim <= axes:
         raise InputError(f"{path} has the shape {mapped.shape}. Save a table of rows and columns.")
     return np.atleast_2d(_real(path, mapped))
 

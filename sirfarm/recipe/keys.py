@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 from pydantic_core import core_schema
 
+from sirfarm.model.windows import WINDOWS
 from sirfarm.recipe.distributions import Constant
 from sirfarm.recipe.files import digest, read_matrix
 from sirfarm.recipe.refusals import Refusal, shown, suggestion, under
@@ -137,5 +138,13 @@ class DrawnOrFile(Drawn):
         return Value(word, Constant(numbers), raw, digest(numbers))
 
 
+class _ReadWindow(Reader):
+    def read(self, raw: Any, word: str, folder: Path) -> str:
+        if not isinstance(raw, str) or raw not in WINDOWS:
+            raise Refusal(f"is {shown(raw)}, not a known window. {suggestion(str(raw), WINDOWS)}")
+        return raw
+
+
+Window = Annotated[str, _ReadWindow()]
 COORDINATE = Limits(-1000, 1000)
 SOUND_SPEED = Limits(100, 20_000)

@@ -13,13 +13,16 @@ from pydantic import ValidationError
 
 from sirfarm.errors import InputError
 from sirfarm.model.probe import Probe
+from sirfarm.model.pulse import Pulse
 from sirfarm.model.setup import Workload, last_echo
+from sirfarm.model.transmits import Transmits
 from sirfarm.recipe.description import identify, resolve
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.files import MOST_DELAYS
 from sirfarm.recipe.layout import SequenceLayout
 from sirfarm.recipe.parts import Setting
-from sirfarm.recipe.recipe import Outline, Recipe
+from sirfarm.recipe.pulses import Extreme
+from sirfarm.recipe.recipe import Outline, Recipe, own_pulse
 from sirfarm.recipe.refusals import Refusal, explain, under
 from sirfarm.recipe.schema import MOST_TIME_SAMPLES, SAMPLES, SEED, Schema
 from sirfarm.recipe.text import read_text, unix_lines
@@ -27,6 +30,7 @@ from sirfarm.recipe.units import MHZ, US
 from sirfarm.recipe.values import Limits
 
 _MOST_BYTES = 2 * 2**20
+_FAINTEST_TAIL = 1 / 400  # of the tolerance: the engine follows a pulse down to this
 _MOST_RF_VALUES = 2**35  # in one sequence of one sample: 128 GiB
 
 
@@ -94,8 +98,17 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     with under("probe"):
         probe = schema.probe.build()
     with under("pulse"):
-        longest, shortest = schema.pulse.extremes()
-    _survey_sequences(schema, probe)
+        longest, shortest = (schema.pulse.draw(draws) for draws in _extremes())
+    extremes, latest = {}, {}
+    for name, number in _survey_sequences(schema, probe).items():
+        with under("sequences", name):
+            latest[name] = schema.sequences[name].latest(probe, float(schema.medium.sound_speed_m_s.low))
+        with under("pulse" if schema.sequences[name].excitation is None else f"sequences.{name}.excitation"):
+            first, second = (own_pulse(schema, name, draws) for draws in _extremes())
+            extremes[name] = first or longest, second or shortest
+            for pulse in extremes[name]:
+                pulse._check_fit((number, len(probe)))
+                pulse._extent(_FAINTEST_TAIL * schema.acquisition.tolerance)
 
     speed, acquisition = schema.medium.sound_speed_m_s, schema.acquisition
     coarsest = Setting(probe, longest, float(speed.high), schema.phantom.outer_box())
@@ -111,18 +124,11 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     bounds = tuple(extent.bounds.low.tolist()), tuple(extent.bounds.high.tolist())
     workload = Workload(bounds, round(extent.typical))
 
-    rate_mhz = acquisition.sampling_frequency_mhz or float(f"{4 * shortest.center_frequency / MHZ:.12g}")
+    highest = max(pulse.center_frequency for pair in extremes.values() for pulse in pair)
+    rate_mhz = acquisition.sampling_frequency_mhz or float(f"{4 * highest / MHZ:.12g}")
     sequences = {}
     for name, transmits in outline.transmits.items():
-        latest = schema.sequences[name].latest(probe, finest.sound_speed)
-        end = last_echo(
-            probe,
-            longest,
-            latest,
-            workload.bounds,
-            sound_speed=finest.sound_speed,
-            tolerance=acquisition.tolerance,
-        )
+        end = latest[name] + _echo_time(schema, name, probe, extremes[name], workload)
         receivers = tuple(int(element) for element in transmits.receivers)
         sequences[name] = SequenceLayout(
             len(transmits), _time_samples(schema, name, end, rate_mhz), receivers
@@ -162,16 +168,38 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     )
 
 
-def _survey_sequences(schema: Schema, probe: Probe) -> None:
-    transmits = 0
+def _extremes() -> tuple[Draws, Draws]:
+    return Extreme(0, None, longest=True), Extreme(0, None, longest=False)
+
+
+def _echo_time(
+    schema: Schema, name: str, probe: Probe, pulses: tuple[Pulse, Pulse], workload: Workload
+) -> float:
+    """How long after a firing the echoes of any sample last, given the sequence's extreme pulses."""
+    speed, tolerance = float(schema.medium.sound_speed_m_s.low), schema.acquisition.tolerance
+    at_once = Transmits([[0.0]])
+    end = max(
+        last_echo(probe, p, at_once, workload.bounds, sound_speed=speed, tolerance=tolerance) for p in pulses
+    )
+    excitation = schema.sequences[name].excitation
+    if schema.pulse.wanders if excitation is None else excitation.random or schema.pulse.random:
+        end -= pulses[0]._extent(tolerance / 10)[0]  # another draw may peak at its very beginning
+    return end
+
+
+def _survey_sequences(schema: Schema, probe: Probe) -> dict[str, int]:
+    """The number of transmits in each."""
+    numbers: dict[str, int] = {}
     for name, sequence in schema.sequences.items():
         with under("sequences", name):
-            transmits += sequence.survey(probe)
+            numbers[name] = sequence.check(probe)
+            transmits = sum(numbers.values())
             if transmits * len(probe) > MOST_DELAYS:
                 raise Refusal(
                     f"brings the total to {transmits:,} transmits on {len(probe):,} elements, and the limit "
                     f"of their product is {MOST_DELAYS:,}. Use fewer of either."
                 )
+    return numbers
 
 
 def _output(recipe: Path, output: str | None) -> str | None:

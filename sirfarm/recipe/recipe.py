@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sirfarm.model.probe import Probe
+from sirfarm.model.pulse import Pulse
 from sirfarm.model.setup import Conditions, Recording, Workload
 from sirfarm.model.transmits import Transmits
 from sirfarm.phantom.phantom import Phantom
@@ -24,6 +25,7 @@ class Outline:
     setting: Setting
     attenuation: float
     transmits: dict[str, Transmits]
+    pulses: dict[str, Pulse]
     phantom: Phantom
 
     @classmethod
@@ -35,9 +37,19 @@ class Outline:
             name: sequence.draw(draws.within(f"sequences.{name}"), probe, sound_speed)
             for name, sequence in schema.sequences.items()
         }
+        pulses = {name: own_pulse(schema, name, draws) or pulse for name in schema.sequences}
         inner = draws.within("phantom")
         setting = Setting(probe, pulse, sound_speed, schema.phantom.draw_box(inner))
-        return cls(setting, attenuation, transmits, schema.phantom.draw(inner, setting))
+        return cls(setting, attenuation, transmits, pulses, schema.phantom.draw(inner, setting))
+
+
+def own_pulse(schema: Schema, name: str, draws: Draws) -> Pulse | None:
+    """The pulse of a sequence that has an excitation of its own."""
+    excitation = schema.sequences[name].excitation
+    if excitation is None:
+        return None
+    responses = schema.pulse.transducer(draws.within("pulse"))
+    return excitation.excite(draws.within(f"sequences.{name}.excitation"), responses)
 
 
 @dataclass(frozen=True)
@@ -98,7 +110,7 @@ class Recipe:
 
     def _recordings(self, outline: Outline) -> dict[str, Recording]:
         return {
-            name: Recording(outline.setting.pulse, transmits, self.sequences[name].time_samples)
+            name: Recording(outline.pulses[name], transmits, self.sequences[name].time_samples)
             for name, transmits in outline.transmits.items()
         }
 

@@ -1,76 +1,249 @@
 """The kinds of `[sequences.NAME]`."""
 
 from abc import abstractmethod
-from typing import Annotated, Literal
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 
+from sirfarm.model.hadamard import hadamard_order
 from sirfarm.model.probe import Probe
+from sirfarm.model.steering import Steering, element_numbers
 from sirfarm.model.transmits import Transmits
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.keys import SOUND_SPEED, Drawn, DrawnOrFile, Table, key
-from sirfarm.recipe.refusals import Refusal
+from sirfarm.recipe.keys import COORDINATE, SOUND_SPEED, Drawn, DrawnOrFile, OneOf, Table, Window, key
+from sirfarm.recipe.pulses import PulseTable
+from sirfarm.recipe.refusals import Refusal, under
+from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
 _ROWS = "a list of lists, one for each transmit, or the path of a .npy or .csv file"
 _SHORTEST_DELAYS = 1e-10  # seconds; all delays below this were surely written in seconds, not µs
+_EACH = ((), (None,)), "one number, a list with one for each transmit, or { from, to, count }"
+_ANGLES = Drawn(Limits(-89, 89), ((), (None,)), "an angle, a list of angles or { from, to, count }")
+_POINTS = Drawn(COORDINATE, ((None, 3),), "a list of points, such as [[0, 0, 20], [5, 0, 30]]")
+_LENGTH = Drawn(Limits(0.01, 1000), *_EACH)
+
+
+class _ReadElements(Drawn):
+    def read(self, raw: Any, word: str, folder: Path) -> Value:
+        if isinstance(raw, dict) and set(raw) == {"from", "to"} and all(type(n) is int for n in raw.values()):
+            raw = raw | {"count": abs(raw["to"] - raw["from"]) + 1}
+        value = super().read(raw, word, folder)
+        if value.random:
+            raise Refusal("cannot be drawn, because all samples of a dataset share it. List the elements.")
+        if abs(value.typical - value.typical.round()).max() > 1e-6:
+            raise Refusal("has a count that falls between elements. Choose one that divides the span evenly.")
+        return value
+
+
+_Elements = Annotated[
+    Value | None,
+    _ReadElements(Limits(0, 16_383, whole=True), ((), (None,)), "a list of elements, or { from, to }"),
+]
+
+
+def _numbers(elements: Value | None) -> np.ndarray | None:
+    return None if elements is None else elements.typical.round()
 
 
 class SequenceTable(Table):
     kind: str
+    receivers: _Elements = key("the elements that listen, counted from 0; without it, all", None)
+    excitation: Annotated[PulseTable | None, OneOf(PulseTable)] = key(
+        "what drives the elements in this sequence, through the response of [pulse]", None
+    )
+
+    def check(self, probe: Probe) -> int:
+        """Refuse what cannot be fired on this probe, in any sample. Return the number of transmits."""
+        element_numbers("receivers", _numbers(self.receivers), len(probe))
+        if self.excitation is not None:
+            with under("excitation"):
+                self.excitation.refuse_responses()
+        return self.survey(probe)
 
     @abstractmethod
     def survey(self, probe: Probe) -> int:
-        """Refuse what cannot be fired on this probe, in any sample. Return the number of transmits."""
+        """The kind's own part of `check`."""
 
     @abstractmethod
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits: ...
 
-    @abstractmethod
-    def latest(self, probe: Probe, sound_speed: float) -> Transmits:
-        """Transmits in which each element fires as late as it ever can, given the lowest sound speed."""
+    def latest(self, probe: Probe, sound_speed: float) -> float:
+        """A time after which no element of any sample fires, given the lowest sound speed."""
+        return 0.0
 
 
-class Plane(SequenceTable):
-    """Steered plane waves from the whole aperture."""
+class _Firing(Table):
+    elements: _Elements = key("the elements that may fire, counted from 0", None)
 
-    kind: Literal["plane"]
-    angles_deg: Annotated[
-        Value, Drawn(Limits(-89, 89), ((), (None,)), "an angle, a list of angles or { from, to, count }")
-    ] = key("the angle of each transmit; positive steers toward +x")
+    def _firing(self, probe: Probe) -> int:
+        return len(element_numbers("elements", _numbers(self.elements), len(probe)))
+
+
+class _Steered(_Firing):
+    """The keys of every sequence whose delays are computed."""
+
+    window: Window = key("the weights across the aperture", "rectangular")
     sound_speed_m_s: Annotated[Value | None, Drawn(SOUND_SPEED)] = key(
         "the sound speed that the delays assume; without it, the sample's own", None
     )
+    elevation_angles_deg: Annotated[Value, _ANGLES] = key("the angle of each transmit toward +y", 0)
+
+    @abstractmethod
+    def _fire(self, pick: Callable[[Value], np.ndarray], probe: Probe, **options: Any) -> Transmits:
+        """The transmits, with the numbers that `pick` takes from each key."""
+
+    @abstractmethod
+    def _longest_path(self, steering: Steering) -> float:
+        """A bound on the greatest delay of any draw, as a distance."""
+
+    def _geometry(self) -> list[Value]:
+        units = ("_mm", "_deg")
+        return [value for word, value in dict(self).items() if word.endswith(units) and value is not None]
 
     def survey(self, probe: Probe) -> int:
-        return np.size(self.angles_deg.typical)
+        lists = [value for value in self._geometry() if value.shape]
+        transmits = max((value.shape[0] for value in lists), default=1)
+        for value in lists:
+            if value.shape[0] != transmits and (value.shape != (1,) or value.random):
+                raise Refusal(
+                    f"has {value.shape[0]} entries, but another key has {transmits}. "
+                    "Give one number, or one entry for each transmit.",
+                    value.key,
+                )
+        return transmits
 
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
         if self.sound_speed_m_s is not None:
             sound_speed = draws.number(self.sound_speed_m_s)
-        angles = np.atleast_1d(draws.array(self.angles_deg, "transmit"))
-        return Transmits.plane(probe, angles, sound_speed=sound_speed)
+        return self._fire(lambda v: draws.array(v, "transmit", "xyz"), probe, **self._options(sound_speed))
 
-    def latest(self, probe: Probe, sound_speed: float) -> Transmits:
+    def latest(self, probe: Probe, sound_speed: float) -> float:
         if self.sound_speed_m_s is not None:
             sound_speed = float(self.sound_speed_m_s.low)
-        steepest = np.array([self.angles_deg.low.min(), self.angles_deg.high.max()])
-        return Transmits.plane(probe, steepest, sound_speed=sound_speed)
+        # Firing both ends of every range refuses, before any work, what some draw could not fire.
+        options = self._options(sound_speed)
+        last = self._fire(lambda value: value.low, probe, **options)._span[1]
+        if not any(value.random for value in self._geometry()):
+            return last
+        self._fire(lambda value: value.high, probe, **options)
+        return self._longest_path(Steering(probe, options["elements"])) / sound_speed
+
+    def _options(self, sound_speed: float) -> dict[str, Any]:
+        lists = {word: _numbers(getattr(self, word)) for word in ("elements", "receivers")}
+        return {"window": self.window, "sound_speed": sound_speed, **lists}
 
 
-class FullMatrix(SequenceTable):
+class Plane(_Steered, SequenceTable):
+    """Steered plane waves."""
+
+    kind: Literal["plane"]
+    angles_deg: Annotated[Value, _ANGLES] = key("the angle of each transmit; positive steers toward +x")
+
+    def _fire(self, pick: Callable[[Value], np.ndarray], probe: Probe, **options: Any) -> Transmits:
+        angles, elevations = pick(self.angles_deg), pick(self.elevation_angles_deg)
+        return Transmits.plane(probe, angles, elevation_angles=elevations, **options)
+
+    def _longest_path(self, steering: Steering) -> float:
+        steepest = [
+            abs(np.array([v.low, v.high])).max() for v in (self.angles_deg, self.elevation_angles_deg)
+        ]
+        return float(np.ptp(steering.centers, axis=0) @ [*np.sin(steepest), 1])
+
+
+class _Spherical(_Steered):
+    """Waves with a focus, before the face or behind it: given as points, or by lines."""
+
+    names: ClassVar[tuple[str, str]]  # the key of the points, and that of the length along a line
+    sign: ClassVar[int]
+
+    positions_mm: Annotated[Value, Drawn(COORDINATE, *_EACH)] = key("where each line leaves the face", 0)
+    angles_deg: Annotated[Value, _ANGLES] = key("the angle of each line to the face's normal", 0)
+    aperture_mm: Annotated[Value | None, _LENGTH] = key("the width that fires; without it, all", None)
+
+    def survey(self, probe: Probe) -> int:
+        self.require_one_of(*self.names)
+        for value in self.positions_mm, self.angles_deg, self.elevation_angles_deg:
+            if getattr(self, self.names[0]) is not None and (value.low.any() or value.high.any()):
+                raise Refusal(
+                    f"describes lines, so it needs {self.names[1]}, not {self.names[0]}.", value.key
+                )
+        steering = Steering(probe, _numbers(self.elements))
+        if not steering.holds(np.array([self.positions_mm.low, self.positions_mm.high])):
+            low, high = steering.ends[:, 0] / MM
+            raise Refusal(
+                f"leaves the firing elements. Keep it from {low:.4g} to {high:.4g}.", "positions_mm"
+            )
+        return super().survey(probe)
+
+    def _fire(self, pick: Callable[[Value], np.ndarray], probe: Probe, **options: Any) -> Transmits:
+        points, length = (getattr(self, word) for word in self.names)
+        options["aperture"] = None if self.aperture_mm is None else pick(self.aperture_mm)
+        if points is not None:
+            return (Transmits.focused if self.sign > 0 else Transmits.diverging)(
+                probe, pick(points), **options
+            )
+        return Transmits.line_scan(
+            probe,
+            self.sign * pick(length),
+            positions=pick(self.positions_mm),
+            angles=pick(self.angles_deg),
+            elevation_angles=pick(self.elevation_angles_deg),
+            **options,
+        )
+
+    def _longest_path(self, steering: Steering) -> float:
+        return steering.longest_path(None if self.aperture_mm is None else float(self.aperture_mm.high.max()))
+
+
+class Focused(_Spherical, SequenceTable):
+    """Waves that meet at a focus."""
+
+    names = "foci_mm", "depth_mm"
+    sign = 1
+
+    kind: Literal["focused"]
+    foci_mm: Annotated[Value | None, _POINTS] = key("the focus [x, y, z] of each transmit", None)
+    depth_mm: Annotated[Value | None, _LENGTH] = key("how far along its line each focus lies", None)
+
+
+class Diverging(_Spherical, SequenceTable):
+    """Waves that spread from a virtual source behind the face."""
+
+    names = "sources_mm", "distance_mm"
+    sign = -1
+
+    kind: Literal["diverging"]
+    sources_mm: Annotated[Value | None, _POINTS] = key("the source [x, y, z] of each transmit", None)
+    distance_mm: Annotated[Value | None, _LENGTH] = key("how far back along its line each source lies", None)
+
+
+class FullMatrix(_Firing, SequenceTable):
     """Transmit k is element k alone."""
 
     kind: Literal["full-matrix"]
 
     def survey(self, probe: Probe) -> int:
-        return len(probe)
+        return self._firing(probe)
 
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
-        return Transmits.full_matrix(probe)
+        return Transmits.full_matrix(
+            probe, elements=_numbers(self.elements), receivers=_numbers(self.receivers)
+        )
 
-    def latest(self, probe: Probe, sound_speed: float) -> Transmits:
-        return Transmits(np.zeros((1, len(probe))))
+
+class Hadamard(_Firing, SequenceTable):
+    """All elements at once, with the signs of a Hadamard matrix."""
+
+    kind: Literal["hadamard"]
+
+    def survey(self, probe: Probe) -> int:
+        return hadamard_order(self._firing(probe))
+
+    def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
+        return Transmits.hadamard(probe, elements=_numbers(self.elements), receivers=_numbers(self.receivers))
 
 
 class Custom(SequenceTable):
@@ -114,7 +287,7 @@ class Custom(SequenceTable):
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
         delays = draws.array(self.delays_us, "transmit", "element")
         weights = draws.array(self.apodization, "transmit", "element")
-        return Transmits(delays, np.broadcast_to(weights, delays.shape))
+        return Transmits(delays, np.broadcast_to(weights, delays.shape), receivers=_numbers(self.receivers))
 
-    def latest(self, probe: Probe, sound_speed: float) -> Transmits:
-        return Transmits(self.delays_us.high)
+    def latest(self, probe: Probe, sound_speed: float) -> float:
+        return float(np.nanmax(self.delays_us.high))
