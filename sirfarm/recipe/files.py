@@ -49,7 +49,7 @@ def read_matrix(folder: Path, name: str) -> np.ndarray:
 
 
 def read_waveforms(folder: Path, name: str) -> np.ndarray:
-    """Samples of shape (time,), (element, time) or (transmit, element, time). A lone column is one waveform."""
+    """Of shape (time,), (element, time) or (transmit, element, time). A lone column is one waveform."""
     path = _locate(folder, name, ".npy", *_TEXT_SUFFIXES)
     samples = _read_npy(path, _MOST_SAMPLES, 3) if path.suffix.lower() == ".npy" else read_grid(path)
     _check_size(path, samples.shape, _MOST_SAMPLES)
@@ -57,7 +57,7 @@ def read_waveforms(folder: Path, name: str) -> np.ndarray:
         samples = samples.ravel()
     if samples.ndim == 2 and (samples.shape[1] == 2 or (len(samples) == 2 and _is_clock(samples[0]))):
         raise InputError(
-            f"{path} has {len(samples)} rows of {samples.shape[1]} values, which may be times beside samples, "
+            f"{path} has {len(samples)} rows of {samples.shape[1]} values: perhaps times beside samples, "
             "or numbers cut at decimal commas. Save the samples alone, with decimal points: one column, "
             "or one row for each element."
         )

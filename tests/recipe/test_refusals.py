@@ -104,7 +104,8 @@ def test_every_key_is_in_the_manual():
     def family(table):
         return [table, *(member for child in table.__subclasses__() for member in family(child))]
 
-    manual = (Path(__file__).parents[2] / "docs" / "recipe.md").read_text(encoding="utf-8")
+    docs = Path(__file__).parents[2] / "docs"
+    manual = "".join((docs / page).read_text(encoding="utf-8") for page in ("recipe.md", "probes.md"))
     words = {word for table in family(Table) for word in table.model_fields}
     assert [word for word in words if not any(f"{mark}{word}" in manual for mark in "`[.")] == []
 
