@@ -93,7 +93,7 @@ def attenuation_tail(probe: Probe, recording: Recording, conditions: Conditions,
     low = abs(spectra[:, frequencies <= max(recording.pulse.center_frequency / 50, frequencies[1])]).max(1)
     norms = np.sqrt(2 * frequencies[1] * abs(spectra) ** 2 @ np.exp(-4 * np.pi * width * frequencies))
     gain = 3 + 3 * np.sqrt(recording.transmits._active.sum(1).max())
-    near_field = probe.sizes.max() ** 2 * recording.pulse.center_frequency / conditions.sound_speed**2
-    gain *= 1 + near_field / flight
+    wavelengths = probe.sizes.max() * recording.pulse.center_frequency / conditions.sound_speed
+    gain *= 1 + (100 + wavelengths**2) / (flight * recording.pulse.center_frequency)
     height = gain * (low / np.maximum(norms, 1e-300)).max() * width / np.pi
     return float((height / (4 * TAIL_SHARE * conditions.error)) ** (2 / 3))
