@@ -6,6 +6,14 @@ from typing import TYPE_CHECKING, Any
 from sirfarm.errors import InputError
 
 if TYPE_CHECKING:
+    from sirfarm.engine.fields import (
+        Field,
+        beam_map,
+        continuous_wave,
+        field_signal,
+        impulse_response,
+        pressure,
+    )
     from sirfarm.engine.simulation import simulate
     from sirfarm.farm.run import generate
     from sirfarm.model.probe import Probe
@@ -13,7 +21,21 @@ if TYPE_CHECKING:
     from sirfarm.model.surface import Surface
     from sirfarm.model.transmits import Transmits
 
-__all__ = ["InputError", "Probe", "Pulse", "Surface", "Transmits", "generate", "simulate"]
+__all__ = [
+    "Field",
+    "InputError",
+    "Probe",
+    "Pulse",
+    "Surface",
+    "Transmits",
+    "beam_map",
+    "continuous_wave",
+    "field_signal",
+    "generate",
+    "impulse_response",
+    "pressure",
+    "simulate",
+]
 __version__ = "0.1.0"
 
 # Imported on first use, so that nobody waits for Numba, Dask or Zarr without needing them.
@@ -24,6 +46,12 @@ _HOMES = {
     "Transmits": "model.transmits",
     "generate": "farm.run",
     "simulate": "engine.simulation",
+    "Field": "engine.fields",
+    "beam_map": "engine.fields",
+    "continuous_wave": "engine.fields",
+    "field_signal": "engine.fields",
+    "impulse_response": "engine.fields",
+    "pressure": "engine.fields",
 }
 
 

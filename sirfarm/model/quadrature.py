@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import roots_legendre
+from scipy.special import eval_legendre, roots_jacobi, roots_legendre
 
 from sirfarm.model.checks import Array
 from sirfarm.model.patch import Patch
@@ -25,6 +25,53 @@ class Nodes(NamedTuple):
 def gauss_legendre(count: int) -> tuple[Array, Array]:
     abscissae, weights = roots_legendre(count)
     return abscissae, weights
+
+
+@lru_cache(maxsize=64)
+def lobatto(count: int) -> tuple[Array, Array]:
+    abscissae = np.r_[-1.0, roots_jacobi(count - 2, 1, 1)[0] if count > 2 else [], 1.0]
+    return abscissae, 2 / (count * (count - 1) * eval_legendre(count - 1, abscissae) ** 2)
+
+
+def midpoint(count: int) -> tuple[Array, Array]:
+    return (2 * np.arange(count) + 1) / count - 1, np.full(count, 2 / count)
+
+
+def trapezoid(count: int) -> tuple[Array, Array]:
+    return np.linspace(-1, 1, count), np.r_[1, np.full(count - 2, 2), 1] / (count - 1)
+
+
+def simpson(count: int) -> tuple[Array, Array]:
+    """For an odd count."""
+    return np.linspace(-1, 1, count), np.r_[1, np.resize([4, 2], count - 2), 1] * 2 / (3 * (count - 1))
+
+
+class Family(NamedTuple):
+    """A rule, the counts that it takes, and how fast it converges.
+
+    With evenly spaced nodes, a wave that turns by θ between two is off by θ^order / divisor.
+    The Gaussian rules converge faster than any power, and have order 0.
+    """
+
+    rule: Rule
+    fewest: int
+    odd: bool = False
+    order: int = 0
+    divisor: float = 1.0
+
+
+FAMILIES = {
+    "gauss-legendre": Family(gauss_legendre, 1),
+    "lobatto": Family(lobatto, 2),
+    "midpoint": Family(midpoint, 1, order=2, divisor=24),
+    "trapezoid": Family(trapezoid, 2, order=2, divisor=12),
+    "simpson": Family(simpson, 3, odd=True, order=4, divisor=180),
+}
+
+
+def paper_counts(patch: Patch, spacing: float) -> Array:
+    """The paper's rule: along u and v, the least odd count that leaves at most `spacing` for each gap."""
+    return (np.ceil(patch.lengths / spacing).astype(np.int64) + 1) | 1
 
 
 def patch_nodes(patch: Patch, counts: tuple[int, int], rule: Rule = gauss_legendre) -> Nodes:
