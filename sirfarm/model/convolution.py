@@ -152,7 +152,7 @@ class Convolution:
         norms = np.maximum(np.sqrt(2 * frequencies[1]) * np.linalg.norm(spectra, axis=1), 1e-300)
         step = frequencies[1] / 64
         last = self.limit * (1 - 1e-14) - np.array([0, step])
-        edge = self.spectra(last) * delay(last, -np.mean(self.support)) / norms[:, None]
+        edge = self.spectra(last) * delay(last, -sum(self.support) / 2) / norms[:, None]
         return float(abs(edge[:, 0]).max()), float(abs(np.diff(edge)).max() / step)
 
     def ringing(self, level: float) -> float:

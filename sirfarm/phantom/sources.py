@@ -47,6 +47,6 @@ def resolution_cell(probe: Probe, *, wavelength: float, bandwidth: float, depth:
 
     Laterally the whole aperture focuses one way, in elevation both ways, neither below an f-number of 1.
     """
-    aperture = np.ptp(probe.centers[:, :2], axis=0) + probe.sizes.max(axis=0)
+    aperture = np.ptp(probe._face.bounds[:, :2], axis=0)
     lateral, elevation = np.maximum(depth / aperture, 1.0)
     return wavelength * np.array([1.206 * lateral, 0.886 * elevation, 2 * math.log(2) / math.pi / bandwidth])

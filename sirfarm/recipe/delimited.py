@@ -18,6 +18,7 @@ _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGN
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A spreadsheet writes #DIV/0!, #N/A or #### for a broken cell. Such a line is a fault, not a comment.
 _BROKEN_CELL = re.compile(r"\s*(#[A-ZÀ-Þ/0]+[!?]|#N/?[AVDB]\b|##+[,;\t|])")
+_SPOILT = re.compile(r"\d[.,．]\d+\W*$|^\W*(n/?a|null|none|\d+)\W*$", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 
 Line = tuple[int, str]
@@ -38,17 +39,20 @@ def read_columns(path: Path, names: Sequence[str]) -> np.ndarray:
 
 def read_grid(path: Path) -> np.ndarray:
     """A table of numbers alone. Lines of words above it are a title or a header."""
-    lines = [line for line in _lines(path) if not _is_comment(line[1])]
+    every = _lines(path)
+    lines = [line for line in every if not _is_comment(line[1])]
     last = next((text.strip() for _, text in reversed(lines) if text.strip("\t;|, ")), "")
     delimiter = next((mark for mark in _DELIMITERS if mark in last), ",")
     rows = list(_rows(path, lines, delimiter))
     first = next((i for i, (_, row) in enumerate(rows) if any(map(_is_data, row))), None)
     if first is None:
         raise InputError(f"{path} holds no numbers. Write its rows as lines of numbers.")
-    rows = rows[first:]
+    above, rows = rows[:first], rows[first:]
     width = max(len(row) for _, row in rows)
     used = [column for column in range(width) if any(row[column : column + 1] > [""] for _, row in rows)]
     numbers = _numbers(path, rows, range(used[0], used[-1] + 1), delimiter)
+    if numbers.shape[1] == 1:
+        _check_column(path, above, rows, {number for number, text in every if _is_comment(text)})
     counting = width >= 8 and rows[0][1] == [str(column) for column in range(width)]
     if counting and not all(cell.isdigit() for _, row in rows for cell in row):
         raise InputError(
@@ -56,6 +60,22 @@ def read_grid(path: Path) -> np.ndarray:
             "Remove the line if it is a header, or write 0.0 for its 0 if it is data."
         )
     return numbers
+
+
+def _check_column(path: Path, above: list[Row], rows: list[Row], comments: set[int]) -> None:
+    """In a lone column, a spoilt first value looks like a header, and a lost one like an empty row."""
+    if len(above) > 1 and _SPOILT.search(text := " ".join(above[-1][1]).strip()):
+        raise InputError(
+            f"{path}, line {above[-1][0]}: {text[:40]!r} may be a header or the first value. "
+            "Remove the line, or write a plain number."
+        )
+    numbers = np.array([number for number, _ in rows])
+    steps = np.diff(numbers - np.searchsorted(sorted(comments), numbers))
+    if len(steps) and steps.max() > steps.min():
+        raise InputError(
+            f"{path}, line {numbers[steps.argmax()] + 1}: an empty row in one column may be a lost value. "
+            "Remove the row, or fill it in."
+        )
 
 
 def _is_comment(text: str) -> bool:

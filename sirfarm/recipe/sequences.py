@@ -48,6 +48,20 @@ def _numbers(elements: Value | None) -> np.ndarray | None:
     return None if elements is None else elements.typical.round()
 
 
+def _innermost(value: Value) -> np.ndarray:
+    """Points as near a convex face's centre of curvature as they can be drawn. Other values are low."""
+    return (
+        np.where([1, 1, 0], np.clip(0, value.low, value.high), value.low)
+        if len(value.shape) == 2
+        else value.low
+    )
+
+
+def _outermost(value: Value) -> np.ndarray:
+    """Points as far from it as they can be drawn."""
+    return np.where([1, 1, 0], value.low, value.high) if len(value.shape) == 2 else value.low
+
+
 class SequenceTable(Table):
     kind: str
     receivers: _Elements = key("the elements that listen, counted from 0; without it, all", None)
@@ -128,7 +142,8 @@ class _Steered(_Firing):
         last = self._fire(lambda value: value.low, probe, **options)._span[1]
         if not any(value.random for value in self._geometry()):
             return last
-        self._fire(lambda value: value.high, probe, **options)
+        for pick in (lambda value: value.high), _innermost, _outermost:
+            self._fire(pick, probe, **options)
         return self._longest_path(Steering(probe, options["elements"])) / sound_speed
 
     def _options(self, sound_speed: float) -> dict[str, Any]:

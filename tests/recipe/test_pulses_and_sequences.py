@@ -110,3 +110,20 @@ def test_refusals_name_the_key(refusal, tmp_path, changes, words):
     np.savetxt(tmp_path / "w.csv", np.c_[np.arange(101), WAVE], delimiter=",")
     np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=50))
     assert words in refusal(changes)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("volts\n0.5\n-1\n\n0.25\n0.1\n", "line 4: an empty row"),
+        ("volts\nn/a\n0.5\n-1\n", "line 2: 'n/a' may be"),
+    ],
+)
+def test_no_sample_of_a_column_is_silently_dropped(refusal, tmp_path, text, words):
+    (tmp_path / "w.csv").write_text(text, encoding="utf-8")
+    assert words in refusal({"pulse": SAMPLED})
+
+
+def test_foci_that_some_draw_puts_inside_a_convex_probe_are_refused(refusal):
+    focused = {"kind": "focused", "foci_mm": [[SPREAD, 0, {"uniform": [-1, 30]}]]}
+    assert "in front" in refusal({"probe.kind": "convex", "probe.radius_mm": 20, "sequences.input": focused})
