@@ -15,6 +15,8 @@ from sirfarm.model.signals import Signal, delay
 _MOST_VALUES = 2**24  # in the table of spectra
 _BATCH = 2**20
 _TIE = 1e-9  # of an envelope's peak: whatever comes this close is as high
+_TWIN = 1e-6  # and whatever comes this close is the other end of a symmetric plateau,
+_PLATEAU = 0.9  # if the envelope stays this high between the two
 _CANDIDATES = 32
 _HALF = 10 ** (-6 / 20)
 
@@ -91,7 +93,11 @@ class Convolution:
         )
 
     def peak(self) -> tuple[float, float]:
-        """The time and height of the highest envelope: the middle of a flat top, the first of equal peaks."""
+        """The time and height of the highest envelope.
+
+        Of a flat top it is the middle, also where its two ends overshoot alike. Of equal peaks that stand
+        apart it is the first.
+        """
         step, rows, times = self._rough_peaks()
         frequencies, weights = self.nodes(np.ptp(self.support))
         terms = (self.spectra(frequencies)[rows]) * weights
@@ -106,6 +112,11 @@ class Convolution:
         heights = abs((terms * np.exp(times[:, None] * turn)).sum(1))
         level = heights.max() * (1 - _TIE)
         best = np.where(heights >= heights.max() * (1 - _TIE / 2), times, np.inf).argmin()
+        twins = times[(rows == rows[best]) & (heights >= heights.max() * (1 - _TWIN))]
+        if np.ptp(twins) > 2 * step:
+            between = np.linspace(twins.min(), twins.max(), 65)
+            if abs(np.exp(between[:, None] * turn) @ terms[best]).min() >= _PLATEAU * heights.max():
+                return float(between.mean()), float(heights.max())
 
         def excess(steps: float) -> float:
             return float(abs(terms[best] @ np.exp((times[best] + steps * step) * turn)) - level)

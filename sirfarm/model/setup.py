@@ -26,6 +26,7 @@ class Recording:
 
     def __post_init__(self) -> None:
         count("time_samples", self.time_samples, MAX_TIME_SAMPLES)
+        self.pulse._check_fit(self.transmits.delays.shape)
 
 
 @dataclass(frozen=True)

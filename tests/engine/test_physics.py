@@ -178,3 +178,16 @@ def test_simulate_needs_neither_dask_nor_zarr():
         "import sirfarm, sys; sirfarm.simulate; assert not {'dask', 'distributed', 'zarr'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("cycles", [6, 8, 16])
+def test_a_long_rectangular_burst_is_centred_on_its_time_of_flight(cycles):
+    burst = Pulse.tone_burst(5e6, cycles, response=PULSE)
+    power = sirfarm.simulate(TINY, burst, ONCE, [0, 0, 10e-3], sampling_frequency=100e6).ravel() ** 2
+    assert np.average(np.arange(len(power)) / 100e6, weights=power) == pytest.approx(20e-3 / C, abs=2e-9)
+
+
+def test_a_bank_of_waveforms_that_does_not_fit_is_named():
+    bank = Pulse.tone_burst([4e6, 5e6, 6e6], 2, response=PULSE)
+    with pytest.raises(InputError, match="12"):
+        sirfarm.simulate(ARRAY, bank, Transmits.plane(ARRAY, 0), POINTS)
