@@ -69,6 +69,21 @@ class Band:
         """At the median of the spectrum."""
         return 2 * np.pi / self.wavenumbers[0]
 
+    def per_metre(self, share: float) -> float:
+        """About how many samples a metre of path needs for one spline stage to keep this share."""
+        ratios = np.minimum(share * self.tolerance / 3 / self.levels, 0.2) ** (1 / spline.TAPS)
+        return float((np.array(self.wavenumbers) / (2 * np.pi) * (1 + 1 / ratios)).max())
+
+    def sketch(self, count: int) -> tuple[Array, Array]:
+        """Wavenumbers across the band, and the share of the two-norm that each stands for.
+
+        The lower half of the energy is spread evenly, since attenuation moves it down.
+        """
+        edges = np.linspace(0.1 * self.wavenumbers[0], self.wavenumbers[-1], count + 1)
+        upper = np.exp(2 * np.interp(edges, self.wavenumbers, np.log(self.levels)))
+        tail = np.where(edges < self.wavenumbers[0], 1 - edges / self.wavenumbers[0] / 2, upper)
+        return edges[:-1] + 0.6 * np.diff(edges), np.sqrt(np.maximum(-np.diff(tail), 0))
+
 
 def _levels(tolerance: float) -> Array:
     levels = np.r_[np.sqrt(0.5), 0.3, 0.1, 0.03, 10.0 ** -np.arange(2, 8)]

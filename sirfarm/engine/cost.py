@@ -1,47 +1,91 @@
-"""What a sample will cost, from counts of operations alone, so that plans repeat."""
+"""What each stage costs, in cycles of one core with AVX-512, from counts of its operations.
 
-from collections.abc import Sequence
+The constants were fitted to the stages' times on a Zen 4 core. Only their ratios decide a route, and no
+timing ever does, so that a recipe always gives the same bits.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from sirfarm.engine import orders
-from sirfarm.engine.accuracy import Band, precision
-from sirfarm.engine.aperture import aperture_of
-from sirfarm.engine.beams import beams_of
-from sirfarm.engine.clock import make_clock
-from sirfarm.model.probe import Probe
-from sirfarm.model.setup import Conditions, Recording, Workload
+from sirfarm.engine.sketch import Place
+from sirfarm.engine.spline import TAPS
 
-DIRECT_STAGES = 3  # the transmit SIR, its delay, and the receive SIR
-TRACE_SAMPLES = 2**23  # beams are summed in batches of at most so many samples
+CYCLES_PER_SECOND = 3.6e9
+
+_LANES = 16
 
 
-class Estimate(NamedTuple):
-    """For one sample on one core. `memory` is in bytes."""
+class Firing(NamedTuple):
+    """What the cost depends on, of a probe and its beams."""
 
-    route: str
-    seconds: float
-    memory: int
+    elements: int
+    receivers: int
+    beams: int
+    rows: int  # elements that fire, summed over the beams
+    lateness: float  # metres of path between a beam's first firing and its last, on average
 
 
-def estimate(
-    probe: Probe, recordings: Sequence[Recording], conditions: Conditions, workload: Workload
-) -> Estimate:
-    bounds, aperture = np.array(workload.bounds, float), aperture_of(probe)
-    clock = make_clock(probe, recordings, conditions, bounds, DIRECT_STAGES)
-    band = Band.of((r.pulse for r in recordings), conditions.sound_speed, conditions.error)
-    random = np.random.default_rng(0)
-    points, elements = random.uniform(bounds[0], bounds[1], (8, 3)), random.choice(len(probe), 4)
-    counts = np.empty((len(points), len(elements), aperture.parts.shape[1], 2), np.int64)
-    demands = orders.demands_of(aperture, band)
-    orders.node_counts(np.stack([points] * 2, 1), elements, aperture.frames, aperture.parts, demands, counts)
-    nodes = counts.prod(-1).sum(-1).mean()
-    times = np.linalg.norm(points[:, None] - aperture.centroids, axis=-1) * clock.per_metre
-    beams = beams_of(recordings, conditions)
-    field = sum(np.ptp(times[:, b.elements] + b.delays * clock.rate, axis=1).mean() + 50 for b in beams)
-    width = np.dtype(precision(conditions.error)).itemsize
-    output = sum(len(r.transmits) * r.time_samples * len(r.transmits.receivers) for r in recordings)
-    seconds = workload.scatterers * len(probe) * (nodes * 2e-9 + field * 4e-10) * width / 4 + output * 3e-8
-    memory = output * width + min(len(beams) * len(probe) * clock.period, TRACE_SAMPLES) * 24
-    return Estimate("direct", float(seconds), int(memory + 100 * workload.scatterers))
+def sir_cycles(place: Place) -> float:
+    """One element's basis SIR at one scatterer."""
+    return 5.0 * place.nodes + 25
+
+
+def direct_cycles(firing: Firing, place: Place, per_metre: float) -> float:
+    """One scatterer on the direct route, but for its SIRs."""
+    taps = place.sir * per_metre + TAPS + 1
+    field = _span(firing, place) * per_metre + taps + 40
+    return firing.rows * (25 + taps) + firing.beams * firing.receivers * (20 + field * (taps + 5) / _LANES)
+
+
+def product_cycles(place: Place, rank: float, bins: float, per_metre: float) -> float:
+    """One scatterer in a tile."""
+    spectrum = bins / _LANES * (place.sir * per_metre + TAPS + 14)
+    return 250 + rank * (sir_cycles(place) + spectrum) + (rank + 1.5) * (rank + 5.5) / 2 * 3.4 * bins / _LANES
+
+
+def tile_cycles(rank: float, bins: float) -> float:
+    """What a tile costs before it is expanded, with no scatterer in it."""
+    return 7e5 + rank**2 * bins * (4 + bins / 4)
+
+
+def skeleton_cycles(elements: int, place: Place, rank: float) -> float:
+    return 1.2e6 + elements * (64 * (1.2 * sir_cycles(place) + 50) + 170 * rank + 800)
+
+
+def pair_cycles(elements: int, rank: float, bins: float) -> float:
+    """Expanding a tile to the full matrix."""
+    return elements * rank**2 * 2 * bins / 14 + _listen_cycles(elements * (elements + 4) / 2, rank, 2 * bins)
+
+
+def beam_cycles(firing: Firing, place: Place, rank: float, bins: float, per_metre: float) -> float:
+    """Expanding a tile to the beams."""
+    span = _span(firing, place) * per_metre + TAPS
+    driving = min(drive_costs(firing.elements, rank, 2 * bins, firing.beams, firing.rows, span))
+    return driving + 60 * firing.rows + _listen_cycles(firing.beams * firing.receivers, rank, 2 * bins + span)
+
+
+def drive_costs(elements: int, rank: float, period: float, beams: int, rows: int, span: float) -> tuple[float, float]:
+    """What the skeleton hears of the beams: by shifting each element's echoes, and by convolving drives."""
+    shifting = elements * rank**2 * period / 12 + rows * rank * (period + 16) * 0.8
+    convolving = beams * rank * (rank + 2) * period * (span + 64) / 15 + rows * rank * 4
+    return shifting, convolving
+
+
+def fft_cycles(rows: float, length: float) -> float:
+    """Real transforms, with the copies and products around them."""
+    return rows * length * (4 + 0.6 * float(np.log2(length)))
+
+
+def synthesis_cycles(transmits: int, elements: int, receivers: int, bins: int) -> float:
+    return bins * (elements * receivers * (14 + transmits / 3) + transmits * (elements + receivers) * 10)
+
+
+def _listen_cycles(rows: float, rank: float, length: float) -> float:
+    return rows * (40 + (length + 16) / _LANES * (1.05 * rank + 14))
+
+
+def _span(firing: Firing, place: Place) -> float:
+    """How long a beam's field lasts, in metres."""
+    share = (firing.rows / firing.beams - 1) / max(firing.elements - 1, 1)
+    return float(np.hypot(place.spread * share, firing.lateness))

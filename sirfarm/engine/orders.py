@@ -47,9 +47,9 @@ class Demands(NamedTuple):
     soft: bool
 
 
-def demands_of(aperture: Aperture, band: Band, nearest: float | None = None) -> Demands:
+def demands_of(aperture: Aperture, band: Band, nearest: float | None = None, stricter: float = 1) -> Demands:
     """For scatterers no nearer to the face than `nearest`, by default half a wavelength."""
-    error = QUADRATURE_SHARE * band.tolerance
+    error = QUADRATURE_SHARE * band.tolerance / stricter
     described = [_describe(aperture, index, error, band) for index in range(len(aperture.patches))]
     squares, facings, speeds, growths = (
         np.array(arrays, order="C") for arrays in zip(*described, strict=True)

@@ -6,9 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sirfarm.engine import direct
+from sirfarm.engine.direct import directly
+from sirfarm.engine.job import Job
+from sirfarm.engine.routes import STAGES, choose
+from sirfarm.engine.tiled import through_beams, through_pairs
 from sirfarm.engine.accuracy import TAIL_SHARE
-from sirfarm.engine.clock import attenuation_tail
+from sirfarm.engine.clock import attenuation_tail, make_clock
 from sirfarm.engine.margin import with_margin
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array, point_array, real_array
@@ -73,6 +76,7 @@ def simulate_recordings(
     amplitudes: Array,
     conditions: Conditions,
     workload: Workload | None = None,
+    routes: Sequence[str] = tuple(STAGES),
 ) -> list[Array]:
     """The RF (transmit, time, receiver) of each recording, for scatterers that are clear of the face."""
     for recording in recordings:
@@ -86,14 +90,34 @@ def simulate_recordings(
     heard = (amplitudes != 0) & (positions[:, 2] <= _deepest_heard(probe, recordings, conditions))
     if not heard.all():
         positions, amplitudes = positions[heard], amplitudes[heard]
-    if len(positions):
+    if len(positions) and any(r.transmits._active.any() for r in recordings):
         scale = 2.0 ** np.frexp(abs(amplitudes).max())[1]  # so that no sum leaves the range of float32
         positions, amplitudes = np.asarray(positions, float), amplitudes / scale
-        conditions = with_margin(probe, recordings, conditions, positions, amplitudes)
-        direct.add_rf(probe, recordings, positions, amplitudes, conditions, out)
+        job = Job(probe, recordings, with_margin(probe, recordings, conditions, positions, amplitudes))
+        _run(job, positions, amplitudes, workload, routes, out)
         for rf in out:
             rf *= scale
     return out
+
+
+def _run(job: Job, positions: Array, amplitudes: Array, workload: Workload | None, routes: Sequence[str], out: list[Array]) -> None:
+    bounds = bounding_box(positions)
+    if workload is None or (bounds[0] < workload.bounds[0]).any() or (bounds[1] > workload.bounds[1]).any():
+        workload = _workload_of(bounds, len(positions), job.band.wavelength)
+    route = choose(job, workload, routes)
+    clock = make_clock(job.probe, job.recordings, job.conditions, bounds, STAGES[route.name])
+    if route.tiling is None:
+        directly(job, clock, positions, amplitudes, out)
+    else:
+        through = through_pairs if route.name == "tiled-pairs" else through_beams
+        through(job, clock, route.tiling, positions, amplitudes, out)
+
+
+def _workload_of(bounds: Array, scatterers: int, wavelength: float) -> Workload:
+    """Rounded outward, so that calls on phantoms that are alike share their set-up."""
+    step = wavelength / 2
+    low, high = (np.floor(bounds[0] / step - 0.01) * step).tolist(), (np.ceil(bounds[1] / step + 0.01) * step).tolist()
+    return Workload((tuple(low), tuple(high)), round(2 ** (round(2 * np.log2(scatterers)) / 2)), samples=1)
 
 
 def warm_up(conditions: Conditions) -> None:

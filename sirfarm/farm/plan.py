@@ -10,7 +10,7 @@ import numpy as np
 from sirfarm.data.arrays import Json
 from sirfarm.data.blocks import LedgerRow
 from sirfarm.data.layout import Layout, power_of_two
-from sirfarm.engine.cost import estimate
+from sirfarm.engine.routes import estimate
 from sirfarm.errors import InputError
 from sirfarm.recipe import Recipe, load_recipe
 from sirfarm.recipe.bundled import bundled_recipes
@@ -93,7 +93,7 @@ def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, see
     rows = block * sum(array.sample_bytes for array in single.ledger)
     memory = int(_WORKER_BYTES + engine.memory + labels + rows)
     return Plan(
-        os.fspath(source), recipe, Layout.of_recipe(recipe, block), engine.route, float(seconds), memory
+        os.fspath(source), recipe, Layout.of_recipe(recipe, block), engine.name, float(seconds), memory
     )
 
 

@@ -58,10 +58,15 @@ class Conditions:
 
 @dataclass(frozen=True)
 class Workload:
-    """The box, as (low, high), that holds the scatterers of any sample, and their expected number."""
+    """The box, as (low, high), that holds the scatterers of any sample, and their expected number.
+
+    `samples` is how many the engine expects to share a set-up. It is not the dataset's number, on which
+    no sample may depend.
+    """
 
     bounds: tuple[Point, Point]
     scatterers: int
+    samples: int = 6
 
 
 def last_echo(

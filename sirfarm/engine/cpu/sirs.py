@@ -52,10 +52,10 @@ class Scene(NamedTuple):
 class Quadrature:
     """Chooses nodes for one probe and band."""
 
-    def __init__(self, aperture: Aperture, band: Band, nearest: float | None = None) -> None:
+    def __init__(self, aperture: Aperture, band: Band, nearest: float | None = None, stricter: float = 1) -> None:
         self.aperture = aperture
         self.dtype: Any = precision(band.tolerance)
-        self._demands = orders.demands_of(aperture, band, nearest)
+        self._demands = orders.demands_of(aperture, band, nearest, stricter)
         self._table = NodeTable(aperture, self.dtype)
 
     def rules(self, boxes: Array, elements: Array) -> Rules:
@@ -82,8 +82,8 @@ class Quadrature:
 
 
 @lru_cache(maxsize=16)
-def quadrature_of(aperture: Aperture, band: Band) -> Quadrature:
-    return Quadrature(aperture, band)
+def quadrature_of(aperture: Aperture, band: Band, stricter: float = 1) -> Quadrature:
+    return Quadrature(aperture, band, stricter=stricter)
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: Any) -> Array:

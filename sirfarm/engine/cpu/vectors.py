@@ -152,6 +152,39 @@ def section(_: Any, vector: Any, first: Any, lanes: Any) -> Any:
 
 
 @_plain
+def reverse(_: Any, vector: Any) -> Any:
+    return vector(vector), lambda _, b, __, values: _shuffle(b, values[0], values[0], range(vector.lanes)[::-1])
+
+
+@_plain
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        value, half = values[0], vector.lanes // 2
+        while half:
+            halves = [_shuffle(builder, value, value, range(first, first + half)) for first in (0, half)]
+            value, half = builder.fadd(*halves), half // 2
+        return builder.extract_element(value, _INDEX(0))
+
+    return vector.number(vector), emit
+
+
+@_plain
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of a number that will soon be written."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1], ir.IntType(8))
+        signature = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(1), _INDEX(3), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), emit
+
+
+@_plain
 def fma(_: Any, x: Any, y: Any, z: Any) -> Any:
     """x · y + z."""
     return _lanewise(lambda b, kind, *values: _call(b, "fmuladd", kind, *values), x, y, z)
@@ -183,11 +216,11 @@ def polynomials(_: Any, pieces: Any, x: Any) -> Any:
     kind = pieces.dtype
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        total, *rest = cgutils.unpack_tuple(builder, values[0])
+        value, *rest = cgutils.unpack_tuple(builder, values[0])
         at = _as(context, builder, values[1], x, kind)
         for coefficients in rest:
-            total = _call(builder, "fmuladd", kind, total, at, coefficients)
-        return total
+            value = _call(builder, "fmuladd", kind, value, at, coefficients)
+        return value
 
     return kind(pieces, x), emit
 
@@ -208,8 +241,8 @@ def load_pieces(_: Any, pieces: Any) -> Any:
 
 
 @_plain
-def filtered(_: Any, before: Any, now: Any, taps: Any, index: Any, total: Any) -> Any:
-    """total[n] + Σ_j taps[index + j] · x[n − j] over a stage's taps; x runs from `before` into `now`."""
+def filtered(_: Any, before: Any, now: Any, taps: Any, index: Any, base: Any) -> Any:
+    """base[n] + Σ_j taps[index + j] · x[n − j] over a stage's taps; x runs from `before` into `now`."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         result, number = values[4], context.get_data_type(taps.dtype)
@@ -222,7 +255,7 @@ def filtered(_: Any, before: Any, now: Any, taps: Any, index: Any, total: Any) -
             result = _call(builder, "fmuladd", now, shifted, tap, result)
         return result
 
-    return now(before, now, taps, types.intp, total), emit
+    return now(before, now, taps, types.intp, base), emit
 
 
 def _overload_arithmetic(function: Any, instruction: str) -> None:

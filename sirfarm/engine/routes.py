@@ -1,0 +1,225 @@
+"""The choice of route and tiles, from the workload alone."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sirfarm.engine import cost
+from sirfarm.engine.accuracy import SPLINE_SHARE, Band
+from sirfarm.engine.aperture import Aperture
+from sirfarm.engine.clock import Clock, damping, make_clock
+from sirfarm.engine.cost import CYCLES_PER_SECOND, Firing
+from sirfarm.engine.job import Job
+from sirfarm.engine.margin import SKETCHED, with_margin
+from sirfarm.engine.sketch import Place, Sketch, sketch_of
+from sirfarm.engine.spline import TAPS
+from sirfarm.engine.synthesis import SPECTRA_AT_ONCE
+from sirfarm.engine.tiling import Tiling
+from sirfarm.model.probe import Probe
+from sirfarm.model.setup import Conditions, Recording, Workload
+
+# Spline stages in series: two SIRs, and the fractional delays that each route applies.
+STAGES = {"direct": 3, "tiled-pairs": 3, "tiled-beams": 4}
+TRACE_SAMPLES = 2**22  # the direct route sums beams in batches of at most so many samples
+
+_NOT_WORTH_TILES = 0.15  # seconds on the direct route, which is about what choosing tiles takes
+_MOST_PAIRS = 600e6  # bytes, unless the RF itself is larger
+_SPOTS = (0.6, 0.1)  # where across a slab its tiles are costed
+_MOST_LAYERS = 4000  # in a slab
+
+
+@dataclass(frozen=True)
+class Route:
+    """For one sample on one core. Times are in seconds, and `memory` in bytes."""
+
+    name: str
+    tiling: Tiling | None
+    depths: tuple[float, ...]  # the edges of layers in depth,
+    layers: tuple[float, ...]  # and the time that each takes
+    finishing: float
+    setup: float  # paid once by each worker
+    memory: int
+
+    @property
+    def seconds(self) -> float:
+        return sum(self.layers) + self.finishing
+
+
+def estimate(probe: Probe, recordings: Sequence[Recording], conditions: Conditions, workload: Workload) -> Route:
+    """The route that a sample of evenly spread scatterers takes."""
+    low, high = workload.bounds
+    points = np.random.default_rng(0).uniform(low, high, (SKETCHED, 3))
+    conditions = with_margin(probe, recordings, conditions, points, np.ones(SKETCHED))
+    return choose(Job(probe, recordings, conditions), workload)
+
+
+def choose(job: Job, workload: Workload, names: Sequence[str] = tuple(STAGES)) -> Route:
+    """The cheapest of the named routes, with its set-up shared among `workload.samples`."""
+    routes: list[Route] = []
+    for name in names:
+        if routes and routes[0].seconds < _NOT_WORTH_TILES:
+            break
+        clock = make_clock(job.probe, job.recordings, job.conditions, np.array(workload.bounds), STAGES[name])
+        finishing, memory = _finishing(name, job, clock)
+        if routes and (finishing > routes[0].seconds or (name == "tiled-pairs" and not _pairs_fit(job, clock))):
+            continue
+        firing = _firing(job, coarse=False)
+        if name == "direct":
+            batches = -(-firing.beams // direct_batch(job, clock))
+            tiling, setup = None, 0.0
+            depths, layers = _direct_layers(sketch_of(job.aperture, job.band), workload, firing, batches, clock.per_metre)
+        else:
+            coarse = _firing(job, coarse=True) if name == "tiled-beams" else None
+            tiling, layers, setup = _tiles(job.aperture, job.band, workload, coarse)
+            depths = tiling.depths
+            memory += len(tiling) * len(job.probe) * 40 * np.dtype(job.dtype).itemsize
+        scale = np.dtype(job.dtype).itemsize / 4 / CYCLES_PER_SECOND
+        layers = tuple(scale * cycles for cycles in layers)
+        routes.append(Route(name, tiling, depths, layers, finishing, scale * setup, int(memory)))
+    return min(routes, key=lambda route: route.seconds + route.setup / workload.samples)
+
+
+def direct_batch(job: Job, clock: Clock) -> int:
+    """How many beams the direct route sums at once."""
+    return max(1, TRACE_SAMPLES // (len(job.receivers) * clock.length))
+
+
+def _firing(job: Job, *, coarse: bool) -> Firing:
+    """Coarsely, samples that draw their own transmits mostly agree, and so share their tiles."""
+    beams, rows = max(len(job.beams), 1), max(sum(len(beam.elements) for beam in job.beams), 1)
+    lateness = sum(beam.delays.max() for beam in job.beams) / beams * job.conditions.sound_speed
+    if coarse:
+        step = 32 * job.band.wavelength
+        beams, rows = (round(2 ** (round(2 * np.log2(count)) / 2)) for count in (beams, rows))
+        lateness = step * (2 ** round(np.log2(1 + lateness / step)) - 1)
+    return Firing(len(job.probe), len(job.receivers), beams, rows, lateness)
+
+
+def _rf_samples(job: Job) -> int:
+    return sum(len(r.transmits) * r.time_samples * len(r.transmits.receivers) for r in job.recordings)
+
+
+def _pairs_fit(job: Job, clock: Clock) -> bool:
+    return len(job.probe) ** 2 / 2 * clock.period <= max(_MOST_PAIRS / np.dtype(job.dtype).itemsize, _rf_samples(job))
+
+
+def _finishing(name: str, job: Job, clock: Clock) -> tuple[float, float]:
+    """The seconds from traces to RF, and the bytes that both take."""
+    count, width = len(job.probe), np.dtype(job.dtype).itemsize
+    decay = damping(job.conditions) * np.pi * clock.bins / clock.period * clock.length / 2
+    terms = 1 if decay == 0 else (int(decay / 2.5) + 1) * (4 + 3 * min(decay, 2.5) - np.log10(job.conditions.error) / 3)
+    cycles = sum(cost.fft_cycles(len(r.transmits) * len(r.transmits.receivers), clock.output_period) for r in job.recordings)
+    cycles += 10 * _rf_samples(job) + 1e7
+    if name == "tiled-pairs":
+        traces = count * (count + 4) / 2
+        held = traces * (clock.length + 1000 + 2 * clock.bins)
+        for r in job.recordings:
+            if r.transmits._active.sum(1).max() > 1:
+                cycles += cost.synthesis_cycles(len(r.transmits), count, len(r.transmits.receivers), clock.bins)
+                held = max(held, traces * 4 * clock.bins + 2 * SPECTRA_AT_ONCE)
+    else:
+        traces = len(job.beams) * len(job.receivers)
+        held = traces * (clock.period + 1000) if name == "tiled-beams" else 3 * min(traces * clock.period, 2 * TRACE_SAMPLES)
+    cycles += terms * cost.fft_cycles(traces, clock.period) + 4 * held
+    return cycles * (1 + width / 4) / 2 / CYCLES_PER_SECOND, width * (held + _rf_samples(job) + 4 * count * clock.period)
+
+
+class _Slab(NamedTuple):
+    low: Any
+    high: Any
+    scatterers: float
+
+    def places(self, sketch: Sketch) -> list[Place]:
+        """Along y, at each of the spots in x."""
+        lines = [[(spot, y, 0.5) for y in (0, 1)] for spot in _SPOTS]
+        return [sketch.place(*map(tuple, self.low + np.array(line) * (self.high - self.low))) for line in lines]
+
+
+def _slabs(workload: Workload, wavelength: float) -> Iterator[_Slab]:
+    """Ranges of depth within which one size of tile serves."""
+    low, high = np.array(workload.bounds)
+    offset = 12 * wavelength - min(low[2], 0)
+    count = int(np.clip(np.ceil(np.log((high[2] + offset) / (low[2] + offset)) / np.log(1.7)), 1, 5))
+    inner = np.geomspace(low[2] + offset, high[2] + offset, count + 1)[1:-1] - offset
+    for top, bottom in pairwise([low[2], *inner, high[2]]):
+        share = (bottom - top) / (high[2] - low[2]) if count > 1 else 1
+        yield _Slab(np.r_[low[:2], top], np.r_[high[:2], bottom], share * workload.scatterers)
+
+
+def _direct_layers(
+    sketch: Sketch, workload: Workload, firing: Firing, batches: int, per_metre: float
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    depths, layers = [workload.bounds[0][2]], []
+    for slab in _slabs(workload, sketch.wavelength):
+        each = [
+            batches * firing.elements * cost.sir_cycles(place) + cost.direct_cycles(firing, place, per_metre)
+            for place in slab.places(sketch)
+        ]
+        depths += np.linspace(slab.low[2], slab.high[2], 65)[1:].tolist()
+        layers += [slab.scatterers * float(np.mean(each)) / 64] * 64
+    return tuple(depths), tuple(layers)
+
+
+@lru_cache(maxsize=64)
+def _tiles(
+    aperture: Aperture, band: Band, workload: Workload, firing: Firing | None
+) -> tuple[Tiling, tuple[float, ...], float]:
+    """The cheapest tiling, the cycles of each layer, and those of the set-up. No firing means all pairs."""
+    sketch, per_metre = sketch_of(aperture, band), band.per_metre(SPLINE_SHARE / 3.5)
+    depths, grids, layers, setup = [workload.bounds[0][2]], [], [], 0.0
+    for slab in _slabs(workload, band.wavelength):
+
+        def weighed(grid: tuple[int, ...], slab: _Slab = slab) -> float:
+            each, once = _slab_cycles(sketch, slab, grid, firing, per_metre)
+            return each + once / workload.samples
+
+        nx, ny, nz = grid = _cheapest_grid(slab, band.wavelength, cache(weighed))
+        each, once = _slab_cycles(sketch, slab, grid, firing, per_metre)
+        depths += np.linspace(slab.low[2], slab.high[2], nz + 1)[1:].tolist()
+        grids, layers, setup = grids + [(nx, ny)] * nz, layers + [each / nz] * nz, setup + once
+    return Tiling(workload.bounds, tuple(depths), tuple(grids)), tuple(layers), setup
+
+
+def _cheapest_grid(slab: _Slab, wavelength: float, cycles: Callable[[tuple[int, ...]], float]) -> tuple[int, ...]:
+    """Walk downhill, one axis at a time, over tiles whose sides are powers of √2 wavelengths."""
+    extents = slab.high - slab.low
+
+    def grid(steps: Any) -> tuple[int, ...]:
+        return tuple(np.clip(np.round(extents / wavelength / np.sqrt(2) ** steps), 1, _MOST_LAYERS).astype(int).tolist())
+
+    volume = np.maximum(extents / wavelength, 8).prod()
+    steps = np.full(3, max(5, round(2 / 3 * np.log2(300 * volume / max(slab.scatterers, 1)))))
+    steps = np.minimum(steps, np.floor(2 * np.log2(np.maximum(extents / wavelength, 1))))
+    moved = True
+    while moved:
+        moved = False
+        for move in (*np.eye(3), *-np.eye(3)):
+            while cycles(grid(trial := _next_grid(grid, steps, move))) < 0.99 * cycles(grid(steps)):
+                steps, moved = trial, True
+    return grid(steps)
+
+
+def _next_grid(grid: Callable[[Any], tuple[int, ...]], steps: Any, move: Any) -> Any:
+    """Few tiles along an axis may take two steps to change."""
+    return steps + move if grid(steps + move) != grid(steps) else steps + 2 * move
+
+
+def _slab_cycles(
+    sketch: Sketch, slab: _Slab, grid: tuple[int, ...], firing: Firing | None, per_metre: float
+) -> tuple[float, float]:
+    """For each sample, and for the set-up."""
+    size, tiles = (slab.high - slab.low) / grid, float(np.prod(grid))
+    filled, each, once = tiles * -np.expm1(-slab.scatterers / tiles), 0.0, 0.0
+    for spot, place in zip(_SPOTS, slab.places(sketch), strict=True):
+        low = slab.low + np.array([spot, spot, 0.5]) * (slab.high - slab.low - size)
+        rank, window = sketch.tile(tuple(low), tuple(low + size))
+        bins = window * per_metre + TAPS + 7
+        expanding = cost.beam_cycles(firing, place, rank, bins, per_metre) if firing else cost.pair_cycles(sketch.elements, rank, bins)
+        each += (slab.scatterers + 4 * filled) * cost.product_cycles(place, rank, bins, per_metre)
+        each += filled * (cost.tile_cycles(rank, bins) + expanding)
+        once += filled * cost.skeleton_cycles(sketch.elements, place, rank)
+    return each / len(_SPOTS), once / len(_SPOTS)

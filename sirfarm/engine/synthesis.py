@@ -1,0 +1,75 @@
+"""Any sequence from the full matrix: one matrix product for each frequency, whatever the scatterers.
+
+Like `finish`, this is written against an array library.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from sirfarm.engine.finish import Finisher
+from sirfarm.model.checks import Array
+from sirfarm.model.setup import Recording
+
+_TRACES_AT_ONCE = 64
+_BINS_AT_ONCE = 8
+SPECTRA_AT_ONCE = 2**24  # values
+
+
+class FullMatrix:
+    def __init__(self, finisher: Finisher, traces: Array, index: Array) -> None:
+        """Row `index[i, j]` of `traces` is what element j hears of element i."""
+        self._finisher, self._index, self._xp = finisher, index, finisher.library.xp
+        self._spectra = self._xp.empty((len(traces), finisher.clock.bins), finisher.complex)
+        for first in range(0, len(traces), _TRACES_AT_ONCE):
+            rows = slice(first, first + _TRACES_AT_ONCE)
+            self._spectra[rows] = finisher.spectra(traces[rows])
+
+    def write_rf(self, recordings: Sequence[Recording], out: list[Array]) -> None:
+        for recording, rf in zip(recordings, out, strict=True):
+            if recording.transmits._active.sum(1).max() <= 1:
+                self._pick(recording, rf)
+                continue
+            step = max(1, SPECTRA_AT_ONCE // (self._finisher.clock.bins * rf.shape[2]))
+            for first in range(0, len(rf), step):
+                self._combine(recording, slice(first, first + step), rf)
+
+    def _pick(self, recording: Recording, rf: Array) -> None:
+        """Transmits of one element each."""
+        finisher, transmits, frequencies = self._finisher, recording.transmits, self._finisher.clock.frequencies
+        pulses = finisher.shaped(recording.pulse._spectra(frequencies))
+        waveforms = np.broadcast_to(recording.pulse._index, transmits.delays.shape)
+        for k, i in np.argwhere(transmits._active):
+            drive = transmits.apodization[k, i] * np.exp(-2j * np.pi * frequencies * transmits.delays[k, i])
+            spectra = self._spectra[self._xp.asarray(self._index[i, transmits.receivers])]
+            spectra *= pulses[int(waveforms[k, i])] * self._xp.asarray(drive, finisher.complex)
+            rf[k] = finisher.sampled(spectra, recording.time_samples).T
+
+    def _combine(self, recording: Recording, chosen: slice, rf: Array) -> None:
+        xp, finisher, transmits = self._xp, self._finisher, recording.transmits
+        frequencies, used = finisher.clock.frequencies, np.flatnonzero(transmits._active[chosen].any(0))
+        pulses = finisher.shaped(recording.pulse._spectra(frequencies)).T
+        waveforms = np.broadcast_to(recording.pulse._index, transmits.delays.shape)[chosen][:, used]
+        index = xp.asarray(self._index[np.ix_(used, transmits.receivers)])
+
+        # Delays advance from block to block in float64, and within a block by a table.
+        turn = -2j * np.pi * finisher.clock.rate / finisher.clock.period * np.nan_to_num(transmits.delays[chosen][:, used])
+        steps = xp.asarray(np.exp(turn * np.arange(_BINS_AT_ONCE)[:, None, None]), finisher.complex)
+        drive, leap = xp.asarray(transmits.apodization[chosen][:, used], complex), xp.asarray(np.exp(turn * _BINS_AT_ONCE))
+        spectra = xp.empty((len(waveforms), len(frequencies), index.shape[1]), finisher.complex)
+        for first in range(0, len(frequencies), _BINS_AT_ONCE):
+            bins = slice(first, first + _BINS_AT_ONCE)
+            drives = steps[: len(pulses[bins])] * drive.astype(finisher.complex)
+            drives *= pulses[bins][:, xp.asarray(waveforms)] if pulses.shape[1] > 1 else pulses[bins, :, None]
+            spectra[:, bins] = (drives @ xp.take(self._by_frequency[bins], index, axis=1)).swapaxes(0, 1)
+            drive = drive * leap
+        for transmit, spectrum in zip(rf[chosen], spectra, strict=True):
+            transmit[...] = finisher.sampled(spectrum.T, recording.time_samples).T
+
+    @cached_property
+    def _by_frequency(self) -> Array:
+        turned = self._xp.empty(self._spectra.shape[::-1], self._spectra.dtype)
+        for first in range(0, len(self._spectra), _TRACES_AT_ONCE):
+            turned[:, first : first + _TRACES_AT_ONCE] = self._spectra[first : first + _TRACES_AT_ONCE].T
+        return turned
