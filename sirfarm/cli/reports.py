@@ -21,11 +21,12 @@ def closing_line(run: Facts) -> str:
 def plan_report(recipe: str, plan: Facts) -> str:
     seconds = plan["cpu_seconds"]
     hours = f"{seconds / 3600:,.1f}" if seconds >= 3600 else f"{seconds / 3600:.2g}"
+    grouping = f"{plan['regions']} for each sample" if plan["regions"] > 1 else f"in blocks of {plan['block']:,}"
     rows = [
         ("Recipe", recipe),
         ("Samples", f"{plan['samples']:,}, each of about {plan['scatterers']:,} scatterers"),
         ("Size", format_bytes(plan["bytes"])),
-        ("Tasks", f"{plan['tasks']:,}, in blocks of {plan['block']:,}"),
+        ("Tasks", f"{plan['tasks']:,}, {grouping}"),
         ("Memory", f"about {format_bytes(plan['task_memory_bytes'])} for a worker with one task"),
         ("Route", plan["route"]),
         ("Cost", f"about {hours} core-hours ({format_duration(seconds / plan['samples'])} a sample)"),

@@ -29,6 +29,8 @@ TRACE_SAMPLES = 2**22  # the direct route sums beams in batches of at most so ma
 _NOT_WORTH_TILES = 0.15  # seconds on the direct route, which is about what choosing tiles takes
 _MOST_PAIRS = 600e6  # bytes, unless the RF itself is larger
 _SPOTS = (0.6, 0.1)  # where across a slab its tiles are costed
+_WORK_PER_FINISHING = 8
+_MOST_REGIONS = 512
 _MOST_LAYERS = 4000  # in a slab
 
 
@@ -47,6 +49,16 @@ class Route:
     @property
     def seconds(self) -> float:
         return sum(self.layers) + self.finishing
+
+    def regions(self, seconds: float) -> list[tuple[float, float]]:
+        """Ranges of depth that cover all space, cut between layers into about so many seconds each.
+
+        Each pays for its own finishing, so none is cut so thin that this would weigh.
+        """
+        work = np.cumsum([0, *self.layers])
+        count = min(int(work[-1] / max(seconds, _WORK_PER_FINISHING * self.finishing)), _MOST_REGIONS)
+        cuts = {int(abs(work - work[-1] * i / count).argmin()) for i in range(1, count)} - {0, len(self.layers)}
+        return list(pairwise([-np.inf, *(self.depths[cut] for cut in sorted(cuts)), np.inf]))
 
 
 def estimate(probe: Probe, recordings: Sequence[Recording], conditions: Conditions, workload: Workload) -> Route:

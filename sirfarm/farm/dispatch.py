@@ -4,10 +4,11 @@ import hashlib
 import os
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -17,10 +18,11 @@ from sirfarm.data.files import Folder
 from sirfarm.data.layout import Layout
 from sirfarm.data.writer import OpenStore
 from sirfarm.errors import RunError
-from sirfarm.farm.plan import Block, BlockResult, block_of, missing_blocks
+from sirfarm.farm.plan import Block, BlockResult, Plan, block_of, missing_blocks
 from sirfarm.farm.processes import WorkerProcesses
 from sirfarm.farm.progress import Progress
-from sirfarm.recipe.recipe import Recipe
+from sirfarm.farm.regions import fold
+from sirfarm.phantom.sources import Depths
 
 _TASKS_PER_THREAD = 2  # one running, and one ready so that the worker never waits for the client
 _POLL_SECONDS = 0.02
@@ -32,14 +34,34 @@ _RESUME = "What is done is kept, and the same command resumes."
 class _Job(WorkerPlugin):
     """All that a run's tasks share. Dask sends it once to each worker, also to those that join later."""
 
-    recipe: Recipe
+    plan: Plan
     folder: Folder
     layout: Layout
 
 
-def _task(job_name: str, run: str, block: Block) -> BlockResult:
-    from sirfarm.farm.tasks import run_block  # the client is spared the import of Numba
+# The tasks import their work when they run, so that the client is spared the import of Numba.
 
+
+def _block_task(job_name: str, run: str, block: Block, *summed: Any) -> BlockResult:
+    from sirfarm.farm.tasks import run_block
+
+    job = _job(job_name, run)
+    return run_block(job.plan, job.folder, job.layout, block, dict(zip(block.make, summed, strict=False)))
+
+
+def _region_task(job_name: str, run: str, index: int, depths: Depths) -> Any:
+    from sirfarm.farm.tasks import simulate_region
+
+    return simulate_region(_job(job_name, run).plan.recipe, index, depths)
+
+
+def _sum_task(first: Any, second: Any) -> Any:
+    from sirfarm.farm.tasks import add_echoes
+
+    return add_echoes(first, second)
+
+
+def _job(job_name: str, run: str) -> _Job:
     worker = get_worker()
     job = worker.plugins[job_name]
     if not isinstance(job, _Job) or job.folder.run != run:
@@ -49,16 +71,16 @@ def _task(job_name: str, run: str, block: Block) -> BlockResult:
             f"The worker at {worker.address} cannot see this run's store, {job.folder.root}. "
             "Put the store on a file system that every worker shares, under the same path."
         )
-    return run_block(job.recipe, job.folder, job.layout, block)
+    return job
 
 
 class Dispatcher:
     """Runs a store's missing samples. On a user's cluster, `processes` is empty."""
 
     def __init__(
-        self, client: Client, recipe: Recipe, store: OpenStore, progress: Progress, processes: WorkerProcesses
+        self, client: Client, plan: Plan, store: OpenStore, progress: Progress, processes: WorkerProcesses
     ) -> None:
-        self._client, self._recipe, self._store = client, recipe, store
+        self._client, self._plan, self._store = client, plan, store
         self._progress, self._processes = progress, processes
         # Named for the store, so that a resumed run replaces the job that a killed client left behind.
         self._name = f"sirfarm-{hashlib.sha256(os.fsencode(store.folder.root)).hexdigest()[:16]}"
@@ -69,7 +91,7 @@ class Dispatcher:
     def run(self) -> None:
         ledger, size = self._store.ledger, self._store.layout.block
         with self._job_on_workers():
-            self._drain(missing_blocks(ledger.done, self._recipe.samples, size), alone=False)
+            self._drain(missing_blocks(ledger.done, self._plan.recipe.samples, size), alone=False)
             # A worker that dies takes innocent samples with it, so each gets another try by itself.
             while self._suspects:
                 ledger.flush()
@@ -80,7 +102,7 @@ class Dispatcher:
         try:
             try:
                 self._client.register_plugin(
-                    _Job(self._recipe, self._store.folder, self._store.layout), self._name
+                    _Job(self._plan, self._store.folder, self._store.layout), self._name
                 )
             except Exception as error:
                 raise RunError(
@@ -99,7 +121,8 @@ class Dispatcher:
         waiting = next(blocks, None)
         try:
             while waiting or window:
-                room = max(1, _TASKS_PER_THREAD * self._count_threads())
+                tasks = _TASKS_PER_THREAD * self._count_threads()
+                room = max(2, -(-tasks // len(self._plan.regions)))
                 while waiting and len(window) < room:
                     future = self._submit(waiting)
                     window[future] = waiting
@@ -121,9 +144,20 @@ class Dispatcher:
                 future.release()
 
     def _submit(self, block: Block) -> Future:
-        run = self._store.folder.run
-        # A tuple keeps all the tasks in one of the scheduler's groups, which it never forgets.
-        return self._client.submit(_task, self._name, run, block, key=(f"sirfarm-{run}", next(self._serial)))
+        """One task, or for heavy samples a graph: their regions, the sums of those, and the writing."""
+        job, regions = (self._name, self._store.folder.run), self._plan.regions
+        summed = [
+            fold(regions, partial(self._start, _region_task, *job, index), partial(self._start, _sum_task))
+            for index in (block.make if len(regions) > 1 else ())
+        ]
+        return self._start(_block_task, *job, block, *summed)
+
+    def _start(self, task: Callable[..., Any], *arguments: Any) -> Future:
+        # A tuple keeps all tasks of a kind in one of the scheduler's groups, which it never forgets.
+        # Earlier ones go first, so that partial sums do not pile up.
+        serial = next(self._serial)
+        key = (f"sirfarm{task.__name__}-{self._store.folder.run}", serial)
+        return self._client.submit(task, *arguments, key=key, priority=-serial)
 
     def _count_threads(self) -> int:
         if time.monotonic() >= self._next_census:

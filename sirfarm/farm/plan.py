@@ -12,10 +12,13 @@ from sirfarm.data.blocks import LedgerRow
 from sirfarm.data.layout import Layout, power_of_two
 from sirfarm.engine.routes import estimate
 from sirfarm.errors import InputError
+from sirfarm.farm.regions import RUN
+from sirfarm.phantom.sources import Depths
 from sirfarm.recipe import Recipe, load_recipe
 from sirfarm.recipe.bundled import bundled_recipes
 
 _TASK_SECONDS = 4.0  # rounding the block down to a power of two makes a task last 2 to 4 s
+_REGION_SECONDS = 6.0  # a sample is split from twice this on
 _BLOCK_BYTES = 128 * 2**20
 _BLOCK_SAMPLES = 256
 
@@ -24,6 +27,7 @@ _SECONDS_PER_SAMPLE = 2e-3
 _SECONDS_PER_SCATTERER = 2e-7
 _SECONDS_PER_BYTE = 2e-9
 _WORKER_BYTES = 250e6
+_BYTES_PER_SCATTERER = 80
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,14 @@ class Plan:
     recipe: Recipe
     layout: Layout
     route: str
+    regions: tuple[Depths, ...]  # more than one where a sample is too heavy for one task
     seconds: float  # for one sample on one core
+    setup: float  # seconds that each worker spends once
     memory: int  # of a worker that runs one task
 
     @property
     def tasks(self) -> int:
-        return math.ceil(self.recipe.samples / self.layout.block)
+        return math.ceil(self.recipe.samples / self.layout.block) * len(self.regions)
 
     def describe(self) -> Json:
         samples, block = self.recipe.samples, self.layout.block
@@ -47,11 +53,12 @@ class Plan:
             "samples": samples,
             "scatterers": round(self.recipe.workload.scatterers),
             "route": self.route,
+            "regions": len(self.regions),
             "block": block,
             "tasks": self.tasks,
             "bytes": self.layout.stored_bytes(samples),
             "task_memory_bytes": self.memory,
-            "cpu_seconds": self.seconds * samples,
+            "cpu_seconds": self.seconds * samples + self.setup,
             "arrays": self.layout.describe(samples),
         }
 
@@ -82,8 +89,10 @@ def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, see
         raise InputError(f"{source}: {error}") from None
     single = Layout.of_recipe(recipe, 1)
     size = sum(array.sample_bytes for array in single.arrays)
+    regions = tuple(engine.regions(_REGION_SECONDS))
     seconds = (
         engine.seconds
+        + (len(regions) - 1) * engine.finishing
         + _SECONDS_PER_SAMPLE
         + _SECONDS_PER_SCATTERER * recipe.workload.scatterers
         + _SECONDS_PER_BYTE * size
@@ -91,10 +100,11 @@ def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, see
     block = power_of_two(min(_TASK_SECONDS / seconds, _BLOCK_BYTES / size), 1, _BLOCK_SAMPLES)
     labels = sum(array.sample_bytes for array in single.bulk if array.path.startswith("labels/"))
     rows = block * sum(array.sample_bytes for array in single.ledger)
-    memory = int(_WORKER_BYTES + engine.memory + labels + rows)
-    return Plan(
-        os.fspath(source), recipe, Layout.of_recipe(recipe, block), engine.name, float(seconds), memory
-    )
+    scatterers = _BYTES_PER_SCATTERER * recipe.workload.scatterers / len(regions)
+    sums = (size - labels) * math.ceil(math.log(len(regions), RUN))
+    memory = int(_WORKER_BYTES + engine.memory + scatterers + sums + labels + rows)
+    layout = Layout.of_recipe(recipe, block)
+    return Plan(os.fspath(source), recipe, layout, engine.name, regions, float(seconds), engine.setup, memory)
 
 
 def _refuse_near_misses(source: str) -> None:

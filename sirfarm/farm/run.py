@@ -96,10 +96,10 @@ def generate(
         tally = Progress(loaded.samples, int(done.sum()), show=progress)
         if tasks := count_blocks(done, store.layout.block):
             if client is None:
-                processes.start(cluster.local_worker_count(plan, workers, tasks))
+                processes.start(cluster.local_worker_count(plan, workers, tasks * len(plan.regions)))
                 client = stack.enter_context(cluster.local_client(processes))
             with tally:
-                Dispatcher(client, loaded, store, tally, processes).run()
+                Dispatcher(client, plan, store, tally, processes).run()
 
     seconds = time.monotonic() - began
     summary = Summary(

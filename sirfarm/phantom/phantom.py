@@ -7,7 +7,7 @@ import numpy as np
 
 from sirfarm.model.probe import Probe
 from sirfarm.phantom.regions import Region, gains
-from sirfarm.phantom.sources import Points, Speckle
+from sirfarm.phantom.sources import ALL_DEPTHS, Depths, Points, Speckle
 
 Layer = Speckle | Points | Region
 
@@ -20,17 +20,18 @@ class Phantom:
 
     layers: Sequence[Layer]
 
-    def scatterers(self, probe: Probe, margin: float) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and amplitudes, without those that are silent or within `margin` of the probe's face."""
+    def scatterers(self, probe: Probe, margin: float, depths: Depths = ALL_DEPTHS) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and amplitudes within `depths`, but for the silent and those within `margin` of the face."""
         all_positions, all_amplitudes = [np.empty((0, 3))], [np.empty(0)]
         for source, regions in self._sources():
-            positions, amplitudes = source.scatterers()
-            amplitudes = amplitudes * gains(positions, regions)
-            keep = (amplitudes != 0) & probe.clear_of(positions, margin)
-            if not keep.all():
-                positions, amplitudes = positions[keep], amplitudes[keep]
-            all_positions.append(positions)
-            all_amplitudes.append(amplitudes)
+            for positions, amplitudes in source.batches(depths):
+                amplitudes = amplitudes * gains(positions, regions)
+                keep = (amplitudes != 0) & probe.clear_of(positions, margin)
+                keep &= (positions[:, 2] >= depths[0]) & (positions[:, 2] < depths[1])
+                if not keep.all():
+                    positions, amplitudes = positions[keep], amplitudes[keep]
+                all_positions.append(positions)
+                all_amplitudes.append(amplitudes)
         return np.concatenate(all_positions), np.concatenate(all_amplitudes)
 
     def echogenicity(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:

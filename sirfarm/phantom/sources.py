@@ -1,6 +1,7 @@
 """Where scatterers come from: speckle, or a list."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,10 @@ from sirfarm.phantom.regions import Box
 
 # Speckle has the mean brightness of one unit scatterer in each such volume.
 _REFERENCE_VOLUME = 1e-9
+_SLAB_SCATTERERS = 2**16
+
+Depths = tuple[float, float]  # from the first, up to but not including the second
+ALL_DEPTHS = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -20,15 +25,23 @@ class Speckle:
     count: int
     seed: np.random.SeedSequence
 
-    def scatterers(self) -> tuple[np.ndarray, np.ndarray]:
-        """Positions (scatterer, 3), sorted by depth, and amplitudes."""
-        rng = np.random.Generator(np.random.PCG64(self.seed))
-        positions = rng.random((self.count, 3))
-        positions[:, 2].sort()  # the axes are independent, so sorting one alone keeps the distribution
-        positions *= self.box.size
-        positions += self.box.low
+    def batches(self, depths: Depths) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Positions (scatterer, 3), sorted by depth, and amplitudes, of the slabs that reach into `depths`.
+
+        Each slab has a stream of its own, so a part of a huge phantom is drawn without the rest.
+        """
+        slabs = self.count // _SLAB_SCATTERERS + 1
+        stream = np.random.PCG64(self.seed)
+        counts = np.random.Generator(stream.jumped(slabs)).multinomial(self.count, np.full(slabs, 1 / slabs))
+        size = self.box.size / [1, 1, slabs]
         deviation = math.sqrt(self.box.volume / _REFERENCE_VOLUME / max(self.count, 1))
-        return positions, deviation * rng.standard_normal(self.count)
+        for slab, count in enumerate(counts):
+            low = self.box.low + size * [0, 0, slab]
+            if low[2] < depths[1] and low[2] + size[2] >= depths[0]:
+                rng = np.random.Generator(stream.jumped(slab))
+                positions = rng.random((count, 3))
+                positions[:, 2].sort()  # the axes are independent, so sorting one keeps the distribution
+                yield np.minimum(positions * size + low, self.box.high), deviation * rng.standard_normal(count)
 
 
 @dataclass(frozen=True)
@@ -38,8 +51,9 @@ class Points:
     positions: np.ndarray
     amplitudes: np.ndarray
 
-    def scatterers(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.positions, self.amplitudes
+    def batches(self, depths: Depths) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for first in range(0, len(self.positions), _SLAB_SCATTERERS):
+            yield self.positions[first : first + _SLAB_SCATTERERS], self.amplitudes[first : first + _SLAB_SCATTERERS]
 
 
 def resolution_cell(probe: Probe, *, wavelength: float, bandwidth: float, depth: float) -> np.ndarray:

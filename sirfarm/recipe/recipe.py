@@ -10,6 +10,7 @@ from sirfarm.model.pulse import Pulse
 from sirfarm.model.setup import Conditions, Recording, Workload
 from sirfarm.model.transmits import Transmits
 from sirfarm.phantom.phantom import Phantom
+from sirfarm.phantom.sources import ALL_DEPTHS, Depths
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.layout import ArrayLayout, SequenceLayout
 from sirfarm.recipe.parts import Setting
@@ -90,21 +91,22 @@ class Recipe:
         outline = Outline.draw(self.schema, self.probe, Draws(0, None))
         return list(self._recordings(outline).values()), self._conditions(outline)
 
-    def draw(self, index: int) -> Scene:
-        """Sample `index`: a function of the recipe, the seed and the index alone."""
+    def draw(self, index: int, depths: Depths = ALL_DEPTHS, *, labels: bool = True) -> Scene:
+        """Sample `index`, with its scatterers within `depths`: a function of the recipe and seed alone."""
         draws = Draws(self.seed, int(index))
         outline = Outline.draw(self.schema, self.probe, draws)
-        positions, amplitudes = outline.phantom.scatterers(self.probe, outline.setting.margin)
-        labels = {
+        positions, amplitudes = outline.phantom.scatterers(self.probe, outline.setting.margin, depths)
+        rendered = {
             name: label.render(outline.phantom, self.labels[name])
             for name, label in self.schema.labels.items()
+            if labels
         }
         return Scene(
             self._recordings(outline),
             self._conditions(outline),
             positions,
             amplitudes,
-            labels,
+            rendered,
             draws.parameters,
         )
 

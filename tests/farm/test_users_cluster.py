@@ -30,7 +30,7 @@ def generate(client, tiny_file, store_dir):
 def before_each_sample(monkeypatch):
     def install(hook):
         make = tasks.make_sample
-        monkeypatch.setattr(tasks, "make_sample", lambda recipe, i: (hook(recipe, i), make(recipe, i))[1])
+        monkeypatch.setattr(tasks, "make_sample", lambda plan, i, rf: (hook(plan.recipe, i), make(plan, i, rf))[1])
 
     return install
 
@@ -79,10 +79,10 @@ def test_a_failing_sample_is_named_and_the_rest_finish(generate, before_each_sam
 def test_a_sample_that_kills_workers_does_not_take_its_block_along(generate, monkeypatch, store_dir):
     run_block = tasks.run_block
 
-    def deadly(recipe, folder, layout, block):
+    def deadly(plan, folder, layout, block, summed):
         if 3 in block.make:
             raise KilledWorker("task", SimpleNamespace(address="a worker"), 3)
-        return run_block(recipe, folder, layout, block)
+        return run_block(plan, folder, layout, block, summed)
 
     monkeypatch.setattr(tasks, "run_block", deadly)
     with pytest.raises(RunError, match="sample 3: it killed its worker"):

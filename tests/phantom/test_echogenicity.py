@@ -23,14 +23,14 @@ def sphere(x_mm, z_mm, radius_mm, gain):
 
 @pytest.mark.parametrize("count", [5000, 200_000])
 def test_speckle_has_the_same_power_at_any_density(count):
-    _, amplitudes = speckle(count).scatterers()
+    _, amplitudes = Phantom([speckle(count)]).scatterers(PROBE, 3e-4)
     assert (amplitudes**2).sum() == pytest.approx(20 * 0.2 * 20, rel=0.06)
 
 
 def test_speckle_fills_the_box_evenly():
-    positions, _ = speckle(50_000).scatterers()
+    positions, _ = Phantom([speckle(150_000)]).scatterers(PROBE, 3e-4)
     counts, _ = np.histogramdd(positions, bins=5, range=np.transpose([BOX.low, BOX.high]))
-    assert counts.sum() == 50_000
+    assert counts.sum() == 150_000
     assert stats.chisquare(counts.ravel()).pvalue > 1e-3
 
 

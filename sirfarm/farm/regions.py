@@ -1,0 +1,21 @@
+"""The one order in which a heavy sample's regions are summed, on a cluster or in one process."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import TypeVar
+
+Part = TypeVar("Part")
+Sum = TypeVar("Sum")
+
+# Regions are summed from left to right in runs, and so are the sums of those runs. A lone worker then
+# holds few partial sums, and a large cluster waits for few additions in a row.
+RUN = 8
+
+
+def fold(parts: Sequence[Part], make: Callable[[Part], Sum], add: Callable[[Sum, Sum], Sum]) -> Sum:
+    if len(parts) == 1:
+        return make(parts[0])
+    step = 1
+    while step * RUN < len(parts):
+        step *= RUN
+    return reduce(add, (fold(parts[first : first + step], make, add) for first in range(0, len(parts), step)))
