@@ -21,7 +21,9 @@ def closing_line(run: Facts) -> str:
 def plan_report(recipe: str, plan: Facts) -> str:
     seconds = plan["cpu_seconds"]
     hours = f"{seconds / 3600:,.1f}" if seconds >= 3600 else f"{seconds / 3600:.2g}"
-    grouping = f"{plan['regions']} for each sample" if plan["regions"] > 1 else f"in blocks of {plan['block']:,}"
+    grouping = (
+        f"{plan['regions']} for each sample" if plan["regions"] > 1 else f"in blocks of {plan['block']:,}"
+    )
     rows = [
         ("Recipe", recipe),
         ("Samples", f"{plan['samples']:,}, each of about {plan['scatterers']:,} scatterers"),

@@ -47,6 +47,15 @@ class Aperture:
     def centroids(self) -> Array:
         return self.frames[:, 0]
 
+    def mean_distances(self, box: Array) -> Array:
+        """From each element to a box, as a root mean square, which is smooth from one element to the next."""
+        spread = ((box[1] - box[0]) ** 2).sum() / 12 + self._spreads
+        return np.sqrt(((box.mean(0) - self.centroids) ** 2).sum(1) + spread)
+
+    @cached_property
+    def _spreads(self) -> Array:
+        return ((self.boxes.mean(2) - self.centroids[:, None]) ** 2).sum(-1).mean(-1)
+
     def hull(self, index: int) -> Array:
         """The control points (point, 3) of a patch, about its element's centroid."""
         surface, patch = self.patches[index]

@@ -65,7 +65,9 @@ def beam_cycles(firing: Firing, place: Place, rank: float, bins: float, per_metr
     return driving + 60 * firing.rows + _listen_cycles(firing.beams * firing.receivers, rank, 2 * bins + span)
 
 
-def drive_costs(elements: int, rank: float, period: float, beams: int, rows: int, span: float) -> tuple[float, float]:
+def drive_costs(
+    elements: int, rank: float, period: float, beams: int, rows: int, span: float
+) -> tuple[float, float]:
     """What the skeleton hears of the beams: by shifting each element's echoes, and by convolving drives."""
     shifting = elements * rank**2 * period / 12 + rows * rank * (period + 16) * 0.8
     convolving = beams * rank * (rank + 2) * period * (span + 64) / 15 + rows * rank * 4

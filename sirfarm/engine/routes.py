@@ -57,11 +57,16 @@ class Route:
         """
         work = np.cumsum([0, *self.layers])
         count = min(int(work[-1] / max(seconds, _WORK_PER_FINISHING * self.finishing)), _MOST_REGIONS)
-        cuts = {int(abs(work - work[-1] * i / count).argmin()) for i in range(1, count)} - {0, len(self.layers)}
+        cuts = {int(abs(work - work[-1] * i / count).argmin()) for i in range(1, count)} - {
+            0,
+            len(self.layers),
+        }
         return list(pairwise([-np.inf, *(self.depths[cut] for cut in sorted(cuts)), np.inf]))
 
 
-def estimate(probe: Probe, recordings: Sequence[Recording], conditions: Conditions, workload: Workload) -> Route:
+def estimate(
+    probe: Probe, recordings: Sequence[Recording], conditions: Conditions, workload: Workload
+) -> Route:
     """The route that a sample of evenly spread scatterers takes."""
     low, high = workload.bounds
     points = np.random.default_rng(0).uniform(low, high, (SKETCHED, 3))
@@ -77,13 +82,17 @@ def choose(job: Job, workload: Workload, names: Sequence[str] = tuple(STAGES)) -
             break
         clock = make_clock(job.probe, job.recordings, job.conditions, np.array(workload.bounds), STAGES[name])
         finishing, memory = _finishing(name, job, clock)
-        if routes and (finishing > routes[0].seconds or (name == "tiled-pairs" and not _pairs_fit(job, clock))):
+        if routes and (
+            finishing > routes[0].seconds or (name == "tiled-pairs" and not _pairs_fit(job, clock))
+        ):
             continue
         firing = _firing(job, coarse=False)
         if name == "direct":
             batches = -(-firing.beams // direct_batch(job, clock))
             tiling, setup = None, 0.0
-            depths, layers = _direct_layers(sketch_of(job.aperture, job.band), workload, firing, batches, clock.per_metre)
+            depths, layers = _direct_layers(
+                sketch_of(job.aperture, job.band), workload, firing, batches, clock.per_metre
+            )
         else:
             coarse = _firing(job, coarse=True) if name == "tiled-beams" else None
             tiling, layers, setup = _tiles(job.aperture, job.band, workload, coarse)
@@ -116,28 +125,45 @@ def _rf_samples(job: Job) -> int:
 
 
 def _pairs_fit(job: Job, clock: Clock) -> bool:
-    return len(job.probe) ** 2 / 2 * clock.period <= max(_MOST_PAIRS / np.dtype(job.dtype).itemsize, _rf_samples(job))
+    return len(job.probe) ** 2 / 2 * clock.period <= max(
+        _MOST_PAIRS / np.dtype(job.dtype).itemsize, _rf_samples(job)
+    )
 
 
 def _finishing(name: str, job: Job, clock: Clock) -> tuple[float, float]:
     """The seconds from traces to RF, and the bytes that both take."""
     count, width = len(job.probe), np.dtype(job.dtype).itemsize
     decay = damping(job.conditions) * np.pi * clock.bins / clock.period * clock.length / 2
-    terms = 1 if decay == 0 else (int(decay / 2.5) + 1) * (4 + 3 * min(decay, 2.5) - np.log10(job.conditions.error) / 3)
-    cycles = sum(cost.fft_cycles(len(r.transmits) * len(r.transmits.receivers), clock.output_period) for r in job.recordings)
+    terms = (
+        1
+        if decay == 0
+        else (int(decay / 2.5) + 1) * (4 + 3 * min(decay, 2.5) - np.log10(job.conditions.error) / 3)
+    )
+    cycles = sum(
+        cost.fft_cycles(len(r.transmits) * len(r.transmits.receivers), clock.output_period)
+        for r in job.recordings
+    )
     cycles += 10 * _rf_samples(job) + 1e7
     if name == "tiled-pairs":
         traces = count * (count + 4) / 2
         held = traces * (clock.length + 1000 + 2 * clock.bins)
         for r in job.recordings:
             if r.transmits._active.sum(1).max() > 1:
-                cycles += cost.synthesis_cycles(len(r.transmits), count, len(r.transmits.receivers), clock.bins)
+                cycles += cost.synthesis_cycles(
+                    len(r.transmits), count, len(r.transmits.receivers), clock.bins
+                )
                 held = max(held, traces * 4 * clock.bins + 2 * SPECTRA_AT_ONCE)
     else:
         traces = len(job.beams) * len(job.receivers)
-        held = traces * (clock.period + 1000) if name == "tiled-beams" else 3 * min(traces * clock.period, 2 * TRACE_SAMPLES)
+        held = (
+            traces * (clock.period + 1000)
+            if name == "tiled-beams"
+            else 3 * min(traces * clock.period, 2 * TRACE_SAMPLES)
+        )
     cycles += terms * cost.fft_cycles(traces, clock.period) + 4 * held
-    return cycles * (1 + width / 4) / 2 / CYCLES_PER_SECOND, width * (held + _rf_samples(job) + 4 * count * clock.period)
+    return cycles * (1 + width / 4) / 2 / CYCLES_PER_SECOND, width * (
+        held + _rf_samples(job) + 4 * count * clock.period
+    )
 
 
 class _Slab(NamedTuple):
@@ -148,7 +174,9 @@ class _Slab(NamedTuple):
     def places(self, sketch: Sketch) -> list[Place]:
         """Along y, at each of the spots in x."""
         lines = [[(spot, y, 0.5) for y in (0, 1)] for spot in _SPOTS]
-        return [sketch.place(*map(tuple, self.low + np.array(line) * (self.high - self.low))) for line in lines]
+        return [
+            sketch.place(*map(tuple, self.low + np.array(line) * (self.high - self.low))) for line in lines
+        ]
 
 
 def _slabs(workload: Workload, wavelength: float) -> Iterator[_Slab]:
@@ -182,7 +210,9 @@ def _tiles(
 ) -> tuple[Tiling, tuple[float, ...], float]:
     """The cheapest tiling, the cycles of each layer, and those of the set-up. No firing means all pairs."""
     sketch, per_metre = sketch_of(aperture, band), band.per_metre(SPLINE_SHARE / 3.5)
-    depths, grids, layers, setup = [workload.bounds[0][2]], [], [], 0.0
+    grids: list[tuple[int, int]] = []
+    layers: list[float] = []
+    depths, setup = [workload.bounds[0][2]], 0.0
     for slab in _slabs(workload, band.wavelength):
 
         def weighed(grid: tuple[int, ...], slab: _Slab = slab) -> float:
@@ -196,12 +226,18 @@ def _tiles(
     return Tiling(workload.bounds, tuple(depths), tuple(grids)), tuple(layers), setup
 
 
-def _cheapest_grid(slab: _Slab, wavelength: float, cycles: Callable[[tuple[int, ...]], float]) -> tuple[int, ...]:
+def _cheapest_grid(
+    slab: _Slab, wavelength: float, cycles: Callable[[tuple[int, ...]], float]
+) -> tuple[int, ...]:
     """Walk downhill, one axis at a time, over tiles whose sides are powers of √2 wavelengths."""
     extents = slab.high - slab.low
 
     def grid(steps: Any) -> tuple[int, ...]:
-        return tuple(np.clip(np.round(extents / wavelength / np.sqrt(2) ** steps), 1, _MOST_LAYERS).astype(int).tolist())
+        return tuple(
+            np.clip(np.round(extents / wavelength / np.sqrt(2) ** steps), 1, _MOST_LAYERS)
+            .astype(int)
+            .tolist()
+        )
 
     volume = np.maximum(extents / wavelength, 8).prod()
     steps = np.full(3, max(5, round(2 / 3 * np.log2(300 * volume / max(slab.scatterers, 1)))))
@@ -230,7 +266,11 @@ def _slab_cycles(
         low = slab.low + np.array([spot, spot, 0.5]) * (slab.high - slab.low - size)
         rank, window = sketch.tile(tuple(low), tuple(low + size))
         bins = window * per_metre + TAPS + 7
-        expanding = cost.beam_cycles(firing, place, rank, bins, per_metre) if firing else cost.pair_cycles(sketch.elements, rank, bins)
+        expanding = (
+            cost.beam_cycles(firing, place, rank, bins, per_metre)
+            if firing
+            else cost.pair_cycles(sketch.elements, rank, bins)
+        )
         each += (slab.scatterers + 4 * filled) * cost.product_cycles(place, rank, bins, per_metre)
         each += filled * (cost.tile_cycles(rank, bins) + expanding)
         once += filled * cost.skeleton_cycles(sketch.elements, place, rank)

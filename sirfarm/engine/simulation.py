@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sirfarm.engine.direct import directly
-from sirfarm.engine.job import Job
-from sirfarm.engine.routes import STAGES, choose
-from sirfarm.engine.tiled import through_beams, through_pairs
 from sirfarm.engine.accuracy import TAIL_SHARE
 from sirfarm.engine.clock import attenuation_tail, make_clock
+from sirfarm.engine.direct import directly
+from sirfarm.engine.job import Job
 from sirfarm.engine.margin import with_margin
+from sirfarm.engine.routes import STAGES, choose
+from sirfarm.engine.tiled import through_beams, through_pairs
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array, point_array, real_array
 from sirfarm.model.face import bounding_box
@@ -100,7 +100,14 @@ def simulate_recordings(
     return out
 
 
-def _run(job: Job, positions: Array, amplitudes: Array, workload: Workload | None, routes: Sequence[str], out: list[Array]) -> None:
+def _run(
+    job: Job,
+    positions: Array,
+    amplitudes: Array,
+    workload: Workload | None,
+    routes: Sequence[str],
+    out: list[Array],
+) -> None:
     bounds = bounding_box(positions)
     if workload is None or (bounds[0] < workload.bounds[0]).any() or (bounds[1] > workload.bounds[1]).any():
         workload = _workload_of(bounds, len(positions), job.band.wavelength)
@@ -116,16 +123,11 @@ def _run(job: Job, positions: Array, amplitudes: Array, workload: Workload | Non
 def _workload_of(bounds: Array, scatterers: int, wavelength: float) -> Workload:
     """Rounded outward, so that calls on phantoms that are alike share their set-up."""
     step = wavelength / 2
-    low, high = (np.floor(bounds[0] / step - 0.01) * step).tolist(), (np.ceil(bounds[1] / step + 0.01) * step).tolist()
-    return Workload((tuple(low), tuple(high)), round(2 ** (round(2 * np.log2(scatterers)) / 2)), samples=1)
-
-
-def warm_up(conditions: Conditions) -> None:
-    """Compile the kernels that these conditions need, or load them from the cache."""
-    probe = Probe.linear(1, pitch=1e-4, width=1e-4, height=1e-4)
-    simulate(
-        probe, Pulse.gaussian(1e6, 0.7), Transmits([[0.0]]), [0, 0, 1e-2], tolerance=conditions.tolerance
+    low, high = (
+        (np.floor(bounds[0] / step - 0.01) * step).tolist(),
+        (np.ceil(bounds[1] / step + 0.01) * step).tolist(),
     )
+    return Workload((tuple(low), tuple(high)), round(2 ** (round(2 * np.log2(scatterers)) / 2)), samples=1)
 
 
 def _deepest_heard(probe: Probe, recordings: Sequence[Recording], conditions: Conditions) -> float:

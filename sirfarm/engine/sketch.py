@@ -31,7 +31,9 @@ class Sketch:
         self._demands = orders.demands_of(aperture, band)
         random = np.random.default_rng(0)
         self._some = np.sort(random.permutation(len(aperture))[:_ELEMENTS])
-        self._few = np.unique(((np.arange(4) + 0.5) / 4 * len(aperture) + random.integers(0, 8, 4)).astype(int) % len(aperture))
+        self._few = np.unique(
+            ((np.arange(4) + 0.5) / 4 * len(aperture) + random.integers(0, 8, 4)).astype(int) % len(aperture)
+        )
         self._places = (1 - np.cos(np.pi * random.uniform(size=(_PROXIES, 3)))) / 2
         # Each proxy is heard at one wavenumber, and at one spot of the elements.
         wavenumbers, weights = band.sketch(8)
@@ -50,12 +52,14 @@ class Sketch:
         points = np.repeat(boxes.mean(1)[:, None], 2, 1)[:, None, None]
         nearest, farthest = box_distances(aperture.boxes[self._some], points)
         nearest, farthest = nearest.min(-1), farthest.max(-1)
-        return Place(counts.prod(-1).sum(-1).mean(), (farthest - nearest).mean(), np.ptp(nearest, axis=1).mean())
+        return Place(
+            counts.prod(-1).sum(-1).mean(), (farthest - nearest).mean(), np.ptp(nearest, axis=1).mean()
+        )
 
     def _tile(self, low: Point, high: Point) -> tuple[float, float]:
         """The size of its skeleton, and the window in metres."""
         box: Array = np.array([low, high])
-        middles = np.linalg.norm(box.mean(0) - self._aperture.centroids[self._some], axis=1)[:, None]
+        middles = self._aperture.mean_distances(box)[self._some, None]
         rays = box[0] + self._places * (box[1] - box[0]) - self._spots
         phases = (np.sqrt(np.einsum("epi,epi->ep", rays, rays)) - middles) * self._wavenumbers
         rows = np.c_[np.cos(phases) * self._weights, np.sin(phases) * self._weights]

@@ -37,7 +37,11 @@ class FullMatrix:
 
     def _pick(self, recording: Recording, rf: Array) -> None:
         """Transmits of one element each."""
-        finisher, transmits, frequencies = self._finisher, recording.transmits, self._finisher.clock.frequencies
+        finisher, transmits, frequencies = (
+            self._finisher,
+            recording.transmits,
+            self._finisher.clock.frequencies,
+        )
         pulses = finisher.shaped(recording.pulse._spectra(frequencies))
         waveforms = np.broadcast_to(recording.pulse._index, transmits.delays.shape)
         for k, i in np.argwhere(transmits._active):
@@ -54,9 +58,18 @@ class FullMatrix:
         index = xp.asarray(self._index[np.ix_(used, transmits.receivers)])
 
         # Delays advance from block to block in float64, and within a block by a table.
-        turn = -2j * np.pi * finisher.clock.rate / finisher.clock.period * np.nan_to_num(transmits.delays[chosen][:, used])
+        turn = (
+            -2j
+            * np.pi
+            * finisher.clock.rate
+            / finisher.clock.period
+            * np.nan_to_num(transmits.delays[chosen][:, used])
+        )
         steps = xp.asarray(np.exp(turn * np.arange(_BINS_AT_ONCE)[:, None, None]), finisher.complex)
-        drive, leap = xp.asarray(transmits.apodization[chosen][:, used], complex), xp.asarray(np.exp(turn * _BINS_AT_ONCE))
+        drive, leap = (
+            xp.asarray(transmits.apodization[chosen][:, used], complex),
+            xp.asarray(np.exp(turn * _BINS_AT_ONCE)),
+        )
         spectra = xp.empty((len(waveforms), len(frequencies), index.shape[1]), finisher.complex)
         for first in range(0, len(frequencies), _BINS_AT_ONCE):
             bins = slice(first, first + _BINS_AT_ONCE)

@@ -107,7 +107,8 @@ def _equal_rings(number: Any, diameter: float, kerf: float, focus: float | None)
 
     def inward(share: float) -> list[tuple[float, float]]:
         """Radii of rings of area π · share from the rim inward, as many as fit."""
-        found, outer = [], diameter / 2
+        found: list[tuple[float, float]] = []
+        outer = diameter / 2
         while len(found) < number and outer > 0 and (chord := _squared_chord(outer, curvature) - share) >= 0:
             found.append((np.sqrt(chord * (1 - chord * curvature**2 / 4)), outer))
             outer = found[-1][0] - kerf

@@ -110,7 +110,8 @@ class Surface:
                     f"The diameter ({outer_diameter:g} m) must be at most twice the radius of curvature "
                     f"({radius:g} m)."
                 )
-            r, z, outward = _meridian(*np.arcsin(r / radius), radius)
+            first, last = np.arcsin(r / radius)
+            r, z, outward = _meridian(first, last, radius)
         x, y = np.array([[1, 1, 0, -1, -1, -1, 0, 1, 1], [0, 1, 1, 1, 0, -1, -1, -1, 0]])
         points = np.stack(np.broadcast_arrays(np.outer(r, x), np.outer(r, y), z[:, None]), -1)
         around = np.repeat(np.arange(5.0), [3, 2, 2, 2, 3])

@@ -20,8 +20,10 @@ class Phantom:
 
     layers: Sequence[Layer]
 
-    def scatterers(self, probe: Probe, margin: float, depths: Depths = ALL_DEPTHS) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and amplitudes within `depths`, but for the silent and those within `margin` of the face."""
+    def scatterers(
+        self, probe: Probe, margin: float, depths: Depths = ALL_DEPTHS
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and amplitudes within `depths`, less the silent and those `margin` near the face."""
         all_positions, all_amplitudes = [np.empty((0, 3))], [np.empty(0)]
         for source, regions in self._sources():
             for positions, amplitudes in source.batches(depths):

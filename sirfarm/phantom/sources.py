@@ -41,7 +41,10 @@ class Speckle:
                 rng = np.random.Generator(stream.jumped(slab))
                 positions = rng.random((count, 3))
                 positions[:, 2].sort()  # the axes are independent, so sorting one keeps the distribution
-                yield np.minimum(positions * size + low, self.box.high), deviation * rng.standard_normal(count)
+                yield (
+                    np.minimum(positions * size + low, self.box.high),
+                    deviation * rng.standard_normal(count),
+                )
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,10 @@ class Points:
 
     def batches(self, depths: Depths) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for first in range(0, len(self.positions), _SLAB_SCATTERERS):
-            yield self.positions[first : first + _SLAB_SCATTERERS], self.amplitudes[first : first + _SLAB_SCATTERERS]
+            yield (
+                self.positions[first : first + _SLAB_SCATTERERS],
+                self.amplitudes[first : first + _SLAB_SCATTERERS],
+            )
 
 
 def resolution_cell(probe: Probe, *, wavelength: float, bandwidth: float, depth: float) -> np.ndarray:

@@ -9,7 +9,8 @@ from sirfarm.engine.beams import Beam
 from sirfarm.engine.clock import Clock
 from sirfarm.engine.cpu.firings import Firings
 from sirfarm.engine.cpu.jit import kernel, stage
-from sirfarm.engine.cpu.sirs import GROUP, Quadrature, Scene, aligned_zeros, clear, element_sirs, odd_lines
+from sirfarm.engine.cpu.memory import aligned_zeros, odd_lines
+from sirfarm.engine.cpu.sirs import GROUP, Quadrature, Scene, clear, element_sirs
 from sirfarm.engine.cpu.vectors import LANES, REGISTERS, filtered, fma, item, like, load, store
 from sirfarm.engine.spline import EMPHASIS, TAPS
 from sirfarm.model.checks import Array

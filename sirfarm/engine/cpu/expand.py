@@ -11,9 +11,23 @@ from sirfarm.engine.clock import Clock
 from sirfarm.engine.cost import drive_costs
 from sirfarm.engine.cpu.firings import Firings
 from sirfarm.engine.cpu.jit import kernel, stage
-from sirfarm.engine.cpu.sirs import aligned_zeros, clear, odd_lines
+from sirfarm.engine.cpu.memory import Room, aligned_zeros, odd_lines
+from sirfarm.engine.cpu.sirs import clear
 from sirfarm.engine.cpu.skeletons import Skeleton
-from sirfarm.engine.cpu.vectors import LANES, REGISTERS, filtered, fma, item, like, load, load_pieces, polynomials, prefetch, section, store
+from sirfarm.engine.cpu.vectors import (
+    LANES,
+    REGISTERS,
+    filtered,
+    fma,
+    item,
+    like,
+    load,
+    load_pieces,
+    polynomials,
+    prefetch,
+    section,
+    store,
+)
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
@@ -36,7 +50,7 @@ class _Sums:
 
     def __init__(self, shape: tuple[int, ...], length: int, reach: float, clock: Clock, dtype: Any) -> None:
         self._margin, self._length = int(2 * reach * clock.per_metre) + 4 * _BLOCK, length
-        self._clock, self._dtype = clock, dtype
+        self._clock, self._dtype, self._halves = clock, dtype, Room(dtype)
         self._sums = aligned_zeros((*shape, odd_lines(length + 2 * self._margin)), dtype)
 
     @property
@@ -45,7 +59,9 @@ class _Sums:
 
     def _receivers(self, skeleton: Skeleton, elements: Array) -> _Receivers:
         starts = skeleton.starts[elements] * self._clock.per_metre + (self._margin - self._clock.first)
-        return _Receivers(skeleton.expand[elements], starts, spline.pieces(self._dtype), np.empty(4 * TAPS, self._dtype))
+        return _Receivers(
+            skeleton.expand[elements], starts, spline.pieces(self._dtype), np.empty(4 * TAPS, self._dtype)
+        )
 
 
 class PairSums(_Sums):
@@ -61,16 +77,31 @@ class PairSums(_Sums):
     def add(self, skeleton: Skeleton, echoes: Array) -> None:
         """Add a tile's `echoes` (skeleton element, skeleton element, time)."""
         receivers, starts = self._receivers(skeleton, self._elements), skeleton.starts * self._clock.per_metre
-        _add_pairs(echoes, starts, self._rows, receivers, aligned_zeros((4, *echoes.shape[1:]), self._dtype), self._sums)
+        _add_pairs(
+            echoes,
+            starts,
+            self._rows,
+            receivers,
+            self._halves.take(4, *echoes.shape[1:]),
+            self._sums,
+        )
 
 
 class BeamSums(_Sums):
     """`traces` is (beam, receiver, time)."""
 
-    def __init__(self, beams: Sequence[Beam], receivers: Array, reach: float, clock: Clock, dtype: Any) -> None:
+    def __init__(
+        self, beams: Sequence[Beam], receivers: Array, reach: float, clock: Clock, dtype: Any
+    ) -> None:
         self._firings, self._elements = Firings.of(beams, clock.rate), _in_blocks(receivers)
         length = clock.length + int(self._firings.delays.max())
         super().__init__((len(beams), len(self._elements)), length, reach, clock, dtype)
+        self._fields, self._drives = Room(dtype), Room(dtype)
+        self._firing = np.unique(self._firings.elements)
+        self._rows = np.full((len(self._firing), len(beams)), -1)
+        owners = np.repeat(np.arange(len(beams)), np.diff(self._firings.bounds))
+        self._rows[np.searchsorted(self._firing, self._firings.elements), owners] = np.arange(len(owners))
+        self._owners, self._firing = owners, _in_blocks(self._firing)
 
     def add(self, skeleton: Skeleton, echoes: Array) -> None:
         """Add a tile's `echoes` (skeleton element, skeleton element, time)."""
@@ -78,16 +109,23 @@ class BeamSums(_Sums):
         firings, receivers = self._firings, self._receivers(skeleton, self._elements)
         delays = firings.delays + skeleton.starts[firings.elements] * self._clock.per_metre
         begins = np.floor(np.minimum.reduceat(delays, firings.bounds[:-1]))
-        spans = (np.maximum.reduceat(delays, firings.bounds[:-1]) - begins).astype(np.int64) + TAPS
-        firings = firings._replace(delays=delays - np.repeat(begins, np.diff(firings.bounds)))
-        fields = aligned_zeros((rank + 3, odd_lines(spans.max() + period + 2 * _BLOCK)), self._dtype)
-        shifting, convolving = drive_costs(len(skeleton.expand), rank, period, len(spans), len(delays), spans.mean())
-        if shifting < convolving:
-            halves = (skeleton.expand @ echoes.reshape(rank, -1)).reshape(-1, rank, period)
-            _add_shifted(halves, firings, begins, spans, receivers, fields, self._sums)
+        delays -= begins[self._owners]
+        spans = np.maximum.reduceat(delays, firings.bounds[:-1]).astype(np.int64) + TAPS
+        firings, longest = firings._replace(delays=delays), int(spans.max())
+        stride = odd_lines(longest + period + 2 * _BLOCK)
+        costs = drive_costs(len(self._rows), rank, period, len(spans), len(delays), spans.sum() / len(spans))
+        if costs[0] < costs[1]:
+            fields, halves = self._fields.take(len(spans), rank, stride), self._halves.take(4, rank, period)
+            expand = skeleton.expand[self._firing]
+            _add_shifted(
+                echoes, expand, self._rows, firings, begins, spans, receivers, halves, fields, self._sums
+            )
         else:
-            drives = aligned_zeros((rank, odd_lines(spans.max() + 2 * period + 2 * _BLOCK)), self._dtype)
-            _add_convolved(echoes, skeleton.expand, firings, begins, spans, receivers, drives, fields, self._sums)
+            drives = self._drives.take(rank, odd_lines(longest + 2 * period + 2 * _BLOCK))
+            fields = self._halves.take(rank + 3, stride)
+            _add_convolved(
+                echoes, skeleton.expand, firings, begins, spans, receivers, drives, fields, self._sums
+            )
 
 
 def _in_blocks(elements: Array) -> Array:
@@ -95,38 +133,64 @@ def _in_blocks(elements: Array) -> Array:
 
 
 @kernel
-def _add_pairs(echoes: Array, starts: Array, rows: Array, receivers: _Receivers, halves: Array, out: Array) -> None:
-    size = halves[0].size
+def _add_pairs(
+    echoes: Array, starts: Array, rows: Array, receivers: _Receivers, halves: Array, out: Array
+) -> None:
     for first in range(0, len(starts), 4):
-        for n in range(0, size, _WIDE):
-            a, b, c, d = _combine(receivers.expand, first, echoes, n, size)
-            store(halves, n, a)
-            store(halves, size + n, b)
-            store(halves, 2 * size + n, c)
-            store(halves, 3 * size + n, d)
+        _halve(receivers.expand, first, echoes, halves)
         for i in range(first, min(first + 4, len(starts))):
             _listen(halves[i - first], echoes.shape[2], starts[i], receivers, out[rows[i] : rows[i + 1]])
 
 
 @kernel
 def _add_shifted(
-    halves: Array, firings: Firings, begins: Array, spans: Array, receivers: _Receivers, fields: Array, out: Array
+    echoes: Array,
+    expand: Array,
+    rows: Array,
+    firings: Firings,
+    begins: Array,
+    spans: Array,
+    receivers: _Receivers,
+    halves: Array,
+    fields: Array,
+    out: Array,
 ) -> None:
-    """Sum each beam from what the skeleton hears of its elements, (element, skeleton element, time)."""
-    _, rank, period = halves.shape
-    pieces, taps, stride = load_pieces(receivers.pieces), receivers.taps, fields.shape[1]
-    for beam in range(len(out)):
-        for i in range(firings.bounds[beam], firings.bounds[beam + 1]):
+    """Sum each beam from what the skeleton hears of its elements. `fields` holds zeros, before and after.
+
+    `rows` (firing element, beam) gives the row of `firings`, or −1.
+    """
+    rank, _, period = echoes.shape
+    pieces, taps, stride = load_pieces(receivers.pieces), receivers.taps, fields.shape[2]
+    for element in range(len(rows)):
+        if element % 4 == 0:
+            _halve(expand, element, echoes, halves)
+        for beam in range(len(out)):
+            i = rows[element, beam]
+            if i < 0:
+                continue
             whole = int(firings.delays[i])
             store(taps, 0, polynomials(pieces, firings.delays[i] - whole) * firings.weights[i])
             for k in range(rank):
-                row, to, before = (firings.elements[i] * rank + k) * period, k * stride + whole, like(fields, 0, _WIDE)
+                row, to = (element % 4 * rank + k) * period, (beam * rank + k) * stride + whole
+                before = like(fields, 0, _WIDE)
                 for n in range(0, period, _WIDE):
-                    now = load(halves, row + n, _WIDE)
-                    before = _add_filtered(before, now, taps, 0, fields, to + n)
+                    before = _add_filtered(before, load(halves, row + n, _WIDE), taps, 0, fields, to + n)
                 _add_tail(before, taps, 0, fields, to + period)
-        _listen(fields, spans[beam] + period, begins[beam], receivers, out[beam])
-        clear(fields, 0, rank * stride)
+    for beam in range(len(out)):
+        _listen(fields[beam], spans[beam] + period, begins[beam], receivers, out[beam])
+        clear(fields, beam * rank * stride, rank * stride)
+
+
+@stage
+def _halve(expand: Array, first: int, echoes: Array, halves: Array) -> None:
+    """What the skeleton hears of four elements: (element, skeleton element, time)."""
+    size = halves[0].size
+    for n in range(0, size, _WIDE):
+        a, b, c, d = _combine(expand, first, echoes, n, size)
+        store(halves, n, a)
+        store(halves, size + n, b)
+        store(halves, 2 * size + n, c)
+        store(halves, 3 * size + n, d)
 
 
 @kernel
@@ -151,16 +215,30 @@ def _add_convolved(
             taps = polynomials(pieces, firings.delays[i] - whole) * firings.weights[i]
             for k in range(rank):
                 to = k * width + period + whole
-                store(drives, to, fma(taps, item(expand, firings.elements[i] * rank + k), load(drives, to, TAPS)))
+                store(
+                    drives,
+                    to,
+                    fma(taps, item(expand, firings.elements[i] * rank + k), load(drives, to, TAPS)),
+                )
         for m in range(0, rank, 4):
-            second, third, fourth = (min(m + 1, rank - 1) - m) * period, (min(m + 2, rank - 1) - m) * period, (min(m + 3, rank - 1) - m) * period
+            second, third, fourth = (
+                (min(m + 1, rank - 1) - m) * period,
+                (min(m + 2, rank - 1) - m) * period,
+                (min(m + 3, rank - 1) - m) * period,
+            )
             for n in range(0, spans[beam] + period, _BLOCK):
                 a = b = c = d = like(fields, 0, _BLOCK)
                 for k in range(rank):
                     for j in range(max(0, n - spans[beam] + 1), min(period, n + _BLOCK)):
-                        window, at = load(drives, k * width + period + n - j, _BLOCK), (k * rank + m) * period + j
+                        window, at = (
+                            load(drives, k * width + period + n - j, _BLOCK),
+                            (k * rank + m) * period + j,
+                        )
                         a, b = fma(window, item(echoes, at), a), fma(window, item(echoes, at + second), b)
-                        c, d = fma(window, item(echoes, at + third), c), fma(window, item(echoes, at + fourth), d)
+                        c, d = (
+                            fma(window, item(echoes, at + third), c),
+                            fma(window, item(echoes, at + fourth), d),
+                        )
                 store(fields, m * stride + n, a)
                 store(fields, (m + 1) * stride + n, b)
                 store(fields, (m + 2) * stride + n, c)

@@ -8,7 +8,8 @@ from sirfarm.engine.accuracy import Band
 from sirfarm.engine.aperture import Aperture
 from sirfarm.engine.bases import Basis
 from sirfarm.engine.cpu.jit import kernel
-from sirfarm.engine.cpu.sirs import GROUP, Quadrature, Scene, aligned_zeros, clear, element_sirs, odd_lines
+from sirfarm.engine.cpu.memory import aligned_zeros, odd_lines
+from sirfarm.engine.cpu.sirs import GROUP, Quadrature, Scene, clear, element_sirs
 from sirfarm.engine.cpu.vectors import fma, load, store
 from sirfarm.engine.field_nodes import Choice, FieldNodes, TooManyNodes
 from sirfarm.engine.spline import TAPS

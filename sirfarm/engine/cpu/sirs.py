@@ -52,7 +52,9 @@ class Scene(NamedTuple):
 class Quadrature:
     """Chooses nodes for one probe and band."""
 
-    def __init__(self, aperture: Aperture, band: Band, nearest: float | None = None, stricter: float = 1) -> None:
+    def __init__(
+        self, aperture: Aperture, band: Band, nearest: float | None = None, stricter: float = 1
+    ) -> None:
         self.aperture = aperture
         self.dtype: Any = precision(band.tolerance)
         self._demands = orders.demands_of(aperture, band, nearest, stricter)
@@ -84,19 +86,6 @@ class Quadrature:
 @lru_cache(maxsize=16)
 def quadrature_of(aperture: Aperture, band: Band, stricter: float = 1) -> Quadrature:
     return Quadrature(aperture, band, stricter=stricter)
-
-
-def aligned_zeros(shape: int | tuple[int, ...], dtype: Any) -> Array:
-    """Zeros that begin on a cache line."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    skip = -memory.ctypes.data % 64
-    return memory[skip : skip + size].view(dtype).reshape(shape)
-
-
-def odd_lines(floats: float) -> int:
-    """At least so many floats, in an odd number of cache lines: rows of that length share no cache set."""
-    return (-(-int(np.ceil(floats)) // 16) | 1) * 16
 
 
 @stage

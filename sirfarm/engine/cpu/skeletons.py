@@ -17,7 +17,8 @@ from scipy.linalg import solve_triangular
 from sirfarm.engine.accuracy import SKELETON_SHARE, Band
 from sirfarm.engine.aperture import Aperture
 from sirfarm.engine.cpu.jit import kernel
-from sirfarm.engine.cpu.sirs import GROUP, Scene, aligned_zeros, quadrature_of
+from sirfarm.engine.cpu.memory import aligned_zeros
+from sirfarm.engine.cpu.sirs import GROUP, Scene, quadrature_of
 from sirfarm.engine.cpu.spectra import Transform, element_spectra
 from sirfarm.engine.cpu.vectors import LANES, fma, like, load, store, total
 from sirfarm.engine.spline import TAPS
@@ -71,7 +72,7 @@ class Skeletons:
 
     def _find(self, box: Array) -> Skeleton:
         aperture, count = self._aperture, len(self._aperture)
-        middles = np.linalg.norm(box.mean(0) - aperture.centroids, axis=1)
+        middles = aperture.mean_distances(box)
         nearest, farthest = box_distances(aperture.boxes, box)
         before, after = nearest.min(1) - middles, farthest.max(1) - middles
         groups = 4
@@ -83,11 +84,17 @@ class Skeletons:
             fitted = rows.shape[1] * 3 // 4
             shares, chosen = np.zeros((count, min(count, fitted // 3))), np.zeros(count, np.int64)
             error = SKELETON_SHARE * self._band.tolerance
-            if rank := _choose(rows, fitted, error, np.empty_like(rows[0]), np.empty((2, count)), shares, chosen):
+            if rank := _choose(
+                rows, fitted, error, np.empty_like(rows[0]), np.empty((2, count)), shares, chosen
+            ):
                 break
             groups *= 2
         chosen, shares = chosen[:rank], shares[:, :rank]
-        expand = solve_triangular(shares[chosen].T, shares.T, check_finite=False).T * sizes[:, None] / sizes[chosen]
+        expand = (
+            solve_triangular(shares[chosen].T, shares.T, check_finite=False).T
+            * sizes[:, None]
+            / sizes[chosen]
+        )
         slack = 0.01 / self._per_metre
         early, late = before[chosen].min() - slack, after[chosen].max() + slack
         return Skeleton(chosen, np.ascontiguousarray(expand, rows.dtype), middles + early, late - early)
@@ -119,8 +126,8 @@ def _proxies(groups: int, axis: int) -> tuple[Array, Array]:
     quarter only checks the fit.
     """
     random = np.random.default_rng(0)
-    angles = np.stack([random.permutation(GROUP) for _ in range(3 * groups)]).reshape(groups, 3, GROUP).swapaxes(1, 2)
-    angles = (angles + random.uniform(size=angles.shape)) / GROUP
+    strata = np.stack([random.permutation(GROUP) for _ in range(3 * groups)]).reshape(groups, 3, GROUP)
+    angles = (strata.swapaxes(1, 2) + random.uniform(size=(groups, GROUP, 3))) / GROUP
     angles[..., axis] = (angles[..., axis] + np.arange(groups)[:, None]) / groups
     corners = np.array(list(product((0.0, 1.0), repeat=3)))
     angles[0, :4], angles[-1, :4] = corners[corners[:, axis] == 0], corners[corners[:, axis] == 1]
@@ -129,14 +136,22 @@ def _proxies(groups: int, axis: int) -> tuple[Array, Array]:
 
 @kernel
 def _mix_spectra(
-    scene: Scene, origins: Array, positive: Array, transform: Transform, planes: Array, sizes: Array, rows: Array
+    scene: Scene,
+    origins: Array,
+    positive: Array,
+    transform: Transform,
+    planes: Array,
+    sizes: Array,
+    rows: Array,
 ) -> None:
     """Fill `rows` (element, set, 2, frequency) with sums of proxies, each scaled to the same strength."""
     count, sets = len(origins), rows.shape[1]
     plane, strongest = planes[0].size, 1e-30
     for group in range(0, len(positive), GROUP):
         for slot in range(count):
-            element_spectra(scene, group, slot, origins[slot], positive, transform, planes, slot * GROUP * LANES, LANES)
+            element_spectra(
+                scene, group, slot, origins[slot], positive, transform, planes, slot * GROUP * LANES, LANES
+            )
         for lane in range(GROUP):
             power = like(planes, 0, LANES)
             for at in range(0, planes.size, 3 * plane):
@@ -159,7 +174,9 @@ def _mix_spectra(
 
 
 @kernel
-def _choose(rows: Array, fitted: int, error: float, basis: Array, left: Array, shares: Array, chosen: Array) -> int:
+def _choose(
+    rows: Array, fitted: int, error: float, basis: Array, left: Array, shares: Array, chosen: Array
+) -> int:
     """Pivoted Gram-Schmidt on the first `fitted` columns, until every row's others are within `error` too.
 
     Returns the rank, or 0 if there are too few columns to reach it.

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sirfarm.engine.cpu.jit import stage
-from sirfarm.engine.cpu.sirs import GROUP, Scene, aligned_zeros, clear, element_sirs, odd_lines
+from sirfarm.engine.cpu.memory import aligned, aligned_zeros, odd_lines
+from sirfarm.engine.cpu.sirs import GROUP, Scene, clear, element_sirs
 from sirfarm.engine.cpu.vectors import LANES, fma, item, like, load, reverse, store
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
@@ -34,18 +35,16 @@ class Transform(NamedTuple):
             parts = np.stack([values.real, values.imag], -2)
             return parts.reshape(*parts.shape[:-1], -1, LANES).swapaxes(-2, -3)
 
-        def aligned(values: Array) -> Array:
-            copy = aligned_zeros(values.shape, dtype)
-            copy[...] = values
-            return copy
-
         half = window // 2 + 2
         waves = np.exp(-2j * np.pi * (np.arange(half)[:, None] + 0.5) * frequencies)
         phases = np.exp(-2j * np.pi * (np.arange(window + half)[:, None] - 0.5) * frequencies) * gains
         stride = odd_lines(window + GROUP + TAPS)
         rows = (GROUP + stride * np.arange(GROUP)).astype(np.int32)
         return cls(
-            *(aligned(table(waves).swapaxes(0, 1)), aligned(table(np.stack([phases, 1j * phases])))),
+            *(
+                aligned(table(waves).swapaxes(0, 1), dtype),
+                aligned(table(np.stack([phases, 1j * phases])), dtype),
+            ),
             *(aligned_zeros(GROUP + GROUP * stride, dtype), rows, rows.copy(), rows.copy()),
             aligned_zeros((2, GROUP, odd_lines(half + TAPS)), dtype),
         )
@@ -53,7 +52,15 @@ class Transform(NamedTuple):
 
 @stage
 def element_spectra(
-    scene: Scene, group: int, slot: int, origin: float, negative: Array, transform: Transform, out: Array, at: int, step: int
+    scene: Scene,
+    group: int,
+    slot: int,
+    origin: float,
+    negative: Array,
+    transform: Transform,
+    out: Array,
+    at: int,
+    step: int,
 ) -> None:
     """Store the spectra of one element's SIRs, times i where a scatterer is `negative`.
 
@@ -83,11 +90,26 @@ def element_spectra(
             a, wave = lane * width, chunk * waves.shape[1] * 2 * LANES
             b, c, d = a + width, a + 2 * width, a + 3 * width
             for j in range(half):
-                cosine, sine = load(waves, wave + 2 * LANES * j, LANES), load(waves, wave + 2 * LANES * j + LANES, LANES)
-                re_a, im_a = fma(cosine, item(folded, a + j), re_a), fma(sine, item(folded, odd + a + j), im_a)
-                re_b, im_b = fma(cosine, item(folded, b + j), re_b), fma(sine, item(folded, odd + b + j), im_b)
-                re_c, im_c = fma(cosine, item(folded, c + j), re_c), fma(sine, item(folded, odd + c + j), im_c)
-                re_d, im_d = fma(cosine, item(folded, d + j), re_d), fma(sine, item(folded, odd + d + j), im_d)
+                cosine, sine = (
+                    load(waves, wave + 2 * LANES * j, LANES),
+                    load(waves, wave + 2 * LANES * j + LANES, LANES),
+                )
+                re_a, im_a = (
+                    fma(cosine, item(folded, a + j), re_a),
+                    fma(sine, item(folded, odd + a + j), im_a),
+                )
+                re_b, im_b = (
+                    fma(cosine, item(folded, b + j), re_b),
+                    fma(sine, item(folded, odd + b + j), im_b),
+                )
+                re_c, im_c = (
+                    fma(cosine, item(folded, c + j), re_c),
+                    fma(sine, item(folded, odd + c + j), im_c),
+                )
+                re_d, im_d = (
+                    fma(cosine, item(folded, d + j), re_d),
+                    fma(sine, item(folded, odd + d + j), im_d),
+                )
             phase, to = 2 * LANES * chunk, 3 * chunk * plane + at + lane * step
             _store_planes(re_a, im_a, phases, item(first, lane) + phase, out, to, plane)
             _store_planes(re_b, im_b, phases, item(first, lane + 1) + phase, out, to + step, plane)

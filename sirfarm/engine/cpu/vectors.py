@@ -153,7 +153,9 @@ def section(_: Any, vector: Any, first: Any, lanes: Any) -> Any:
 
 @_plain
 def reverse(_: Any, vector: Any) -> Any:
-    return vector(vector), lambda _, b, __, values: _shuffle(b, values[0], values[0], range(vector.lanes)[::-1])
+    return vector(vector), lambda _, b, __, values: _shuffle(
+        b, values[0], values[0], range(vector.lanes)[::-1]
+    )
 
 
 @_plain

@@ -82,7 +82,8 @@ def _records(data: bytes) -> list[str]:
 def _metres(header: str) -> float:
     """The length of one unit of the file, from its global section."""
     comma = header[2] if header.startswith("1H") else ","
-    fields, place = [], 0
+    fields: list[str] = []
+    place = 0
     while len(fields) < 15:
         text = _TEXT.match(header, place)
         start = text.end() if text else place
