@@ -7,7 +7,7 @@ import numpy as np
 
 from sirfarm import Probe, Pulse, Surface, Transmits
 from sirfarm.engine.simulation import simulate_recordings
-from sirfarm.model.setup import Conditions, Recording
+from sirfarm.model.setup import Conditions, Recording, Workload
 from tests.engine import reference
 
 MM = 1e-3
@@ -110,19 +110,19 @@ class Scene:
     def time_samples(self):
         return {"near": 200, "far": 700}[self.place]
 
-    def errors(self, tolerance, **options):
+    def errors(self, tolerance, route):
         """Of each transmit, for all the scatterers together and for each alone.
 
         An echo 40 dB below that of the unsteered wave lies in a null, and is judged against that level.
+        The tiles are those of a dense phantom around the scatterers, so their skeletons leave elements out.
         """
         probe, _ = PROBES[self.kind]()
         recordings = [Recording(Pulse.gaussian(FREQUENCY, BANDWIDTH), self.transmits, self.time_samples)]
         conditions = Conditions(RATE, -1e-6, SPEED, self.attenuation, tolerance)
-        errors = []
+        places, errors = PLACES[self.place], []
+        dense = Workload((tuple(places.min(0) - 0.02 * MM), tuple(places.max(0) + 0.3 * MM)), 300_000)
         for amplitudes in np.array([[1, -2, 1.5], *np.eye(3)]):
-            (rf,) = simulate_recordings(
-                probe, recordings, PLACES[self.place], amplitudes, conditions, **options
-            )
+            (rf,) = simulate_recordings(probe, recordings, places, amplitudes, conditions, dense, [route])
             expected = np.tensordot(amplitudes, exact(self), 1)
             sizes = np.linalg.norm(expected, axis=(1, 2))
             errors.append(np.linalg.norm(rf - expected, axis=(1, 2)) / np.maximum(sizes, 0.01 * sizes[0]))

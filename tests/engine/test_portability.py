@@ -12,9 +12,11 @@ import pytest
 SCRIPT = """
 import sys, numba, numpy as np, sirfarm
 from sirfarm.engine import cpu
+from sirfarm.engine.simulation import STAGES, Conditions, Recording, simulate_recordings
 probe = sirfarm.Probe.linear(9, pitch=3e-4, width=2.7e-4, height=4e-3, elevation_focus=2e-2)
 points = np.random.default_rng(0).uniform([-2e-3, -1e-3, 4e-3], [2e-3, 1e-3, 8e-3], (50, 3))
-rf = sirfarm.simulate(probe, sirfarm.Pulse.gaussian(5e6, 0.7), sirfarm.Transmits.plane(probe, 0.2), points)
+recordings = [Recording(sirfarm.Pulse.gaussian(5e6, 0.7), sirfarm.Transmits.plane(probe, 0.2), 300)]
+rf = [simulate_recordings(probe, recordings, points, np.ones(50), Conditions(2e7), None, [r]) for r in STAGES]
 np.save(sys.argv[1] + "/rf.npy", rf)
 kernels = [
     value for name, module in list(sys.modules.items()) if name.startswith("sirfarm.engine.cpu.")

@@ -1,23 +1,25 @@
-"""The tolerance, swept against the reference on every kind of probe."""
+"""The tolerance, swept against the reference on every kind of probe and every route."""
 
 import numpy as np
 import pytest
 
 import sirfarm
 from sirfarm import InputError, Probe, Pulse, Surface, Transmits
+from sirfarm.engine.routes import STAGES
 from tests.engine import reference
 from tests.engine.scenes import PLACES, PROBES, Scene
 
 
+@pytest.mark.parametrize("route", STAGES)
 @pytest.mark.parametrize("attenuation", [0, 7e-5])
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("kind", PROBES)
-def test_every_tolerance_holds(kind, place, attenuation):
+def test_every_tolerance_holds(kind, place, attenuation, route):
     scene = Scene(kind, place, attenuation)
     # Beside a convex face the soft baffle's cosine has a kink, where this reference is good to 3e-6 only.
     # The next test takes that case to 1e-6 with a finer one.
     for tolerance in 10.0 ** -np.arange(1, 6 if (kind, place) == ("convex", "near") else 7):
-        assert scene.errors(tolerance).max() < tolerance
+        assert scene.errors(tolerance, route).max() < tolerance
 
 
 def test_the_tolerance_holds_where_an_element_turns_its_back_on_a_scatterer():

@@ -12,13 +12,14 @@ from sirfarm.farm.progress import Progress
 def test_the_layout_depends_on_neither_samples_nor_seed(tiny_file):
     few, many = load_plan(tiny_file, samples=1, seed=0), load_plan(tiny_file, samples=10**6, seed=5)
     assert [(a.chunk, a.span) for a in few.layout.arrays] == [(a.chunk, a.span) for a in many.layout.arrays]
-    assert many.describe()["cpu_seconds"] == 10**6 * few.describe()["cpu_seconds"]
+    assert (few.seconds, few.route, few.regions) == (many.seconds, many.route, many.regions)
+    assert many.describe()["cpu_seconds"] == 10**6 * few.seconds + few.setup
 
 
 def test_light_samples_share_a_task_and_heavy_ones_do_not(tiny_file, tiny):
     assert load_plan(tiny_file).layout.block >= 16
     tiny(
-        ("density_per_mm3 = 5", "density_per_mm3 = 5000"),
+        ("density_per_mm3 = 5", "density_per_mm3 = 10000"),
         ("[4, 7]", "[4, 90]"),
         ("elements = 8", "elements = 64"),
     )

@@ -30,7 +30,9 @@ def generate(client, tiny_file, store_dir):
 def before_each_sample(monkeypatch):
     def install(hook):
         make = tasks.make_sample
-        monkeypatch.setattr(tasks, "make_sample", lambda plan, i, rf: (hook(plan.recipe, i), make(plan, i, rf))[1])
+        monkeypatch.setattr(
+            tasks, "make_sample", lambda plan, i, rf: (hook(plan.recipe, i), make(plan, i, rf))[1]
+        )
 
     return install
 
