@@ -1,6 +1,6 @@
 """Time PyMUST and eSDIva on workload W, and measure their errors against the exact integral.
 
-    python benchmarks/peers.py [--environment VENV]
+    python -m benchmarks.peers [--environment VENV]
 
 Without VENV, the peers are installed from PyPI into a temporary environment.
 
@@ -30,12 +30,12 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from peer_runs import BANDWIDTH, BOX, ELEMENTS, FOCUS, FREQUENCY, HEIGHT, PITCH, RATE, SPEED, WIDTH
 from scipy.fft import irfft, rfft, rfftfreq
 from scipy.optimize import minimize_scalar
 from threadpoolctl import threadpool_limits
 
 import sirfarm
+from benchmarks.peer_runs import BANDWIDTH, BOX, ELEMENTS, FOCUS, FREQUENCY, HEIGHT, PITCH, RATE, SPEED, WIDTH
 from tests.engine import reference
 
 VERSIONS = {"pymust": "0.1.9", "esdiva": "0.3.0"}

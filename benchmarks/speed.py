@@ -1,51 +1,164 @@
-"""Time one sample from recipe to store, on one core, beside a reference kernel in the same run.
+"""Measure all that docs/performance.md says of simulating, in one run of about a quarter of an hour.
 
-    python benchmarks/speed.py [--yardstick FILE]
+    python -m benchmarks.speed [SECTION ...] [--yardstick FILE] [--peers VENV] [--figure PICTURE]
 
 FILE is a Python module with `workload(count)` and `plane_wave(scatterers)`: a bare kernel for one plane
-wave on workload W. With it, each time is also given in units of that kernel's.
+wave on workload W. With it, W's times are also given in units of that kernel's.
 """
 
 import argparse
-import resource
-import runpy
-import tempfile
-import time
+from collections.abc import Callable, Iterable
+from functools import cache
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-from workloads import plane_waves, write_recipe
+from benchmarks import measures, peers
+from benchmarks.workloads import Case
 
-import sirfarm
+PLANE = Case("W", "plane", 1, 100_000)
+MATRIX = Case("W", "full-matrix", 128, 100_000)
+DENSE = MATRIX._replace(scatterers=1_000_000)
+ALL_ROUTES = ("direct", "tiled-beams", "tiled-pairs")
+
+
+@cache
+def stored(case: Case) -> measures.Run:
+    return measures.recipe_to_store(case, 4 if case.probe == "W" and case.scatterers < 1e6 else 2)
+
+
+def show(header: str, rows: Iterable[Iterable[object]]) -> None:
+    print(f"\n| {header} |\n|{'---|' * (header.count('|') + 1)}")
+    for row in rows:
+        print("|", " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row), "|")
+
+
+def datasets(options: argparse.Namespace) -> None:
+    def row(case: Case) -> tuple:
+        run = stored(case)
+        measured = options.yardstick and case.probe == "W"
+        units = run.each / measures.yardstick(options.yardstick, case.scatterers) if measured else ""
+        memory = f"{run.peak / 1e6:,.0f} ({run.planned_peak / 1e6:,.0f})"
+        return case, run.route, run.each, run.first, units, run.planned / run.each, memory
+
+    cases = [PLANE, PLANE._replace(transmits=75), MATRIX, DENSE, Case("C5-2v", "plane", 11, 100_000)]
+    cases += [Case("P4-2v", "diverging", 9, 100_000), Case("32 × 32", "plane", 3, 100_000)]
+    show(
+        "Case | Route | s a sample | First sample | Yardsticks | Plan ÷ time | Peak MB (plan)",
+        map(row, cases),
+    )
+
+
+def against_peers(options: argparse.Namespace) -> None:
+    ours = [stored(case).each / case.scatterers for case in (PLANE, MATRIX)]
+    rows = [peers.Row("sirfarm", *ours, PLANE.scatterers, peers.sirfarm_error())]
+    show(
+        "Tool | Plane wave, µs | ÷ sirfarm | Full matrix, µs | ÷ sirfarm | Error",
+        (
+            (
+                row.tool,
+                f"{row.plane_wave * 1e6:,.0f} | {row.plane_wave / ours[0]:,.0f}",
+                f"{row.full_matrix * 1e6:,.0f} | {row.full_matrix / ours[1]:,.0f}",
+                f"{100 * row.error:.2g} %",
+            )
+            for row in rows + peers.compare(options.peers)
+        ),
+    )
+
+
+def routes(_: argparse.Namespace) -> None:
+    def row(case: Case, names: tuple[str, ...]) -> tuple:
+        chosen = measures.chosen_route(case)
+        times = {name: measures.engine(case, name) for name in dict.fromkeys((chosen, *names))}
+        return case, *(times.get(name, "") for name in ALL_ROUTES), times[chosen] / min(times.values())
+
+    close_calls = {
+        PLANE: ALL_ROUTES,
+        PLANE._replace(scatterers=20_000): ALL_ROUTES[:2],
+        PLANE._replace(transmits=11): ALL_ROUTES[1:],
+        MATRIX._replace(scatterers=1000): ALL_ROUTES[::2],
+        Case("C5-2v", "plane", 1, 100_000): ALL_ROUTES[:2],
+        Case("P4-2v", "diverging", 3, 100_000): ALL_ROUTES,
+    }
+    show(f"Case | {' | '.join(ALL_ROUTES)} | Chosen ÷ best", (row(*call) for call in close_calls.items()))
+
+
+def tolerances(_: argparse.Namespace) -> None:
+    cases = [PLANE._replace(tolerance=10.0**-digits) for digits in range(1, 6)]
+    show("Tolerance | s", ((f"{case.tolerance:g}", measures.engine(case)) for case in cases))
+
+
+def growth(_: argparse.Namespace) -> None:
+    huge = DENSE._replace(scatterers=10_000_000)
+    runs = {DENSE: stored(DENSE), huge: measures.recipe_to_store(huge, 0)}
+    show("Case | First sample | Peak MB", ((c, r.first, f"{r.peak / 1e6:,.0f}") for c, r in runs.items()))
+
+
+def workers(_: argparse.Namespace) -> None:
+    def farm(count: int) -> float:
+        return (
+            8
+            * count
+            / (measures.generate(PLANE, 10 * count, count) - measures.generate(PLANE, 2 * count, count))
+        )
+
+    bare = measures.bare_processes(PLANE, 2) / measures.bare_processes(PLANE, 1)
+    show("Two workers ÷ one | Two bare processes ÷ one", [(farm(2) / farm(1), bare)])
+
+
+def arithmetic(_: argparse.Namespace) -> None:
+    blas, kernel, engine = measures.product_rates(DENSE)
+    shares = f"{blas / 1e9:.0f} GFLOP/s", f"{kernel / blas:.0%}", f"{engine / blas:.0%}"
+    show("BLAS | In the tile kernel | In the whole engine", [shares])
+
+
+def figure(options: argparse.Namespace) -> None:
+    from matplotlib.figure import Figure
+
+    picture = Figure(figsize=(8, 3.2), layout="constrained")
+    left, right = picture.subplots(1, 2, sharey=True)
+    seconds = cache(measures.engine)
+    transmits, scatterers = (1, 3, 11, 75), (1000, 10_000, 100_000, 1_000_000)
+    for count in scatterers[1:]:
+        times = [seconds(Case("W", "plane", waves, count)) for waves in transmits]
+        left.loglog(transmits, times, "o-", label=f"{count:,} scatterers")
+    for label, case in (("1 plane wave", PLANE), ("full matrix", MATRIX)):
+        times = [seconds(case._replace(scatterers=count)) for count in scatterers]
+        right.loglog(scatterers, times, "s-" if case is PLANE else "^--", color="black", label=label)
+    left.set(xlabel="plane waves", ylabel="seconds a sample, on one core")
+    left.set_xticks(transmits, map(str, transmits))
+    right.set(xlabel="scatterers")
+    for axes in (left, right):
+        axes.grid(alpha=0.3)
+        axes.legend(loc="lower right")
+    picture.savefig(options.figure, dpi=100)
+
+
+SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
+    "datasets": datasets,
+    "peers": against_peers,
+    "routes": routes,
+    "tolerances": tolerances,
+    "growth": growth,
+    "workers": workers,
+    "arithmetic": arithmetic,
+    "figure": figure,
+}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--yardstick", type=Path)
-    yardstick = parser.parse_args().yardstick
-    with tempfile.TemporaryDirectory() as folder:
-        store = Path(folder, "store.zarr")
-
-        def generate(scatterers: int, samples: int) -> float:
-            recipe = write_recipe(Path(folder), "W", plane_waves(1), scatterers)
-            return sirfarm.generate(
-                recipe, store, samples=samples, workers=1, overwrite=True, progress=False
-            ).seconds
-
-        generate(10, 1)
-        one, five = generate(100_000, 1), generate(100_000, 5)
-        each = (five - one) / 4
-        print(f"one plane wave, 100,000 scatterers: {each:.2f} s a sample, {one - each:.2f} s to start")
-        if yardstick:
-            bare = runpy.run_path(str(yardstick))
-            with threadpool_limits(1):
-                bare["plane_wave"](bare["workload"](8))
-                began = time.perf_counter()
-                bare["plane_wave"](bare["workload"](100_000))
-            print(f"  {each / (time.perf_counter() - began):.2f} times the yardstick")
-        generate(1_000_000, 1)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3
-    print(f"a worker's peak at 1,000,000 scatterers: {peak:.0f} MB")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}")
+    parser.add_argument("--yardstick", type=Path, metavar="FILE")
+    parser.add_argument(
+        "--peers", type=Path, metavar="VENV", help="holds PyMUST and eSDIva; else one is made"
+    )
+    parser.add_argument("--figure", type=Path, metavar="PICTURE", default="cost.png")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    for route in ALL_ROUTES:  # the kernels are compiled once for an installation
+        measures.engine(PLANE._replace(scatterers=100), route)
+    for name in options.sections or SECTIONS:
+        SECTIONS[name](options)
 
 
 if __name__ == "__main__":

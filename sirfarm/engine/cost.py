@@ -14,6 +14,7 @@ from sirfarm.engine.spline import TAPS
 CYCLES_PER_SECOND = 3.6e9
 
 _LANES = 16
+_CACHED_RANK = 55  # the echoes of a larger skeleton outgrow the cache
 
 
 class Firing(NamedTuple):
@@ -50,7 +51,7 @@ def tile_cycles(rank: float, bins: float) -> float:
 
 
 def skeleton_cycles(elements: int, place: Place, rank: float) -> float:
-    return 1.2e6 + elements * (64 * (1.2 * sir_cycles(place) + 50) + 170 * rank + 800)
+    return 2e6 + elements * (100 * (1.2 * sir_cycles(place) + 50) + 270 * rank + 1300)
 
 
 def pair_cycles(elements: int, rank: float, bins: float) -> float:
@@ -62,7 +63,8 @@ def beam_cycles(firing: Firing, place: Place, rank: float, bins: float, per_metr
     """Expanding a tile to the beams."""
     span = _span(firing, place) * per_metre + TAPS
     driving = min(drive_costs(firing.elements, rank, 2 * bins, firing.beams, firing.rows, span))
-    return driving + 60 * firing.rows + _listen_cycles(firing.beams * firing.receivers, rank, 2 * bins + span)
+    listening = _listen_cycles(firing.beams * firing.receivers, rank, 2 * bins + span)
+    return 60 * firing.rows + (driving + listening) * float(np.clip(rank / _CACHED_RANK, 1, 1.5))
 
 
 def drive_costs(

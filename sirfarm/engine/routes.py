@@ -18,7 +18,7 @@ from sirfarm.engine.margin import SKETCHED, with_margin
 from sirfarm.engine.sketch import Place, Sketch, sketch_of
 from sirfarm.engine.spline import TAPS
 from sirfarm.engine.synthesis import SPECTRA_AT_ONCE
-from sirfarm.engine.tiling import Tiling
+from sirfarm.engine.tiling import SKELETON_BYTES, Tiling
 from sirfarm.model.probe import Probe
 from sirfarm.model.setup import Conditions, Recording, Workload
 
@@ -50,13 +50,15 @@ class Route:
     def seconds(self) -> float:
         return sum(self.layers) + self.finishing
 
-    def regions(self, seconds: float) -> list[tuple[float, float]]:
+    def regions(self, seconds: float, least: int = 1) -> list[tuple[float, float]]:
         """Ranges of depth that cover all space, cut between layers into about so many seconds each.
 
-        Each pays for its own finishing, so none is cut so thin that this would weigh.
+        Each pays for its own finishing, so none is cut so thin that this would weigh, unless
+        `least` asks for that many.
         """
         work = np.cumsum([0, *self.layers])
-        count = min(int(work[-1] / max(seconds, _WORK_PER_FINISHING * self.finishing)), _MOST_REGIONS)
+        count = int(work[-1] / max(seconds, _WORK_PER_FINISHING * self.finishing))
+        count = min(max(count, least), _MOST_REGIONS)
         cuts = {int(abs(work - work[-1] * i / count).argmin()) for i in range(1, count)} - {
             0,
             len(self.layers),
@@ -95,9 +97,9 @@ def choose(job: Job, workload: Workload, names: Sequence[str] = tuple(STAGES)) -
             )
         else:
             coarse = _firing(job, coarse=True) if name == "tiled-beams" else None
-            tiling, layers, setup = _tiles(job.aperture, job.band, workload, coarse)
+            tiling, layers, setup, ranks = _tiles(job.aperture, job.band, workload, coarse)
             depths = tiling.depths
-            memory += len(tiling) * len(job.probe) * 40 * np.dtype(job.dtype).itemsize
+            memory += min(ranks * len(job.probe) * np.dtype(job.dtype).itemsize, SKELETON_BYTES)
         scale = np.dtype(job.dtype).itemsize / 4 / CYCLES_PER_SECOND
         layers = tuple(scale * cycles for cycles in layers)
         routes.append(Route(name, tiling, depths, layers, finishing, scale * setup, int(memory)))
@@ -207,23 +209,27 @@ def _direct_layers(
 @lru_cache(maxsize=64)
 def _tiles(
     aperture: Aperture, band: Band, workload: Workload, firing: Firing | None
-) -> tuple[Tiling, tuple[float, ...], float]:
-    """The cheapest tiling, the cycles of each layer, and those of the set-up. No firing means all pairs."""
+) -> tuple[Tiling, tuple[float, ...], float, float]:
+    """The cheapest tiling, the cycles of each layer and of the set-up, and the sum of the skeletons' sizes.
+
+    No firing means all pairs.
+    """
     sketch, per_metre = sketch_of(aperture, band), band.per_metre(SPLINE_SHARE / 3.5)
     grids: list[tuple[int, int]] = []
     layers: list[float] = []
-    depths, setup = [workload.bounds[0][2]], 0.0
+    depths, setup, ranks = [workload.bounds[0][2]], 0.0, 0.0
     for slab in _slabs(workload, band.wavelength):
 
         def weighed(grid: tuple[int, ...], slab: _Slab = slab) -> float:
-            each, once = _slab_cycles(sketch, slab, grid, firing, per_metre)
+            each, once, _ = _slab_cycles(sketch, slab, grid, firing, per_metre)
             return each + once / workload.samples
 
         nx, ny, nz = grid = _cheapest_grid(slab, band.wavelength, cache(weighed))
-        each, once = _slab_cycles(sketch, slab, grid, firing, per_metre)
+        each, once, held = _slab_cycles(sketch, slab, grid, firing, per_metre)
         depths += np.linspace(slab.low[2], slab.high[2], nz + 1)[1:].tolist()
         grids, layers, setup = grids + [(nx, ny)] * nz, layers + [each / nz] * nz, setup + once
-    return Tiling(workload.bounds, tuple(depths), tuple(grids)), tuple(layers), setup
+        ranks += held
+    return Tiling(workload.bounds, tuple(depths), tuple(grids)), tuple(layers), setup, ranks
 
 
 def _cheapest_grid(
@@ -258,10 +264,10 @@ def _next_grid(grid: Callable[[Any], tuple[int, ...]], steps: Any, move: Any) ->
 
 def _slab_cycles(
     sketch: Sketch, slab: _Slab, grid: tuple[int, ...], firing: Firing | None, per_metre: float
-) -> tuple[float, float]:
-    """For each sample, and for the set-up."""
+) -> tuple[float, float, float]:
+    """For each sample, and for the set-up; then the sum of the skeletons' sizes."""
     size, tiles = (slab.high - slab.low) / grid, float(np.prod(grid))
-    filled, each, once = tiles * -np.expm1(-slab.scatterers / tiles), 0.0, 0.0
+    filled, each, once, ranks = tiles * -np.expm1(-slab.scatterers / tiles), 0.0, 0.0, 0.0
     for spot, place in zip(_SPOTS, slab.places(sketch), strict=True):
         low = slab.low + np.array([spot, spot, 0.5]) * (slab.high - slab.low - size)
         rank, window = sketch.tile(tuple(low), tuple(low + size))
@@ -274,4 +280,5 @@ def _slab_cycles(
         each += (slab.scatterers + 4 * filled) * cost.product_cycles(place, rank, bins, per_metre)
         each += filled * (cost.tile_cycles(rank, bins) + expanding)
         once += filled * cost.skeleton_cycles(sketch.elements, place, rank)
-    return each / len(_SPOTS), once / len(_SPOTS)
+        ranks += filled * rank
+    return each / len(_SPOTS), once / len(_SPOTS), ranks / len(_SPOTS)

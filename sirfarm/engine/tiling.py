@@ -8,6 +8,8 @@ import numpy as np
 from sirfarm.model.checks import Array
 from sirfarm.model.setup import Point
 
+SKELETON_BYTES = 400e6  # the most that a process keeps of its tiles' skeletons
+
 
 @dataclass(frozen=True)
 class Tiling:

@@ -146,9 +146,10 @@ class Dispatcher:
     def _submit(self, block: Block) -> Future:
         """One task, or for heavy samples a graph: their regions, the sums of those, and the writing."""
         job, regions = (self._name, self._store.folder.run), self._plan.regions
+        split = len(regions) > 1 and len(self._processes) != 1  # a lone worker sums in place
         summed = [
             fold(regions, partial(self._start, _region_task, *job, index), partial(self._start, _sum_task))
-            for index in (block.make if len(regions) > 1 else ())
+            for index in (block.make if split else ())
         ]
         return self._start(_block_task, *job, block, *summed)
 

@@ -19,6 +19,7 @@ from sirfarm.recipe.bundled import bundled_recipes
 
 _TASK_SECONDS = 4.0  # rounding the block down to a power of two makes a task last 2 to 4 s
 _REGION_SECONDS = 6.0  # a sample is split from twice this on
+_REGION_SCATTERERS = 1_250_000  # bounds the memory of a task
 _BLOCK_BYTES = 128 * 2**20
 _BLOCK_SAMPLES = 256
 
@@ -89,7 +90,9 @@ def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, see
         raise InputError(f"{source}: {error}") from None
     single = Layout.of_recipe(recipe, 1)
     size = sum(array.sample_bytes for array in single.arrays)
-    regions = tuple(engine.regions(_REGION_SECONDS))
+    regions = tuple(
+        engine.regions(_REGION_SECONDS, math.ceil(recipe.workload.scatterers / _REGION_SCATTERERS))
+    )
     seconds = (
         engine.seconds
         + (len(regions) - 1) * engine.finishing

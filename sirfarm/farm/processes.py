@@ -33,6 +33,9 @@ class WorkerProcesses:
         self._address: str | None = None
         self._deaths = 0
 
+    def __len__(self) -> int:
+        return len(self._processes)
+
     def start(self, count: int) -> None:
         """Have this many workers."""
         while len(self._processes) < count:

@@ -28,10 +28,10 @@ def simulate_region(recipe: Recipe, index: int, depths: Depths) -> Echoes:
         return _cause(error)
 
 
-def add_echoes(first: Echoes, second: Echoes) -> Echoes:
+def add_echoes(first: Echoes, second: Echoes, *, reuse: bool = False) -> Echoes:
     if isinstance(first, str) or isinstance(second, str):
         return first if isinstance(first, str) else second
-    return {name: rf + second[name] for name, rf in first.items()}
+    return {name: np.add(rf, second[name], out=rf if reuse else None) for name, rf in first.items()}
 
 
 def make_sample(plan: Plan, index: int, echoes: Echoes | None = None) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def make_sample(plan: Plan, index: int, echoes: Echoes | None = None) -> dict[st
     """
     recipe = plan.recipe
     if echoes is None and len(plan.regions) > 1:
-        echoes = fold(plan.regions, partial(simulate_region, recipe, index), add_echoes)
+        echoes = fold(plan.regions, partial(simulate_region, recipe, index), partial(add_echoes, reuse=True))
     if isinstance(echoes, str):
         raise RegionError(echoes)
     scene = recipe.draw(index) if echoes is None else recipe.draw(index, depths=(0, 0))

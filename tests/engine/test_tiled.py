@@ -1,7 +1,6 @@
 """The tiled routes on dense phantoms, against the direct route at a far tighter tolerance."""
 
 import tracemalloc
-from collections import OrderedDict
 from dataclasses import replace
 
 import numpy as np
@@ -80,9 +79,9 @@ def test_the_result_does_not_depend_on_what_was_simulated_before(monkeypatch):
             W, recordings, positions[which], amplitudes, Conditions(20.8e6), workload, ["tiled-beams"]
         )[0]
 
-    monkeypatch.setattr(skeletons, "_kept", OrderedDict())
+    monkeypatch.setattr(skeletons, "_kept", {})
     first = run(0)
-    monkeypatch.setattr(skeletons, "_kept", OrderedDict())
+    monkeypatch.setattr(skeletons, "_kept", {})
     run(1)
     assert np.array_equal(run(0), first)
 

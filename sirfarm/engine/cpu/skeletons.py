@@ -6,9 +6,9 @@ fit, say when every element is within its share of the tolerance.
 """
 
 import threading
-from collections import OrderedDict
 from functools import cache
-from itertools import product
+from itertools import islice, product
+from random import Random
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +22,13 @@ from sirfarm.engine.cpu.sirs import GROUP, Scene, quadrature_of
 from sirfarm.engine.cpu.spectra import Transform, element_spectra
 from sirfarm.engine.cpu.vectors import LANES, fma, like, load, store, total
 from sirfarm.engine.spline import TAPS
+from sirfarm.engine.tiling import SKELETON_BYTES
 from sirfarm.model.checks import Array
 from sirfarm.model.face import box_distances
 
 _FREQUENCIES = 16
 _MIXED = 4  # proxies summed, with random signs, into one set of columns
 _FAINTEST = 0.02  # an element or proxy weaker than this share of the strongest is held to that share
-_MOST_KEPT = 400e6  # bytes
 _WIDE = 64
 
 
@@ -41,9 +41,9 @@ class Skeleton(NamedTuple):
     window: float  # metres of path, after those starts, that hold every SIR of the skeleton
 
 
-_kept: OrderedDict[tuple[Aperture, Band, bytes], Skeleton] = OrderedDict()
+_kept: dict[tuple[Aperture, Band, bytes], Skeleton] = {}
 _kept_bytes = 0
-_lock = threading.Lock()
+_lock, _lots = threading.Lock(), Random(0)
 
 
 class Skeletons:
@@ -59,14 +59,14 @@ class Skeletons:
         key = (self._aperture, self._band, box.tobytes())
         with _lock:
             if key in _kept:
-                _kept.move_to_end(key)
                 return _kept[key]
         skeleton = self._find(box)
         with _lock:
             if _kept.setdefault(key, skeleton) is skeleton:
                 _kept_bytes += skeleton.expand.nbytes + skeleton.starts.nbytes
-            while _kept_bytes > _MOST_KEPT:
-                _, old = _kept.popitem(last=False)
+            while _kept_bytes > SKELETON_BYTES:
+                # Tiles recur in a cycle, in which dropping the oldest would drop each before its next use.
+                old = _kept.pop(next(islice(_kept, _lots.randrange(len(_kept)), None)))
                 _kept_bytes -= old.expand.nbytes + old.starts.nbytes
         return skeleton
 
