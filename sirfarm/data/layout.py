@@ -95,15 +95,15 @@ class Layout:
         return cls(tuple(arrays.pop(path) for path in bulk), tuple(arrays.values()), done)
 
 
-def sample_values(scene: Scene, rf: dict[str, np.ndarray], frames: int) -> dict[str, Any]:
-    """All that is stored of one sample, by path. `rf` is (transmit, time, element) for each sequence."""
+def sample_values(scene: Scene, rf: dict[str, np.ndarray], labels: dict[str, np.ndarray]) -> dict[str, Any]:
+    """All that is stored of one sample, by path. Each `rf` is (frame, transmit, time, element)."""
     values: dict[str, Any] = {}
     for name, recording in scene.recordings.items():
-        values[f"sequences/{name}/rf"] = np.broadcast_to(rf[name], (frames, *rf[name].shape))
+        values[f"sequences/{name}/rf"] = rf[name]
         values[f"sequences/{name}/delays"] = recording.transmits.delays
         values[f"sequences/{name}/apodization"] = recording.transmits.apodization
         values |= {f"sequences/{name}/{leaf}": a for leaf, a in recording.transmits._geometry.items()}
-    values |= {f"labels/{name}/values": label for name, label in scene.labels.items()}
+    values |= {f"labels/{name}/values": label for name, label in labels.items()}
     return values | {f"parameters/{name}": value for name, value in scene.parameters.items()}
 
 

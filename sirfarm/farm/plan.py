@@ -96,6 +96,7 @@ def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, see
     seconds = (
         engine.seconds
         + (len(regions) - 1) * engine.finishing
+        + recipe.label_seconds
         + _SECONDS_PER_SAMPLE
         + _SECONDS_PER_SCATTERER * recipe.workload.scatterers
         + _SECONDS_PER_BYTE * size

@@ -13,7 +13,7 @@ from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.farm.plan import Block, BlockResult, Plan
 from sirfarm.farm.regions import fold
 from sirfarm.farm.threads import one_thread
-from sirfarm.phantom.sources import Depths
+from sirfarm.phantom.sources import ALL_DEPTHS, Depths
 from sirfarm.recipe.recipe import Recipe, Scene
 
 Echoes = dict[str, np.ndarray] | str  # the RF of each sequence, or why there is none
@@ -23,7 +23,7 @@ def simulate_region(recipe: Recipe, index: int, depths: Depths) -> Echoes:
     """The RF of one sample's scatterers within a range of depths."""
     try:
         with one_thread():
-            return _simulate(recipe, recipe.draw(index, depths, labels=False))
+            return _simulate(recipe, recipe.draw(index), depths)
     except Exception as error:
         return _cause(error)
 
@@ -44,8 +44,10 @@ def make_sample(plan: Plan, index: int, echoes: Echoes | None = None) -> dict[st
         echoes = fold(plan.regions, partial(simulate_region, recipe, index), partial(add_echoes, reuse=True))
     if isinstance(echoes, str):
         raise RegionError(echoes)
-    scene = recipe.draw(index) if echoes is None else recipe.draw(index, depths=(0, 0))
-    return sample_values(scene, echoes or _simulate(recipe, scene), recipe.frames)
+    scene = recipe.draw(index)
+    echoes = echoes or _simulate(recipe, scene, ALL_DEPTHS)
+    rf = {name: np.broadcast_to(frame, (recipe.frames, *frame.shape)) for name, frame in echoes.items()}
+    return sample_values(scene, rf, recipe.render_labels(scene, rf))
 
 
 def run_block(
@@ -73,11 +75,11 @@ class RegionError(Exception):
     """One of a sample's regions failed."""
 
 
-def _simulate(recipe: Recipe, scene: Scene) -> dict[str, np.ndarray]:
+def _simulate(recipe: Recipe, scene: Scene, depths: Depths) -> dict[str, np.ndarray]:
     names = sorted(scene.recordings)  # the order of a recipe's tables must not change a bit
     recordings = [scene.recordings[name] for name in names]
     rf = simulate_recordings(
-        recipe.probe, recordings, scene.positions, scene.amplitudes, scene.conditions, recipe.workload
+        recipe.probe, recordings, *scene.still(depths), scene.conditions, recipe.workload
     )
     return dict(zip(names, rf, strict=True))
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from sirfarm.model.probe import Probe
-from sirfarm.phantom.regions import Region, gains
-from sirfarm.phantom.sources import ALL_DEPTHS, Depths, Points, Speckle
+from sirfarm.phantom.regions import Region, paint
+from sirfarm.phantom.sources import ALL_DEPTHS, Depths, Source
 
-Layer = Speckle | Points | Region
+Layer = Source | Region
 
 _BLOCK_PIXELS = 1 << 20
 
@@ -27,7 +28,7 @@ class Phantom:
         all_positions, all_amplitudes = [np.empty((0, 3))], [np.empty(0)]
         for source, regions in self._sources():
             for positions, amplitudes in source.batches(depths):
-                amplitudes = amplitudes * gains(positions, regions)
+                amplitudes = amplitudes * paint(positions, regions).gain
                 keep = (amplitudes != 0) & probe.clear_of(positions, margin)
                 keep &= (positions[:, 2] >= depths[0]) & (positions[:, 2] < depths[1])
                 if not keep.all():
@@ -36,34 +37,33 @@ class Phantom:
                 all_amplitudes.append(amplitudes)
         return np.concatenate(all_positions), np.concatenate(all_amplitudes)
 
-    def echogenicity(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Mean scattered power in dB over plain speckle, on the plane y = 0. The result is (z, x)."""
-        result = np.empty((len(z), len(x)), np.float32)
-        step = max(1, _BLOCK_PIXELS // len(x))
-        for first in range(0, len(z), step):
-            grid = np.stack(np.broadcast_arrays(x, 0.0, z[first : first + step, None]), axis=-1)
+    def echogenicity(self, points: np.ndarray) -> np.ndarray:
+        """Mean scattered power in dB over plain speckle."""
+        result = np.empty(len(points), np.float32)
+        for first in range(0, len(points), _BLOCK_PIXELS):
+            block = slice(first, first + _BLOCK_PIXELS)
             with np.errstate(divide="ignore"):
-                decibels = 10 * np.log10(self._power(grid.reshape(-1, 3)))
-            result[first : first + step] = decibels.reshape(-1, len(x))
+                result[block] = 10 * np.log10(self._power(points[block]))
         return result
 
     def _power(self, points: np.ndarray) -> np.ndarray:
         sources = list(self._sources())
         powers = [
-            source.box.contains(points) * gains(points, regions) ** 2
+            power * paint(points, regions).gain ** 2
             for source, regions in sources
-            if isinstance(source, Speckle)
+            if (power := source.power(points)) is not None
         ]
         if powers:
             return np.asarray(np.sum(powers, axis=0))
         # With no speckle, the user's own scatterers are the background.
-        return gains(points, sources[0][1] if sources else []) ** 2
+        return paint(points, sources[0][1] if sources else []).gain ** 2
 
-    def _sources(self) -> Iterator[tuple[Speckle | Points, list[Region]]]:
+    def _sources(self) -> Iterator[tuple[Source, list[Region]]]:
         """Each source of scatterers, with the regions that come after it."""
-        for index, layer in enumerate(self.layers):
-            if isinstance(layer, Speckle | Points):
-                yield (
-                    layer,
-                    [later for later in self.layers[index:] if not isinstance(later, Speckle | Points)],
-                )
+        regions = [layer for layer in self.layers if hasattr(layer, "cover")]
+        passed = 0
+        for layer in self.layers:
+            if hasattr(layer, "cover"):
+                passed += 1
+            else:
+                yield layer, cast(list[Region], regions[passed:])

@@ -1,8 +1,8 @@
-"""Regions of space, and the gain that a stack of them gives to points."""
+"""Regions of space, and what a stack of them makes of points."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -37,16 +37,30 @@ class Box:
         return np.asarray(((points >= self.low) & (points <= self.high)).all(axis=-1))
 
 
-class Region(Protocol):
-    """A shape that scales the amplitude of the scatterers inside it by `gain`."""
+class Cover(NamedTuple):
+    """What a region makes of some points. An array of gains or classes has an entry for each one inside."""
 
-    @property
-    def gain(self) -> float: ...
+    inside: np.ndarray  # a mask
+    gain: float | np.ndarray  # on amplitude
+    class_id: int | np.ndarray | None = None  # with None, class and instance stay as they were
+    multiplies: bool = False  # the gain of earlier regions, in place of covering it
+
+
+class Region(Protocol):
+    """A piece of space that changes the scatterers within it."""
 
     @property
     def bounds(self) -> Box: ...
 
-    def contains(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray: ...
+    def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover: ...
+
+
+class Paint(NamedTuple):
+    """For each point. `region` is the index of the last one that gave it a class, or -1."""
+
+    gain: np.ndarray
+    class_id: np.ndarray
+    region: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -56,31 +70,39 @@ class Ellipsoid:
     center: np.ndarray
     radii: np.ndarray
     gain: float
+    class_id: int = 1
 
     @property
     def bounds(self) -> Box:
         return Box(self.center - self.radii, self.center + self.radii)
 
-    def contains(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
         (cx, cy, cz), (rx, ry, rz) = self.center, self.radii
-        return np.asarray(((x - cx) / rx) ** 2 + ((y - cy) / ry) ** 2 + ((z - cz) / rz) ** 2 <= 1)
+        inside = ((x - cx) / rx) ** 2 + ((y - cy) / ry) ** 2 + ((z - cz) / rz) ** 2 <= 1
+        return Cover(inside, self.gain, self.class_id)
 
 
-def gains(points: np.ndarray, regions: Sequence[Region]) -> np.ndarray:
-    """For each point, the gain of the last region that holds it, or 1.
+def paint(points: np.ndarray, regions: Sequence[Region]) -> Paint:
+    """Apply regions, in order, to points that begin with a gain of 1 and class 0.
 
     The points are sorted by depth, which is nearly free if they come so, and each region then tests only
     those within its own depth and width.
     """
-    result = np.ones(len(points))
+    result = Paint(np.ones(len(points)), np.zeros(len(points), np.uint8), np.full(len(points), -1, np.int32))
     if not regions:
         return result
     order = np.argsort(points[:, 2], kind="stable")
     x, y, z = (points[:, axis][order] for axis in range(3))
-    for region in regions:
+    for index, region in enumerate(regions):
         box = region.bounds
         first, last = np.searchsorted(z, box.low[2], "left"), np.searchsorted(z, box.high[2], "right")
         slab = x[first:last]
         near = first + np.flatnonzero((slab >= box.low[0]) & (slab <= box.high[0]))
-        result[order[near[region.contains(x[near], y[near], z[near])]]] = region.gain
+        if not len(near):
+            continue
+        cover = region.cover(x[near], y[near], z[near])
+        inside = order[near[cover.inside]]
+        result.gain[inside] = cover.gain * result.gain[inside] if cover.multiplies else cover.gain
+        if cover.class_id is not None:
+            result.class_id[inside], result.region[inside] = cover.class_id, index
     return result

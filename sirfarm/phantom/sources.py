@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +16,20 @@ _SLAB_SCATTERERS = 2**16
 
 Depths = tuple[float, float]  # from the first, up to but not including the second
 ALL_DEPTHS = (-math.inf, math.inf)
+
+
+class Source(Protocol):
+    """Scatterers at rest."""
+
+    def batches(self, depths: Depths) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Positions (scatterer, 3) and amplitudes: all that lie within `depths`, and perhaps others."""
+
+    def power(self, points: np.ndarray) -> np.ndarray | None:
+        """The mean scattered power at points, where plain speckle has 1. None unless it is diffuse."""
+
+    @property
+    def targets(self) -> np.ndarray:
+        """The positions (target, 3) that a label of targets lists."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +61,13 @@ class Speckle:
                     deviation * rng.standard_normal(count),
                 )
 
+    def power(self, points: np.ndarray) -> np.ndarray:
+        return self.box.contains(points).astype(float)
+
+    @property
+    def targets(self) -> np.ndarray:
+        return np.empty((0, 3))
+
 
 @dataclass(frozen=True)
 class Points:
@@ -53,6 +75,14 @@ class Points:
 
     positions: np.ndarray
     amplitudes: np.ndarray
+    are_targets: bool = True
+
+    def power(self, points: np.ndarray) -> None:
+        return None
+
+    @property
+    def targets(self) -> np.ndarray:
+        return self.positions if self.are_targets else np.empty((0, 3))
 
     def batches(self, depths: Depths) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for first in range(0, len(self.positions), _SLAB_SCATTERERS):

@@ -19,6 +19,7 @@ from sirfarm.model.transmits import Transmits
 from sirfarm.recipe.description import identify, resolve
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.files import MOST_DELAYS
+from sirfarm.recipe.labels import Survey
 from sirfarm.recipe.layout import SequenceLayout
 from sirfarm.recipe.parts import Setting
 from sirfarm.recipe.pulses import Extreme
@@ -111,12 +112,19 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
                 pulse._extent(_FAINTEST_TAIL * schema.acquisition.tolerance)
 
     speed, acquisition = schema.medium.sound_speed_m_s, schema.acquisition
-    coarsest = Setting(probe, longest, float(speed.high), schema.phantom.outer_box())
+    coarsest = Setting(
+        probe,
+        longest,
+        float(speed.high),
+        schema.phantom.outer_box(),
+        acquisition.frames,
+        acquisition.frame_rate_hz,
+    )
     finest = replace(coarsest, pulse=shortest, sound_speed=float(speed.low))
     with under("phantom"):
         # The longest wavelength needs most room at the face, and the shortest gives most scatterers.
         schema.phantom.survey(coarsest)
-        schema.phantom.survey(finest)
+        largest = schema.phantom.survey(finest)
     draws = Draws(0, None)
     outline = Outline.draw(schema, probe, draws)
     with under("phantom"):
@@ -134,10 +142,10 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
             len(transmits), _time_samples(schema, name, end, rate_mhz), receivers
         )
         _check_size(name, sequences[name], acquisition.frames)
-    labels = {}
+    labels, survey = {}, Survey(coarsest, largest, sequences, outline.pulses)
     for name, label in schema.labels.items():
         with under("labels", name):
-            labels[name] = label.layout(coarsest, acquisition.frames)
+            labels[name] = label.layout(survey)
 
     # Defaults that follow from other keys are recorded by value: they decide the shape of the store.
     derived = {
@@ -163,6 +171,7 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
         start=acquisition.start_us * US,
         sequences=sequences,
         labels=labels,
+        label_seconds=sum(label.seconds(survey, labels[name]) for name, label in schema.labels.items()),
         parameters=draws.layouts,
         schema=schema,
     )

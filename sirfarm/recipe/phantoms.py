@@ -79,7 +79,9 @@ class PhantomTable(Table):
                         "Lower the density, or shrink the box."
                     )
         assert bounds is not None
-        return Extent(bounds, sum(extent.typical for extent in extents), most)
+        return Extent(
+            bounds, sum(extent.typical for extent in extents), most, sum(e.targets for e in extents)
+        )
 
     def draw(self, draws: Draws, setting: Setting) -> Phantom:
         layers: list[Layer] = []

@@ -1,5 +1,6 @@
 """A checked recipe: the layout of its dataset, and the scene of each sample."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,10 +11,10 @@ from sirfarm.model.pulse import Pulse
 from sirfarm.model.setup import Conditions, Recording, Workload
 from sirfarm.model.transmits import Transmits
 from sirfarm.phantom.phantom import Phantom
-from sirfarm.phantom.sources import ALL_DEPTHS, Depths
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.layout import ArrayLayout, SequenceLayout
 from sirfarm.recipe.parts import Setting
+from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.schema import Schema
 
 __all__ = ["ArrayLayout", "Outline", "Recipe", "Scene", "SequenceLayout"]
@@ -40,7 +41,8 @@ class Outline:
         }
         pulses = {name: own_pulse(schema, name, draws) or pulse for name in schema.sequences}
         inner = draws.within("phantom")
-        setting = Setting(probe, pulse, sound_speed, schema.phantom.draw_box(inner))
+        frames, rate = schema.acquisition.frames, schema.acquisition.frame_rate_hz
+        setting = Setting(probe, pulse, sound_speed, schema.phantom.draw_box(inner), frames, rate)
         return cls(setting, attenuation, transmits, pulses, schema.phantom.draw(inner, setting))
 
 
@@ -51,18 +53,6 @@ def own_pulse(schema: Schema, name: str, draws: Draws) -> Pulse | None:
         return None
     responses = schema.pulse.transducer(draws.within("pulse"))
     return excitation.excite(draws.within(f"sequences.{name}.excitation"), responses)
-
-
-@dataclass(frozen=True)
-class Scene:
-    """One sample, drawn and ready to simulate. Positions are (scatterer, xyz), in metres."""
-
-    recordings: dict[str, Recording]
-    conditions: Conditions
-    positions: np.ndarray
-    amplitudes: np.ndarray
-    labels: dict[str, np.ndarray]
-    parameters: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -83,6 +73,7 @@ class Recipe:
     start: float
     sequences: dict[str, SequenceLayout] = field(repr=False)
     labels: dict[str, ArrayLayout] = field(repr=False)
+    label_seconds: float  # for one sample on one core
     parameters: dict[str, ArrayLayout] = field(repr=False)
     schema: Schema = field(repr=False)
 
@@ -91,24 +82,22 @@ class Recipe:
         outline = Outline.draw(self.schema, self.probe, Draws(0, None))
         return list(self._recordings(outline).values()), self._conditions(outline)
 
-    def draw(self, index: int, depths: Depths = ALL_DEPTHS, *, labels: bool = True) -> Scene:
-        """Sample `index`, with its scatterers within `depths`: a function of the recipe and seed alone."""
+    def draw(self, index: int) -> Scene:
+        """Sample `index`: a function of the recipe and seed alone."""
         draws = Draws(self.seed, int(index))
         outline = Outline.draw(self.schema, self.probe, draws)
-        positions, amplitudes = outline.phantom.scatterers(self.probe, outline.setting.margin, depths)
-        rendered = {
-            name: label.render(outline.phantom, self.labels[name])
-            for name, label in self.schema.labels.items()
-            if labels
-        }
         return Scene(
+            outline.setting,
+            outline.phantom,
             self._recordings(outline),
             self._conditions(outline),
-            positions,
-            amplitudes,
-            rendered,
             draws.parameters,
         )
+
+    def render_labels(self, scene: Scene, rf: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {
+            name: label.render(scene, rf, self.labels[name]) for name, label in self.schema.labels.items()
+        }
 
     def _recordings(self, outline: Outline) -> dict[str, Recording]:
         return {

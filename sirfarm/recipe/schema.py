@@ -51,6 +51,9 @@ class Acquisition(Table):
     )
     tolerance: Annotated[float, Fixed(Limits(1e-6, 1e-1))] = key("the relative error allowed in the RF", 1e-3)
     frames: Annotated[int, Fixed(Limits(1, 100_000, whole=True))] = key("the frames in each sample", 1)
+    frame_rate_hz: Annotated[float | None, Fixed(Limits(1e-3, 1e6))] = key(
+        "frames in each second; parts that move need it", None
+    )
 
 
 class Schema(Table):

@@ -34,13 +34,13 @@ def test_the_cluster_sums_regions_to_the_same_bits_as_one_process(split, client,
 
 def test_every_scatterer_lies_in_exactly_one_region(split):
     recipe, regions = split[1].recipe, split[1].regions
-    parts = np.concatenate([recipe.draw(3, depths).positions for depths in regions])
-    assert sorted(map(tuple, parts)) == sorted(map(tuple, recipe.draw(3).positions))
+    parts = np.concatenate([recipe.draw(3).scatterers(0, depths)[0] for depths in regions])
+    assert sorted(map(tuple, parts)) == sorted(map(tuple, recipe.draw(3).scatterers()[0]))
 
 
 def test_a_failing_region_fails_only_its_sample(split, client, tiny_file, store_dir, monkeypatch):
     recipe, simulate = split[1].recipe, tasks.simulate_recordings
-    doomed = recipe.draw(1).positions[0]
+    doomed = recipe.draw(1).scatterers()[0][0]
 
     def faulty(probe, recordings, positions, *rest):
         if (positions == doomed).all(1).any():

@@ -42,7 +42,7 @@ def test_the_store_holds_what_the_engine_gives_for_each_drawn_sample(generate, t
     assert (summary.done, summary.generated, summary.failures) == (6, 6, {})
     tree, recipe = xarray.open_datatree(summary.path, engine="zarr"), tiny()
     scene = recipe.draw(4)
-    arguments = (list(scene.recordings.values()), scene.positions, scene.amplitudes, scene.conditions)
+    arguments = (list(scene.recordings.values()), *scene.scatterers(), scene.conditions)
     for name, rf in zip(
         scene.recordings, simulate_recordings(recipe.probe, *arguments, recipe.workload), strict=True
     ):

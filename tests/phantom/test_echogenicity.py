@@ -6,7 +6,7 @@ from scipy import stats
 
 from sirfarm.model.probe import Probe
 from sirfarm.phantom.phantom import Phantom
-from sirfarm.phantom.regions import Box, Ellipsoid, gains
+from sirfarm.phantom.regions import Box, Ellipsoid, paint
 from sirfarm.phantom.sources import Points, Speckle
 
 PROBE = Probe.linear(4, pitch=0.3e-3, width=0.27e-3, height=5e-3)
@@ -45,14 +45,16 @@ def test_each_point_takes_the_gain_of_the_last_region_around_it(seed, count):
     expected = np.ones(len(points))
     for region in regions:
         expected[np.linalg.norm((points - region.center) / region.radii, axis=1) <= 1] = region.gain
-    np.testing.assert_array_equal(gains(points, regions), expected)
+    np.testing.assert_array_equal(paint(points, regions).gain, expected)
 
 
 def test_the_label_is_the_power_of_the_scatterers_where_it_says():
     phantom = Phantom([speckle(200_000), sphere(-4, 16, 5, 4.0), speckle(100_000, 1), sphere(5, 24, 4, 0.3)])
     positions, amplitudes = phantom.scatterers(PROBE, 3e-4)
     x, z = np.array([-4e-3, 5e-3]), np.array([16e-3, 24e-3])
-    label = phantom.echogenicity(x, z)
+    label = phantom.echogenicity(
+        np.array([[[across, 0, depth] for across in x] for depth in z]).reshape(-1, 3)
+    ).reshape(2, 2)
     np.testing.assert_allclose(10 ** (label / 10), [[17, 2], [2, 0.18]], rtol=1e-5)
     for row, column in np.ndindex(label.shape):
         inside = (np.abs(positions[:, ::2] - [x[column], z[row]]) < 2e-3).all(axis=1)
@@ -65,7 +67,7 @@ def test_an_anechoic_region_is_empty_but_for_later_parts():
     phantom = Phantom([speckle(5000), sphere(0, 20, 4, 0.0), wire])
     positions, amplitudes = phantom.scatterers(PROBE, 3e-4)
     assert amplitudes[np.linalg.norm(positions - wire.positions, axis=1) < 4e-3].tolist() == [7]
-    assert phantom.echogenicity(np.zeros(1), np.array([20e-3, 28e-3])).tolist() == [[-np.inf], [0]]
+    assert phantom.echogenicity(np.array([[0, 0, 20e-3], [0, 0, 28e-3]])).tolist() == [-np.inf, 0]
 
 
 def test_a_region_leaves_the_given_arrays_unchanged():

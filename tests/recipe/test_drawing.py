@@ -11,8 +11,8 @@ from tests.recipe.documents import LESIONS, SPECKLE, only
 
 
 def same_phantom(first, second):
-    return np.array_equal(first.positions, second.positions) and np.array_equal(
-        first.amplitudes, second.amplitudes
+    return np.array_equal(first.scatterers()[0], second.scatterers()[0]) and np.array_equal(
+        first.scatterers()[1], second.scatterers()[1]
     )
 
 
@@ -20,11 +20,14 @@ def same_phantom(first, second):
 def test_bundled_recipes_draw_what_they_announce(name):
     recipe = load_recipe(bundled_recipes()[name])
     scene = recipe.draw(0)
-    for arrays, layouts in ((scene.labels, recipe.labels), (scene.parameters, recipe.parameters)):
+    for arrays, layouts in (
+        (recipe.render_labels(scene, {}), recipe.labels),
+        (scene.parameters, recipe.parameters),
+    ):
         assert {key: (array.shape, array.dtype.name) for key, array in arrays.items()} == {
             key: (layout.shape, layout.dtype) for key, layout in layouts.items()
         }
-    assert len(scene.positions) == pytest.approx(recipe.workload.scatterers, rel=0.2)
+    assert len(scene.scatterers()[0]) == pytest.approx(recipe.workload.scatterers, rel=0.2)
 
 
 def test_a_sample_depends_on_recipe_seed_and_index_alone(load):
@@ -49,11 +52,11 @@ def test_sequences_labels_and_key_order_leave_the_phantom_alone(load):
 def test_a_part_of_another_kind_leaves_the_others_alone(load):
     before = load().draw(0)
     after = load({"phantom.parts": [{"kind": "points", "count": 1}, SPECKLE, LESIONS]}).draw(0)
-    np.testing.assert_array_equal(after.amplitudes[1:], before.amplitudes)
+    np.testing.assert_array_equal(after.scatterers()[1][1:], before.scatterers()[1])
 
 
 def test_parts_of_one_kind_are_independent(load):
-    first, second = np.split(load({"phantom.parts": [SPECKLE, SPECKLE]}).draw(0).amplitudes, 2)
+    first, second = np.split(load({"phantom.parts": [SPECKLE, SPECKLE]}).draw(0).scatterers()[1], 2)
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.15
 
 
@@ -67,7 +70,9 @@ def test_parts_of_one_kind_are_independent(load):
 )
 def test_continuous_distributions(load, given, law):
     drawn = (
-        load({"phantom.parts": [{"kind": "points", "count": 50_000, "amplitude": given}]}).draw(0).amplitudes
+        load({"phantom.parts": [{"kind": "points", "count": 50_000, "amplitude": given}]})
+        .draw(0)
+        .scatterers()[1]
     )
     assert stats.kstest(drawn, law.cdf).pvalue > 1e-3
     assert law.support()[0] <= drawn.min() and drawn.max() <= law.support()[1]
@@ -76,7 +81,9 @@ def test_continuous_distributions(load, given, law):
 @pytest.mark.parametrize("given", [{"integers": [1, 3]}, {"choice": [3, 1, 2]}])
 def test_discrete_distributions_reach_every_value_evenly(load, given):
     drawn = (
-        load({"phantom.parts": [{"kind": "points", "count": 3000, "amplitude": given}]}).draw(0).amplitudes
+        load({"phantom.parts": [{"kind": "points", "count": 3000, "amplitude": given}]})
+        .draw(0)
+        .scatterers()[1]
     )
     values, counts = np.unique(drawn, return_counts=True)
     assert values.tolist() == [1, 2, 3]
@@ -98,7 +105,7 @@ def test_parameters_rebuild_the_label(load):
         expected = np.zeros(x.shape)
         for center, radius, level in zip(centers, radii, levels, strict=True):
             expected[np.linalg.norm((pixels - center) / radius, axis=-1) <= 1] = level
-        np.testing.assert_allclose(scene.labels["map"][0], expected, atol=1e-4)
+        np.testing.assert_allclose(recipe.render_labels(scene, {})["map"][0], expected, atol=1e-4)
         counts.add(int(count))
     assert counts == {1, 2, 3}
 
@@ -158,7 +165,7 @@ def test_the_default_length_holds_the_latest_echo_of_every_sample(load):
     for index in range(40):
         scene = recipe.draw(index)
         recording = scene.recordings["input"]
-        flight = np.linalg.norm(scene.positions[:, None] - recipe.probe.centers, axis=-1)
+        flight = np.linalg.norm(scene.scatterers()[0][:, None] - recipe.probe.centers, axis=-1)
         flight /= scene.conditions.sound_speed
         latest = ((flight + recording.transmits.delays).max(axis=1) + flight.max(axis=1)).max()
         assert latest < end
@@ -173,14 +180,14 @@ def test_random_scatterers_keep_a_wavelength_from_the_face(load):
         "phantom.z_mm": [-2, 3],
         "phantom.parts.0.density_per_mm3": 100,
     }
-    assert 0.307e-3 < load(changes).draw(0).positions[:, 2].min() < 0.32e-3
+    assert 0.307e-3 < load(changes).draw(0).scatterers()[0][:, 2].min() < 0.32e-3
 
 
 def test_per_cell_follows_the_resolution(load):
     def count(frequency):
         speckle = {"kind": "speckle", "per_cell": 1}
         changes = {"probe.elements": 64, "phantom.parts": [speckle], "pulse.center_frequency_mhz": frequency}
-        return len(load({**changes, "medium": None}).draw(0).positions)
+        return len(load({**changes, "medium": None}).draw(0).scatterers()[0])
 
     cell = (1.206 * 0.308) * (0.886 * 0.308 * 12.5 / 5) * (0.4413 * 0.308 / 0.7)
     assert count(5) == pytest.approx(10 * 2 * 15 / cell, rel=1e-3)
@@ -190,11 +197,11 @@ def test_per_cell_follows_the_resolution(load):
 def test_given_points_need_no_box(load):
     recipe = load(only({"kind": "points", "positions_mm": [[1, 2, 30], [-4, 0, 9]], "amplitude": [2, -1]}))
     scene = recipe.draw(0)
-    np.testing.assert_allclose(scene.positions, [[1e-3, 2e-3, 30e-3], [-4e-3, 0, 9e-3]])
-    assert scene.amplitudes.tolist() == [2, -1]
+    np.testing.assert_allclose(scene.scatterers()[0], [[1e-3, 2e-3, 30e-3], [-4e-3, 0, 9e-3]])
+    assert scene.scatterers()[1].tolist() == [2, -1]
     np.testing.assert_allclose(recipe.workload.bounds, [[-4e-3, 0, 9e-3], [1e-3, 2e-3, 30e-3]])
 
 
 def test_a_count_of_zero_gives_an_empty_phantom(load):
     scene = load({"phantom.parts": [{"kind": "points", "count": 0}, {**LESIONS, "count": 0}]}).draw(0)
-    assert scene.positions.shape == (0, 3)
+    assert scene.scatterers()[0].shape == (0, 3)

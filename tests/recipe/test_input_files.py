@@ -25,7 +25,7 @@ def delays_from(path):
 
 def scatterers(recipe, index=0):
     scene = recipe.draw(index)
-    return np.column_stack([scene.positions, scene.amplitudes])
+    return np.column_stack([scene.scatterers()[0], scene.scatterers()[1]])
 
 
 SAVED_FORMS = {

@@ -85,7 +85,7 @@ def test_a_cad_file_is_held_by_the_recipe_and_known_by_its_geometry(load, tmp_pa
 
     first = recipe("a.json", "mm")
     assert_allclose(first.probe.centers[0] * 1e3, [1 - CENTROID[1], CENTROID[0], CENTROID[2]])
-    assert len(first.draw(0).positions)
+    assert len(first.draw(0).scatterers()[0])
     assert '"a.json"' in json.dumps(first.resolved)
     assert first.identity == recipe("b.json", "mm").identity != recipe("a.json", "um").identity
 

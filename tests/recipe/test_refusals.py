@@ -153,7 +153,7 @@ def test_a_mutated_recipe_draws_or_is_refused(tmp_path_factory, key, value):
     json.dumps([recipe.resolved, recipe.identity], allow_nan=False)
     if recipe.workload.scatterers < 100_000:
         scene = recipe.draw(0)
-        assert np.isfinite(scene.positions).all() and np.isfinite(scene.amplitudes).all()
+        assert np.isfinite(scene.scatterers()[0]).all() and np.isfinite(scene.scatterers()[1]).all()
         assert {name: array.shape for name, array in scene.parameters.items()} == {
             name: layout.shape for name, layout in recipe.parameters.items()
         }

@@ -1,0 +1,93 @@
+"""What every kind of part is given, and what it must answer."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from sirfarm.model.probe import Probe
+from sirfarm.model.pulse import Pulse
+from sirfarm.phantom.phantom import Layer
+from sirfarm.phantom.regions import Box
+from sirfarm.recipe.distributions import Stack, Uniform
+from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.keys import Drawn, Fixed, Table
+from sirfarm.recipe.refusals import Refusal
+from sirfarm.recipe.units import MM
+from sirfarm.recipe.values import Limits, Value
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a part may depend on. Sequences and labels are not here, so they cannot change a phantom."""
+
+    probe: Probe
+    pulse: Pulse
+    sound_speed: float
+    given_box: Box | None
+    frames: int = 1
+    frame_rate: float | None = None
+
+    @property
+    def times(self) -> np.ndarray:
+        """The instant of each frame. Without a frame rate, all are at 0."""
+        return np.arange(self.frames) / (self.frame_rate or np.inf)
+
+    @property
+    def wavelength(self) -> float:
+        return self.sound_speed / self.pulse.center_frequency
+
+    @property
+    def margin(self) -> float:
+        """How near the face a scatterer may be: a wavelength, less a little for rounding."""
+        return 0.999 * self.wavelength
+
+    @property
+    def box(self) -> Box:
+        if self.given_box is None:
+            raise Refusal("needs the phantom's box. Add x_mm, y_mm and z_mm under [phantom].")
+        return self.given_box
+
+    def anywhere(self, word: str) -> Value:
+        """A position that is uniform in the box, as the value of the key `word`."""
+        ends = zip(self.box.low / MM, self.box.high / MM, strict=True)
+        return Value(word, Stack(tuple(Uniform(low, high) for low, high in ends)), None)
+
+    def require_clear(self, positions: np.ndarray, cure: str) -> None:
+        near = positions[~self.probe.clear_of(positions, self.margin)] / MM
+        if len(near):
+            x, y, z = near[0]
+            raise Refusal(
+                f"has {len(near):,} of its scatterers behind the probe's face or within a wavelength "
+                f"({self.wavelength / MM:.3g} mm) of it, the first at ({x:g}, {y:g}, {z:g}) mm. {cure}"
+            )
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The scatterers that a part adds: a box around them, and their typical and greatest number."""
+
+    bounds: Box
+    typical: float
+    most: float
+    targets: int = 0  # the most that a label of targets can list
+
+
+Echogenicity = Annotated[Value, Drawn(Limits(-200, 100, also=-np.inf))]
+ClassId = Annotated[int, Fixed(Limits(0, 255, whole=True))]
+
+
+class PartTable(Table):
+    kind: str
+
+    @abstractmethod
+    def survey(self, setting: Setting) -> Extent | None:
+        """Check the part in the outer box. Return the extent of its scatterers, if it adds any."""
+
+    @abstractmethod
+    def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
+        """The part's layers in one sample. This is cheap: speckle is made only when it is needed."""
+
+    def check_reach(self, earlier: Box) -> None:
+        """Refuse a part that is to act on the scatterers before it, but can never touch their box."""
