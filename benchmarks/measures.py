@@ -60,7 +60,7 @@ def engine(case: Case, route: str | None = None) -> float:
     with tempfile.TemporaryDirectory() as folder:
         recipe = load_plan(case.write(Path(folder))).recipe
     scene = recipe.draw(0)
-    arguments = (list(scene.recordings.values()), scene.positions, scene.amplitudes, scene.conditions)
+    arguments = (list(scene.recordings.values()), *scene.scatterers(), scene.conditions)
     with threadpool_limits(1):
         return _best(lambda: simulate_recordings(recipe.probe, *arguments, recipe.workload, [route]), 2)
 

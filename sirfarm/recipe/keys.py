@@ -56,7 +56,10 @@ class Table(BaseModel):
 
 def kinds(family: type[Table]) -> dict[str, type[Table]]:
     """The kinds of a family by name. To add one, subclass the family and give it a literal `kind`."""
-    return {get_args(member.model_fields["kind"].annotation)[0]: member for member in family.__subclasses__()}
+    found: dict[str, type[Table]] = {}
+    for member in family.__subclasses__():
+        found |= dict.fromkeys(get_args(member.model_fields["kind"].annotation), member) | kinds(member)
+    return found
 
 
 class Reader:
