@@ -1,34 +1,83 @@
-"""A phantom: layers of scatterers, and the regions that brighten or darken them."""
+"""A phantom: layers of scatterers, the regions that brighten or darken them, and what moves them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import cast
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
+from sirfarm.errors import InputError
 from sirfarm.model.probe import Probe
-from sirfarm.phantom.regions import Region, paint
+from sirfarm.phantom.motion import Channel, Motion, Stream
+from sirfarm.phantom.regions import Box, Cover, Region, paint
 from sirfarm.phantom.sources import ALL_DEPTHS, Depths, Source
 
-Layer = Source | Region
+Layer = Source | Region | Motion | Stream
 
 _BLOCK_PIXELS = 1 << 20
+_MOST_INSTANCES = np.iinfo(np.uint16).max
+_INSTANT = 1e-7  # seconds either side of the time of a velocity
+_ROUNDING = 1e-9  # metres
+
+
+class _Silence:
+    """A region that darkens all space."""
+
+    bounds = Box(np.full(3, -np.inf), np.full(3, np.inf))
+
+    def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
+        return Cover(np.ones(len(x), bool), 0.0)
+
+
+@dataclass
+class _Stage:
+    """Regions that keep their places among one another, and the motion that follows them."""
+
+    regions: list[Region] = field(default_factory=list)
+    motion: Motion | None = None
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        return [cast(Channel, region) for region in self.regions if hasattr(region, "drift")]
 
 
 @dataclass(frozen=True)
 class Phantom:
-    """Layers, applied in order: a region acts on the scatterers before it, and covers earlier regions."""
+    """Layers, applied in order. A region acts on the scatterers before it, and covers earlier regions.
+    A motion carries all that is before it.
+
+    Points (point, 3) are in the probe's coordinates at the time given. `clear` tells which positions are
+    far enough from the face for a target to be listed.
+    """
 
     layers: Sequence[Layer]
+    clear: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def moves(self) -> bool:
+        return any(hasattr(layer, "forward") or hasattr(layer, "at") for layer in self.layers)
 
     def scatterers(
-        self, probe: Probe, margin: float, depths: Depths = ALL_DEPTHS
+        self,
+        probe: Probe,
+        margin: float,
+        depths: Depths = ALL_DEPTHS,
+        time: float = 0.0,
+        *,
+        moving: bool | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and amplitudes within `depths`, less the silent and those `margin` near the face."""
+        """Positions and amplitudes within `depths`, less the silent and those `margin` near the face.
+
+        `moving` picks only those that move, or only those that do not.
+        """
         all_positions, all_amplitudes = [np.empty((0, 3))], [np.empty(0)]
-        for source, regions in self._sources():
-            for positions, amplitudes in source.batches(depths):
-                amplitudes = amplitudes * paint(positions, regions).gain
+        for source, stages, moves in self._sources(time):
+            if moving not in (None, moves):
+                continue
+            for origins, amplitudes in source.batches(_origins(depths, stages, time)):
+                views = _forward(origins, stages, time)
+                positions, amplitudes = views[-1], amplitudes * _gain(views, stages)
                 keep = (amplitudes != 0) & probe.clear_of(positions, margin)
                 keep &= (positions[:, 2] >= depths[0]) & (positions[:, 2] < depths[1])
                 if not keep.all():
@@ -37,33 +86,150 @@ class Phantom:
                 all_amplitudes.append(amplitudes)
         return np.concatenate(all_positions), np.concatenate(all_amplitudes)
 
-    def echogenicity(self, points: np.ndarray) -> np.ndarray:
+    def targets(self, time: float = 0.0) -> np.ndarray:
+        """Positions (target, 3). Each keeps its row, which is NaN while it is absent or left out."""
+        groups = [np.empty((0, 3))]
+        for source, stages, _ in self._sources(time):
+            origins = source.targets
+            group = np.full(origins.shape, np.nan)
+            if len(rows := np.flatnonzero(~np.isnan(origins[:, 0]))):
+                views = _forward(origins[rows], stages, time)
+                heard = _gain(views, stages) != 0
+                if self.clear is not None:
+                    heard &= self.clear(views[-1])
+                group[rows[heard]] = views[-1][heard]
+            groups.append(group)
+        return np.concatenate(groups)
+
+    def echogenicity(self, points: np.ndarray, time: float = 0.0) -> np.ndarray:
         """Mean scattered power in dB over plain speckle."""
         result = np.empty(len(points), np.float32)
-        for first in range(0, len(points), _BLOCK_PIXELS):
-            block = slice(first, first + _BLOCK_PIXELS)
+        for block in _blocks(points):
             with np.errstate(divide="ignore"):
-                result[block] = 10 * np.log10(self._power(points[block]))
+                result[block] = 10 * np.log10(self._power(points[block], time))
         return result
 
-    def _power(self, points: np.ndarray) -> np.ndarray:
-        sources = list(self._sources())
+    def classes(self, points: np.ndarray, time: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The class of each point, and the number of its region from 1. Both are 0 in the background."""
+        stages = _stages(self.layers)
+        if (count := sum(len(stage.regions) for stage in stages)) > _MOST_INSTANCES:
+            raise InputError(
+                f"the phantom has {count:,} shapes, and a mask can tell {_MOST_INSTANCES:,} apart. Use fewer."
+            )
+        class_id, instance = np.zeros(len(points), np.uint8), np.zeros(len(points), np.uint16)
+        for block in _blocks(points):
+            first = 1
+            for view, stage in zip(_backward(points[block], stages, time), stages, strict=True):
+                painted = paint(view, stage.regions)
+                marked = painted.region >= 0
+                class_id[block][marked] = painted.class_id[marked]
+                instance[block][marked] = first + painted.region[marked]
+                first += len(stage.regions)
+        instance[class_id == 0] = 0
+        return class_id, instance
+
+    def displacement(self, points: np.ndarray, since: float, until: float) -> np.ndarray:
+        """How far (point, 3) the material that is at `points` at `since` has gone by `until`."""
+        return self._travel(points, since, since, until)
+
+    def velocity(self, points: np.ndarray, time: float = 0.0) -> np.ndarray:
+        return self._travel(points, time, time - _INSTANT, time + _INSTANT) / (2 * _INSTANT)
+
+    def _travel(self, points: np.ndarray, now: float, since: float, until: float) -> np.ndarray:
+        """The displacement between two times of the material that is at `points` at a third."""
+        stages, result = _stages(self.layers), np.empty((len(points), 3))
+        for block in _blocks(points):
+            views = _backward(points[block], stages, now)
+            ends = {time: views[0].copy() for time in (since, until)}
+            for view, stage in zip(views, stages, strict=True):
+                for channel in stage.channels:
+                    inside = _within(view, [channel])
+                    for time, end in ends.items():
+                        end[inside] = view[inside] + channel.drift(view[inside], now, time)
+                if stage.motion is not None:
+                    ends = {time: stage.motion.forward(end, time) for time, end in ends.items()}
+            result[block] = ends[until] - ends[since]
+        return result
+
+    def _power(self, points: np.ndarray, time: float) -> np.ndarray:
+        everything = _stages(self.layers)
+        views, sources = _backward(points, everything, time), list(self._sources(time))
         powers = [
-            power * paint(points, regions).gain ** 2
-            for source, regions in sources
-            if (power := source.power(points)) is not None
+            power * _gain(views[-len(stages) :], stages) ** 2
+            for source, stages, _ in sources
+            if (power := source.power(views[-len(stages)])) is not None
         ]
         if powers:
             return np.asarray(np.sum(powers, axis=0))
         # With no speckle, the user's own scatterers are the background.
-        return paint(points, sources[0][1] if sources else []).gain ** 2
+        stages = sources[0][1] if sources else [_Stage()]
+        return _gain(views[-len(stages) :], stages) ** 2
 
-    def _sources(self) -> Iterator[tuple[Source, list[Region]]]:
-        """Each source of scatterers, with the regions that come after it."""
-        regions = [layer for layer in self.layers if hasattr(layer, "cover")]
-        passed = 0
-        for layer in self.layers:
-            if hasattr(layer, "cover"):
-                passed += 1
-            else:
-                yield layer, cast(list[Region], regions[passed:])
+    def _sources(self, time: float) -> Iterator[tuple[Source, list[_Stage], bool]]:
+        """Each source of scatterers, with the stages that come after it and whether it moves."""
+        for index, layer in enumerate(self.layers):
+            if not (hasattr(layer, "cover") or hasattr(layer, "forward")):
+                stages = _stages(self.layers[index + 1 :])
+                if hasattr(layer, "at"):
+                    yield layer.at(time), stages, True
+                else:
+                    yield layer, stages, len(stages) > 1
+
+
+def _stages(layers: Sequence[Any]) -> list[_Stage]:
+    """The last has no motion: it stands still before the probe."""
+    stages = [_Stage()]
+    for layer in layers:
+        if hasattr(layer, "cover"):
+            stages[-1].regions.append(layer)
+        elif hasattr(layer, "forward"):
+            stages[-1].motion = layer
+            stages.append(_Stage())
+    return stages
+
+
+def _motions(stages: list[_Stage]) -> list[Motion]:
+    return [stage.motion for stage in stages if stage.motion is not None]
+
+
+def _forward(origins: np.ndarray, stages: list[_Stage], time: float) -> list[np.ndarray]:
+    """Points of the first stage, as each stage sees them."""
+    views = [origins]
+    for motion in _motions(stages):
+        views.append(motion.forward(views[-1], time))
+    return views
+
+
+def _backward(points: np.ndarray, stages: list[_Stage], time: float) -> list[np.ndarray]:
+    """Points of the last stage, as each stage sees them."""
+    views = [np.asarray(points, float)]
+    for motion in reversed(_motions(stages)):
+        views.insert(0, motion.backward(views[0], time))
+    return views
+
+
+def _origins(depths: Depths, stages: list[_Stage], time: float) -> Depths:
+    for motion in reversed(_motions(stages)):
+        depths = motion.origins((depths[0] - _ROUNDING, depths[1] + _ROUNDING), time)
+    return depths
+
+
+def _gain(views: list[np.ndarray], stages: list[_Stage]) -> np.ndarray:
+    gain = paint(views[0], stages[0].regions).gain
+    for view, stage in zip(views[1:], stages[1:], strict=True):
+        if stage.regions:
+            # Painted over silence, only the points where a region covers the earlier gain are heard.
+            covering = paint(view, [_Silence(), *stage.regions]).gain
+            gain = covering + gain * (paint(view, stage.regions).gain - covering)
+    for view, stage in zip(views, stages, strict=True):
+        if hollows := [channel for channel in stage.channels if channel.hollow]:
+            gain[_within(view, hollows)] = 0
+    return gain
+
+
+def _within(points: np.ndarray, channels: Sequence[Channel]) -> np.ndarray:
+    return paint(points, channels).region >= 0
+
+
+def _blocks(points: np.ndarray) -> Iterator[slice]:
+    return (slice(first, first + _BLOCK_PIXELS) for first in range(0, len(points), _BLOCK_PIXELS))

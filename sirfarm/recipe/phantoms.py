@@ -1,6 +1,7 @@
 """The `[phantom]` table: a box, and the parts in it."""
 
 from collections import Counter
+from functools import partial
 from typing import Annotated, Self
 
 import numpy as np
@@ -61,27 +62,24 @@ class PhantomTable(Table):
                 f"({setting.wavelength / MM:.3g} mm) of it. Depth is positive, and in mm.",
                 "z_mm",
             )
-        extents: list[Extent] = []
-        bounds: Box | None = None
+        total: Extent | None = None
         for index, part in enumerate(self.parts):
             with under("parts", index):
                 extent = part.survey(setting)
-                if bounds is not None:
-                    part.check_reach(bounds)
+                if total is not None:
+                    part.check_reach(total.bounds)
+                    total = part.carry(total, setting)
                 if extent is not None:
-                    bounds = extent.bounds | (bounds or extent.bounds)
-                    extents.append(extent)
-                if bounds is None:
+                    total = extent if total is None else total + extent
+                if total is None:
                     raise Refusal("has no scatterers before it to act on. Put a speckle part first.")
-                if (most := sum(extent.most for extent in extents)) > MOST_SCATTERERS:
+                if total.most > MOST_SCATTERERS:
                     raise Refusal(
-                        f"can bring the total to {most:,.0f} scatterers; the limit is {MOST_SCATTERERS:,}. "
-                        "Lower the density, or shrink the box."
+                        f"can bring the total to {total.most:,.0f} scatterers; the limit is "
+                        f"{MOST_SCATTERERS:,}. Lower the density, or shrink the box."
                     )
-        assert bounds is not None
-        return Extent(
-            bounds, sum(extent.typical for extent in extents), most, sum(e.targets for e in extents)
-        )
+        assert total is not None
+        return total
 
     def draw(self, draws: Draws, setting: Setting) -> Phantom:
         layers: list[Layer] = []
@@ -92,4 +90,4 @@ class PhantomTable(Table):
                 draws.within(f"parts.{index}", stream=f"{part.kind}.{seen[part.kind]}"), setting
             )
             seen[part.kind] += 1
-        return Phantom(layers)
+        return Phantom(layers, partial(setting.probe.clear_of, margin=setting.margin))

@@ -22,12 +22,17 @@ class Scene:
 
     def scatterers(self, frame: int = 0, depths: Depths = ALL_DEPTHS) -> tuple[np.ndarray, np.ndarray]:
         """Positions (scatterer, xyz) and amplitudes of all that echo in a frame."""
-        return self.phantom.scatterers(self.setting.probe, self.setting.margin, depths)
+        return self._pick(frame, depths, None)
 
     def still(self, depths: Depths = ALL_DEPTHS) -> tuple[np.ndarray, np.ndarray]:
         """Those that are the same in every frame."""
-        return self.scatterers(0, depths)
+        return self._pick(0, depths, False)
 
     def moving(self, frame: int, depths: Depths = ALL_DEPTHS) -> tuple[np.ndarray, np.ndarray]:
         """The others. Over ranges of depth that cover all space, each comes once."""
-        return np.empty((0, 3)), np.empty(0)
+        return self._pick(frame, depths, True)
+
+    def _pick(self, frame: int, depths: Depths, moving: bool | None) -> tuple[np.ndarray, np.ndarray]:
+        setting = self.setting
+        time = float(setting.times[frame])
+        return self.phantom.scatterers(setting.probe, setting.margin, depths, time, moving=moving)

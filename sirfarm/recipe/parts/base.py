@@ -66,12 +66,22 @@ class Setting:
 
 @dataclass(frozen=True)
 class Extent:
-    """The scatterers that a part adds: a box around them, and their typical and greatest number."""
+    """The scatterers that a part adds: a box around them in all frames, and their typical and most."""
 
     bounds: Box
     typical: float
     most: float
     targets: int = 0  # the most that a label of targets can list
+    moving: float = 0  # those of the typical number that move
+
+    def __add__(self, other: "Extent") -> "Extent":
+        return Extent(
+            self.bounds | other.bounds,
+            self.typical + other.typical,
+            self.most + other.most,
+            self.targets + other.targets,
+            self.moving + other.moving,
+        )
 
 
 Echogenicity = Annotated[Value, Drawn(Limits(-200, 100, also=-np.inf))]
@@ -91,3 +101,7 @@ class PartTable(Table):
 
     def check_reach(self, earlier: Box) -> None:
         """Refuse a part that is to act on the scatterers before it, but can never touch their box."""
+
+    def carry(self, earlier: Extent, setting: Setting) -> Extent:
+        """What the part's motion makes of the scatterers before it."""
+        return earlier
