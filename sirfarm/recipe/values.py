@@ -13,7 +13,6 @@ from sirfarm.recipe.units import Unit, split_unit
 _RANGES = {"uniform": laws.Uniform, "log_uniform": laws.LogUniform, "integers": laws.Integers}
 _DISTRIBUTIONS = (*_RANGES, "normal", "choice")
 _SPAN_KEYS = ("from", "to", "count")
-_LONGEST_SPAN = 100_000
 _DEEPEST = 5
 
 
@@ -87,6 +86,9 @@ class Limits:
         return f"outside the range from {low} to {f'{high} {unit}'.strip()}. {cure}"
 
 
+SPAN_COUNT = Limits(1, 100_000, whole=True)
+
+
 def parse_value(raw: Any, key: str, limits: Limits) -> Value:
     """A number, a distribution, a span, or nested lists of them."""
     law, given = _parse(raw, key, limits, 0)
@@ -146,7 +148,7 @@ def _parse_span(raw: dict, key: str, limits: Limits, depth: int) -> tuple[laws.D
                 raise Refusal("must be one finite number, or a distribution of one.")
         ends.append(end)
     with under("count"):
-        given["count"] = length = int(Limits(1, _LONGEST_SPAN, whole=True).number(raw["count"], "count"))
+        given["count"] = length = int(SPAN_COUNT.number(raw["count"], "count"))
         if length == 1 and given["from"] != given["to"]:
             raise Refusal("is 1, which cannot reach both ends. Raise it, or give the one value in a list.")
     span = laws.Span(ends[0], ends[1], length)
