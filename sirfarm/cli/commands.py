@@ -126,6 +126,14 @@ def init(name: str | None) -> None:
     click.echo(f"Wrote {target}. Next: sirfarm generate {target}")
 
 
+@main.command()
+def schema() -> None:
+    """Print the JSON Schema of a recipe, with which an editor completes and checks its keys."""
+    from sirfarm.recipe.reference import json_schema
+
+    click.echo(json.dumps(json_schema(), indent=2))
+
+
 def _show_summary(summary: "Summary", as_json: bool) -> None:
     facts = dataclasses.asdict(summary) | {"path": str(summary.path)}
     click.echo(json.dumps(facts) if as_json else reports.closing_line(facts))

@@ -1,6 +1,6 @@
 """The kinds of `[labels.NAME]`. Importing a module makes its kinds known."""
 
-from sirfarm.recipe.labels import maps
+from sirfarm.recipe.labels import lists, maps
 from sirfarm.recipe.labels.base import LabelTable, Survey
 
-__all__ = ["LabelTable", "Survey", "maps"]
+__all__ = ["LabelTable", "Survey", "lists", "maps"]

@@ -1,23 +1,107 @@
-"""Labels that map the phantom itself."""
+"""Labels that map the phantom itself: its brightness, its parts and its motion."""
 
+import math
+from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
+from sirfarm.phantom.phantom import Phantom
+from sirfarm.recipe.keys import key
 from sirfarm.recipe.labels.base import Gridded, Survey, pixel_centers
 from sirfarm.recipe.layout import ArrayLayout
+from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.scene import Scene
 
+_SECONDS_PER_PIXEL = 1e-7
+_SECONDS_PER_MOVING_PIXEL = 3e-7
 
-class Echogenicity(Gridded):
+
+class Map(Gridded):
+    """A property of the phantom at the centre of each pixel."""
+
+    dtype: ClassVar[str] = "float32"
+    units: ClassVar[str | None] = None
+    vectors: ClassVar[bool] = False
+
+    @abstractmethod
+    def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The values at points (point, xyz). `times` has the instant of each frame up to the one wanted."""
+
+    def layout(self, survey: Survey) -> ArrayLayout:
+        fill = np.nan if np.dtype(self.dtype).kind == "f" else 0
+        return self.grid(survey.setting, self.dtype, self.units, fill, vectors=self.vectors)
+
+    def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
+        points, times = pixel_centers(layout).reshape(-1, 3), scene.setting.times
+        frames = np.empty((len(times) if scene.phantom.moves else 1, *layout.shape[1:]), layout.dtype)
+        for number, frame in enumerate(frames):
+            frame[...] = self.at(scene.phantom, points, times[: number + 1]).reshape(frame.shape)
+        return np.broadcast_to(frames, layout.shape)
+
+    def seconds(self, survey: Survey, layout: ArrayLayout) -> float:
+        pixels = math.prod(map(len, layout.coordinates.values()))
+        if survey.extent.moving:
+            return _SECONDS_PER_MOVING_PIXEL * pixels * survey.setting.frames
+        return _SECONDS_PER_PIXEL * pixels
+
+
+class Echogenicity(Map):
     """The phantom's brightness in dB."""
 
     kind: Literal["echogenicity"]
+    units = "dB"
+
+    def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return phantom.echogenicity(points, times[-1])
+
+
+class Classes(Map):
+    """A mask with the `class_id` of the part at each pixel, and 0 for the background."""
+
+    kind: Literal["classes"]
+    dtype = "uint8"
+
+    def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return phantom.classes(points, times[-1])[0]
+
+
+class Instances(Map):
+    """A mask with a number for each shape, the same in every frame, and 0 for the background."""
+
+    kind: Literal["instances"]
+    dtype = "uint16"
+
+    def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return phantom.classes(points, times[-1])[1]
+
+
+class Displacement(Map):
+    """How far the material that lay at each pixel in an earlier frame has moved by this one, in metres."""
+
+    kind: Literal["displacement"]
+    since: Literal["previous", "first"] = key("the earlier frame: the previous one, or the first", "previous")
+    units = "m"
+    vectors = True
 
     def layout(self, survey: Survey) -> ArrayLayout:
-        return self.grid(survey.setting, "float32", "dB", np.nan)
+        if survey.setting.frames == 1:
+            raise Refusal("is a displacement, which needs two frames or more. Raise acquisition.frames.")
+        return super().layout(survey)
 
-    def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
-        image = scene.phantom.echogenicity(pixel_centers(layout).reshape(-1, 3))
-        return np.broadcast_to(image.reshape(layout.shape[1:]), layout.shape)
+    def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        if len(times) == 1:
+            return np.zeros_like(points)
+        return phantom.displacement(points, times[0 if self.since == "first" else -2], times[-1])
+
+
+class Velocity(Map):
+    """The velocity of the material at each pixel, at the instant of each frame, in m/s."""
+
+    kind: Literal["velocity"]
+    units = "m/s"
+    vectors = True
+
+    def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return phantom.velocity(points, times[-1])

@@ -1,0 +1,74 @@
+"""Labels that list points, in rows padded with NaN."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+import numpy as np
+
+from sirfarm.recipe.labels.base import MOST_VALUES, LabelTable, Survey
+from sirfarm.recipe.layout import ArrayLayout
+from sirfarm.recipe.refusals import Refusal
+from sirfarm.recipe.scene import Scene
+
+# The store cuts a long list into equal chunks, so its length must have a large divisor.
+_LONG_LIST, _ROW_MULTIPLE = 2**15, 2**12
+_SECONDS_PER_ROW = 2e-7
+
+
+class Targets(LabelTable):
+    """The position (x, y, z) of each point target or microbubble in metres; NaN while it is absent."""
+
+    kind: Literal["targets"]
+
+    def layout(self, survey: Survey) -> ArrayLayout:
+        if not survey.extent.targets:
+            raise Refusal('lists targets, but no part has any. Add a part such as kind = "points".')
+        return _list_layout(survey, survey.extent.targets, ("target", "xyz"), "m")
+
+    def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
+        return _padded(scene, layout, lambda frame: scene.phantom.targets(scene.setting.times[frame]))
+
+    def seconds(self, survey: Survey, layout: ArrayLayout) -> float:
+        return _list_seconds(survey, layout)
+
+
+class Scatterers(LabelTable):
+    """Every scatterer that echoes in each frame, as rows of x, y, z in metres and amplitude."""
+
+    kind: Literal["scatterers"]
+
+    def layout(self, survey: Survey) -> ArrayLayout:
+        return _list_layout(survey, math.ceil(survey.extent.most), ("scatterer", "xyza"), None)
+
+    def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
+        still = np.column_stack(scene.still())
+        return _padded(scene, layout, lambda frame: np.vstack([still, np.column_stack(scene.moving(frame))]))
+
+    def seconds(self, survey: Survey, layout: ArrayLayout) -> float:
+        return _list_seconds(survey, layout)
+
+
+def _list_layout(survey: Survey, most: int, dimensions: tuple[str, str], units: str | None) -> ArrayLayout:
+    rows = most if most <= _LONG_LIST else -(-most // _ROW_MULTIPLE) * _ROW_MULTIPLE
+    shape = (survey.setting.frames, max(rows, 1), len(dimensions[1]))
+    if math.prod(shape) > MOST_VALUES:
+        raise Refusal(
+            f"can have {most:,} rows in each of {shape[0]:,} frames, and the limit is "
+            f"{MOST_VALUES // shape[2]:,} in all. Use fewer frames or {dimensions[0]}s, or remove the label."
+        )
+    return ArrayLayout(("frame", *dimensions), shape, "float64", units, {}, np.nan)
+
+
+def _list_seconds(survey: Survey, layout: ArrayLayout) -> float:
+    return _SECONDS_PER_ROW * layout.shape[1] * (survey.setting.frames if survey.extent.moving else 1)
+
+
+def _padded(scene: Scene, layout: ArrayLayout, rows_of: Callable[[int], np.ndarray]) -> np.ndarray:
+    frames = np.full((layout.shape[0] if scene.phantom.moves else 1, *layout.shape[1:]), np.nan)
+    for number, frame in enumerate(frames):
+        rows = rows_of(number)
+        if len(rows) > len(frame):
+            raise ValueError(f"frame {number} has {len(rows):,} rows to list, and room for {len(frame):,}")
+        frame[: len(rows)] = rows
+    return np.broadcast_to(frames, layout.shape)
