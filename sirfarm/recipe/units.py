@@ -16,12 +16,16 @@ class Unit(NamedTuple):
 
 _SUFFIXES = {
     "_db_cm_mhz": Unit("dB/cm/MHz", 1e-4, "dB/(m Hz)"),
+    "_db_cm": Unit("dB/cm", 100.0, "dB/m"),
     "_per_mm3": Unit("per mm³", 1e9, "1/m^3"),
     "_m_s": Unit("m/s", 1.0, "m/s"),
     "_mhz": Unit("MHz", MHZ, "Hz"),
+    "_hz": Unit("Hz", 1.0, "Hz"),
+    "_deg_s": Unit("degrees/s", math.pi / 180, "rad/s"),
     "_deg": Unit("degrees", math.pi / 180, "rad"),
     "_mm": Unit("mm", MM, "m"),
     "_us": Unit("µs", US, "s"),
+    "_ns": Unit("ns", 1e-9, "s"),
     "_db": Unit("dB", 1.0, "dB"),
 }
 
