@@ -90,6 +90,7 @@ def fill(path, recipe, *, block=4, only=None, overwrite=False):
 
 
 def counting_sample(recipe, index):
-    shapes = [(s.transmits, s.time_samples, len(s.receivers)) for s in recipe.sequences.values()]
+    shapes = [(1, s.transmits, s.time_samples, len(s.receivers)) for s in recipe.sequences.values()]
     rf = {name: counting_rf(index, shape) for name, shape in zip(recipe.sequences, shapes, strict=True)}
-    return sample_values(recipe.draw(index), rf, recipe.frames)
+    scene = recipe.draw(index)
+    return sample_values(recipe, scene, rf, recipe.render_labels(scene, rf))

@@ -4,6 +4,7 @@ The metadata is spelled out here, not left to a library's defaults, because it i
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,8 +39,14 @@ class SampleArray:
         return math.prod(self.chunk) * self.dtype.itemsize
 
     @property
+    def grid(self) -> tuple[int, ...]:
+        """The number of chunks along each axis of a sample."""
+        return tuple(max(-(-size // side), 1) for size, side in zip(self.shape, self.chunk[1:], strict=True))
+
+    @property
     def shard(self) -> tuple[int, ...]:
-        return (self.span, *(max(size, 1) for size in self.shape))
+        """In whole chunks, so it may reach past the array's end."""
+        return (self.span, *(count * side for count, side in zip(self.grid, self.chunk[1:], strict=True)))
 
     @property
     def chunks_per_shard(self) -> int:
@@ -52,7 +59,7 @@ class SampleArray:
         """The size of the files that hold the first `samples` samples."""
         if not self.sample_bytes:
             return 0
-        chunks = -(-samples // self.chunk[0]) * math.prod(self.shape) // math.prod(self.chunk[1:])
+        chunks = -(-samples // self.chunk[0]) * math.prod(self.grid)
         index = self.chunks_per_shard * INDEX_ENTRY_BYTES + CHECKSUM_BYTES
         return chunks * (self.chunk_bytes + CHECKSUM_BYTES) + -(-samples // self.span) * index
 
@@ -61,7 +68,19 @@ class SampleArray:
         values = np.asarray(values)
         if values.shape != self.shape:
             raise ValueError(f"{self.path} has the shape {values.shape}, but the store holds {self.shape}")
+        if values.dtype.kind == "c" and self.dtype.kind != "c":
+            raise ValueError(f"{self.path} is complex, but the store holds {self.dtype.name}")
         return values
+
+    def split(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """The chunks of one sample, in C order. Any that reach past its end are filled up."""
+        sides = self.chunk[1:]
+        for place in np.ndindex(self.grid):
+            chunk = values[chunk_slices(place, sides)]
+            if chunk.shape != sides:
+                part, chunk = chunk, np.full(sides, self.fill, self.dtype)
+                chunk[tuple(map(slice, part.shape))] = part
+            yield chunk
 
     def metadata(self, samples: int) -> Json:
         sharding = {
@@ -108,6 +127,10 @@ class FixedArray:
         fill = np.nan if dtype.kind == "f" else 0
         chunk = tuple(max(size, 1) for size in shape)
         return _array_metadata(shape, self.dimensions, dtype, fill, self.units, chunk, _CODECS)
+
+
+def chunk_slices(place: tuple[int, ...], sides: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(slice(i * side, (i + 1) * side) for i, side in zip(place, sides, strict=True))
 
 
 def chunk_key(path: str, position: tuple[int, ...]) -> str:

@@ -37,13 +37,8 @@ class BlockWriter(ExitStack):
         """Write a sample's bulk arrays, and return the rest for the client to record."""
         bulk = [shard.array.conform(values[shard.array.path]) for shard in self._shards]
         row = {a.path: a.conform(values[a.path]).astype(a.dtype) for a in self._layout.ledger}
-        for shard, frames in zip(self._shards, bulk, strict=True):
-            positions = self._positions(shard, index)
-            pieces = len(positions) // len(frames)
-            chunks = (
-                chunk for frame in frames for chunk in (np.split(frame, pieces) if frame.ndim else [frame])
-            )
-            for position, chunk in zip(positions, chunks, strict=True):
+        for shard, sample in zip(self._shards, bulk, strict=True):
+            for position, chunk in zip(self._positions(shard, index), shard.array.split(sample), strict=True):
                 shard.write(position, chunk)
         return row
 

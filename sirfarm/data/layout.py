@@ -1,6 +1,7 @@
 """Format 1: which arrays a recipe's store holds, and how they are cut into files and chunks."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import PurePosixPath
@@ -10,12 +11,15 @@ import numpy as np
 
 import sirfarm
 from sirfarm.data.arrays import FixedArray, Json, SampleArray, group_metadata
-from sirfarm.recipe.recipe import Recipe, Scene
+from sirfarm.data.chunks import bulk_chunk
+from sirfarm.recipe.recipe import ArrayLayout, Recipe, Scene
+from sirfarm.scanner.encoding import HOLE
+
+Arrays = Mapping[str, np.ndarray]
 
 FORMAT = 1
 GROUPS = ("probe", "sequences", "labels", "parameters")
 
-_BULK_CHUNK_BYTES = 2**20
 _LEDGER_CHUNK_BYTES = 2**14
 _LEDGER_CHUNK_SAMPLES = 256
 _LEDGER_SHARD_BYTES = 2**20
@@ -63,9 +67,9 @@ class Layout:
         bulk, ledger = [], []
         elements = len(recipe.probe)
         for (name, sequence), recording in zip(recipe.sequences.items(), recipe.typical()[0], strict=True):
-            dimensions = ("frame", "transmit", "time", _receive_dimension(recipe, name))
-            shape = (recipe.frames, sequence.transmits, sequence.time_samples, len(sequence.receivers))
-            bulk.append(_bulk(f"sequences/{name}/rf", dimensions, shape, "float32", np.nan, None, block))
+            bulk.append(_rf(recipe, name, block))
+            if sequence.encoding.integers:
+                ledger.append(_ledger(f"sequences/{name}/scale", (), (), "float64", np.nan, None))
             for leaf, units in (("delays", "s"), ("apodization", None)):
                 path, fired = f"sequences/{name}/{leaf}", (sequence.transmits, elements)
                 ledger.append(_ledger(path, ("transmit", "element"), fired, "float64", np.nan, units))
@@ -75,9 +79,7 @@ class Layout:
                     _ledger(f"sequences/{name}/{leaf}", axes, values.shape, "float64", np.nan, units)
                 )
         for name, a in recipe.labels.items():
-            bulk.append(
-                _bulk(f"labels/{name}/values", a.dimensions, a.shape, a.dtype, a.fill, a.units, block)
-            )
+            bulk.append(_bulk(f"labels/{name}/values", a, len(a.shape), block))
         for name, a in recipe.parameters.items():
             ledger.append(_ledger(f"parameters/{name}", a.dimensions, a.shape, a.dtype, a.fill, a.units))
         return cls(tuple(bulk), tuple(ledger), _ledger("done", (), (), "bool", False, None))
@@ -95,11 +97,19 @@ class Layout:
         return cls(tuple(arrays.pop(path) for path in bulk), tuple(arrays.values()), done)
 
 
-def sample_values(scene: Scene, rf: dict[str, np.ndarray], labels: dict[str, np.ndarray]) -> dict[str, Any]:
-    """All that is stored of one sample, by path. Each `rf` is (frame, transmit, time, element)."""
+def sample_values(recipe: Recipe, scene: Scene, rf: Arrays, labels: Arrays) -> dict[str, Any]:
+    """All that is stored of one sample, by path.
+
+    Each `rf` is (frame, transmit, time, element) in floats. A single frame stands for all the frames.
+    """
     values: dict[str, Any] = {}
     for name, recording in scene.recordings.items():
-        values[f"sequences/{name}/rf"] = rf[name]
+        stored, scale = recipe.sequences[name].encoding.encode(
+            rf[name], recipe.sampling_frequency, recipe.start
+        )
+        values[f"sequences/{name}/rf"] = np.broadcast_to(stored, (recipe.frames, *stored.shape[1:]))
+        if scale is not None:
+            values[f"sequences/{name}/scale"] = scale
         values[f"sequences/{name}/delays"] = recording.transmits.delays
         values[f"sequences/{name}/apodization"] = recording.transmits.apodization
         values |= {f"sequences/{name}/{leaf}": a for leaf, a in recording.transmits._geometry.items()}
@@ -116,7 +126,8 @@ def fixed_arrays(recipe: Recipe) -> list[FixedArray]:
         FixedArray("probe/heights", ("element",), probe.sizes[:, 1], "m"),
     ]
     for name, sequence in recipe.sequences.items():
-        times = recipe.start + np.arange(sequence.time_samples) / recipe.sampling_frequency
+        kept = np.arange(0, sequence.time_samples, sequence.encoding.decimation)
+        times = recipe.start + kept / recipe.sampling_frequency
         receivers = np.array(sequence.receivers, np.int32)
         arrays.append(FixedArray(f"sequences/{name}/time", ("time",), times, "s"))
         arrays.append(
@@ -135,12 +146,18 @@ def new_root(recipe: Recipe, layout: Layout) -> Json:
     groups: dict[str, Json] = {str(up): {} for path in nodes for up in PurePosixPath(path).parents[:-1]}
     groups["probe"] = {"baffle": recipe.probe.baffle}
     for name, recording in zip(recipe.sequences, recipe.typical()[0], strict=True):
+        encoding = recipe.sequences[name].encoding
         groups[f"sequences/{name}"] = {
             "kind": recipe.schema.sequences[name].kind,
-            "sampling_frequency": float(recipe.sampling_frequency),
+            "sampling_frequency": float(recipe.sampling_frequency / encoding.decimation),
             "center_frequency": float(recording.pulse.center_frequency),
             "bandwidth": float(recording.pulse.bandwidth),
         }
+        if encoding.iq:
+            groups[f"sequences/{name}"] |= {
+                "demodulation_frequency": encoding.demodulation_frequency,
+                "decimation": encoding.decimation,
+            }
     # Zarr takes a group without this entry for one whose members it has yet to look up.
     nodes |= {path: group_metadata(attributes) | _consolidated({}) for path, attributes in groups.items()}
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
@@ -194,16 +211,25 @@ def _receive_dimension(recipe: Recipe, name: str) -> str:
     return "element" if recipe.sequences[name].receivers == tuple(range(len(recipe.probe))) else "receiver"
 
 
-def _bulk(
-    path: str, dimensions: tuple, shape: tuple, dtype: Any, fill: Any, units: str | None, block: int
-) -> SampleArray:
-    """Chunks of one frame, cut evenly along the next axis (transmits, or depth) to about a megabyte."""
-    dtype, shape = np.dtype(dtype), tuple(map(int, shape))
-    chunk = [1, 1, *(max(size, 1) for size in shape[1:])]
-    if len(chunk) > 2:
-        most = max(1, _BULK_CHUNK_BYTES // (math.prod(chunk[3:]) * dtype.itemsize))
-        chunk[2] = next(n for n in range(min(most, chunk[2]), 0, -1) if chunk[2] % n == 0)
-    return SampleArray(path, tuple(dimensions), shape, dtype, fill, units, tuple(chunk), block)
+def _rf(recipe: Recipe, name: str, block: int) -> SampleArray:
+    sequence = recipe.sequences[name]
+    encoding, times = sequence.encoding, sequence.encoding.time_samples(sequence.time_samples)
+    dimensions = ["frame", "transmit", "time", _receive_dimension(recipe, name)]
+    shape = [recipe.frames, sequence.transmits, times, len(sequence.receivers)]
+    dtype, fill = (
+        ("int16", HOLE) if encoding.integers else ("complex64" if encoding.iq else "float32", np.nan)
+    )
+    if encoding.integers and encoding.iq:  # Zarr has no complex integers
+        dimensions, shape = [*dimensions, "iq"], [*shape, 2]
+    layout = ArrayLayout(tuple(dimensions), tuple(shape), dtype, None, {}, fill)
+    return _bulk(f"sequences/{name}/rf", layout, 2, block)
+
+
+def _bulk(path: str, layout: ArrayLayout, cuttable: int, block: int) -> SampleArray:
+    dtype, shape = np.dtype(layout.dtype), tuple(map(int, layout.shape))
+    fill = complex(np.nan, np.nan) if dtype.kind == "c" and np.isnan(layout.fill) else layout.fill
+    chunk = (1, *bulk_chunk(shape, dtype.itemsize, cuttable))
+    return SampleArray(path, tuple(layout.dimensions), shape, dtype, fill, layout.units, chunk, block)
 
 
 def _ledger(

@@ -57,7 +57,7 @@ def make_clock(
     earliest, latest = (2 * distance / conditions.sound_speed for distance in probe._face.reach(bounds))
     duration = 0.0
     for recording in recordings:
-        (first, last), (before, after) = recording.transmits._span, recording.pulse._extent(tail)
+        (first, last), (before, after) = recording.span, recording.pulse._extent(tail)
         begin, end = first + earliest + before, last + latest + after
         stop = conditions.start + recording.time_samples / conditions.sampling_frequency
         needed = max(max(end, stop) - conditions.start, max(end, stop) - begin)

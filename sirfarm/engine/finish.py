@@ -3,7 +3,7 @@
 These stages are dense, and are written against an array library so that any backend can run them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -66,7 +66,16 @@ class Finisher:
         """What turns `spectra` into the spectra of RF, given the pulse's own filters (..., bin)."""
         return self.library.xp.asarray((filters * self._shaping).astype(self.complex))
 
-    def sampled(self, spectra: Array, count: int) -> Array:
+    def sampler(self, recording: Recording) -> Callable[[Array], Array]:
+        """What turns a transmit's shaped spectra (receiver, bin) into its RF (time, receiver)."""
+        count = recording.time_samples
+        if recording.receive_delays is None:
+            return lambda spectra: self._sampled(spectra, count).T
+        phases = np.exp(-2j * np.pi * recording.receive_delays[:, None] * self.clock.frequencies)
+        lags = self.library.xp.asarray(phases, self.complex)
+        return lambda spectra: self._sampled(spectra * lags, count).T
+
+    def _sampled(self, spectra: Array, count: int) -> Array:
         """The first `count` time samples of RF, from shaped spectra (..., bin)."""
         (xp, fft), period = self.library, self.clock.output_period
         if 2 * self.clock.bins > period:  # samples of a wider band than their rate can hold alias
@@ -91,6 +100,7 @@ class Finisher:
         """Add the RF of beams, whose `traces` are (beam, receiver, time), to that of their recordings."""
         frequencies = self.clock.frequencies
         pulses = {i: recordings[i].pulse._spectra(frequencies) for i in {beam.recording for beam in beams}}
+        samplers = {i: self.sampler(recordings[i]) for i in pulses}
         for (index, transmit), rows in groupby(
             range(len(beams)), lambda i: (beams[i].recording, beams[i].transmit)
         ):
@@ -101,7 +111,7 @@ class Finisher:
                 delay = np.exp(-2j * np.pi * frequencies * beams[row].offset)
                 shaping = self.shaped(beams[row].filter(pulses[index], frequencies, self.gamma) * delay)
                 total = total + self.spectra(traces[row][heard]) * shaping
-            out[index][transmit] += self.sampled(total, recording.time_samples).T
+            out[index][transmit] += samplers[index](total)
 
     def _attenuation_series(self, omega: Array) -> list[tuple[slice, Array, Array]]:
         """exp(−γ·ω·t) as a sum of (window in t) × (gain in ω): a Chebyshev series on each span of time."""

@@ -136,7 +136,7 @@ def _deepest_heard(probe: Probe, recordings: Sequence[Recording], conditions: Co
     for recording in recordings:
         stop = conditions.start + recording.time_samples / conditions.sampling_frequency
         before, _ = recording.pulse._extent(TAIL_SHARE**2 * conditions.tolerance)
-        flight = max(stop - recording.transmits._span[0] - before, 0)
+        flight = max(stop - recording.span[0] - before, 0)
         flights.append(flight + attenuation_tail(probe, recording, conditions, flight))
     return float(probe._face.bounds[1, 2] + max(flights) * conditions.sound_speed / 2)
 

@@ -44,11 +44,12 @@ class FullMatrix:
         )
         pulses = finisher.shaped(recording.pulse._spectra(frequencies))
         waveforms = np.broadcast_to(recording.pulse._index, transmits.delays.shape)
+        sample = finisher.sampler(recording)
         for k, i in np.argwhere(transmits._active):
             drive = transmits.apodization[k, i] * np.exp(-2j * np.pi * frequencies * transmits.delays[k, i])
             spectra = self._spectra[self._xp.asarray(self._index[i, transmits.receivers])]
             spectra *= pulses[int(waveforms[k, i])] * self._xp.asarray(drive, finisher.complex)
-            rf[k] = finisher.sampled(spectra, recording.time_samples).T
+            rf[k] = sample(spectra)
 
     def _combine(self, recording: Recording, chosen: slice, rf: Array) -> None:
         xp, finisher, transmits = self._xp, self._finisher, recording.transmits
@@ -77,8 +78,9 @@ class FullMatrix:
             drives *= pulses[bins][:, xp.asarray(waveforms)] if pulses.shape[1] > 1 else pulses[bins, :, None]
             spectra[:, bins] = (drives @ xp.take(self._by_frequency[bins], index, axis=1)).swapaxes(0, 1)
             drive = drive * leap
+        sample = finisher.sampler(recording)
         for transmit, spectrum in zip(rf[chosen], spectra, strict=True):
-            transmit[...] = finisher.sampled(spectrum.T, recording.time_samples).T
+            transmit[...] = sample(spectrum.T)
 
     @cached_property
     def _by_frequency(self) -> Array:

@@ -21,8 +21,7 @@ from sirfarm.errors import RunError
 from sirfarm.farm.plan import Block, BlockResult, Plan, block_of, missing_blocks
 from sirfarm.farm.processes import WorkerProcesses
 from sirfarm.farm.progress import Progress
-from sirfarm.farm.regions import fold
-from sirfarm.phantom.sources import Depths
+from sirfarm.farm.regions import Region, fold
 
 _TASKS_PER_THREAD = 2  # one running, and one ready so that the worker never waits for the client
 _POLL_SECONDS = 0.02
@@ -49,10 +48,10 @@ def _block_task(job_name: str, run: str, block: Block, *summed: Any) -> BlockRes
     return run_block(job.plan, job.folder, job.layout, block, dict(zip(block.make, summed, strict=False)))
 
 
-def _region_task(job_name: str, run: str, index: int, depths: Depths) -> Any:
+def _region_task(job_name: str, run: str, index: int, region: Region) -> Any:
     from sirfarm.farm.tasks import simulate_region
 
-    return simulate_region(_job(job_name, run).plan.recipe, index, depths)
+    return simulate_region(_job(job_name, run).plan.recipe, index, region)
 
 
 def _sum_task(first: Any, second: Any) -> Any:

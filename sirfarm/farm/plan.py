@@ -4,22 +4,26 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
 from sirfarm.data.arrays import Json
 from sirfarm.data.blocks import LedgerRow
 from sirfarm.data.layout import Layout, power_of_two
-from sirfarm.engine.routes import estimate
+from sirfarm.engine.routes import Route, estimate
 from sirfarm.errors import InputError
-from sirfarm.farm.regions import RUN
-from sirfarm.phantom.sources import Depths
+from sirfarm.farm.regions import RUN, Region
+from sirfarm.model.setup import Workload
+from sirfarm.phantom.sources import ALL_DEPTHS, Depths
 from sirfarm.recipe import Recipe, load_recipe
 from sirfarm.recipe.bundled import bundled_recipes
+from sirfarm.recipe.recipe import Scan
 
 _TASK_SECONDS = 4.0  # rounding the block down to a power of two makes a task last 2 to 4 s
 _REGION_SECONDS = 6.0  # a sample is split from twice this on
 _REGION_SCATTERERS = 1_250_000  # bounds the memory of a task
+_MOST_FRAME_REGIONS = 512
 _BLOCK_BYTES = 128 * 2**20
 _BLOCK_SAMPLES = 256
 
@@ -29,6 +33,13 @@ _SECONDS_PER_SCATTERER = 2e-7
 _SECONDS_PER_BYTE = 2e-9
 _WORKER_BYTES = 250e6
 _BYTES_PER_SCATTERER = 80
+_BYTES_PER_PIXEL = 100  # of one frame of a label, while it is made
+
+# The receive chain, for each value of RF.
+_SECONDS_OF_GAIN = 1e-9
+_SECONDS_OF_NOISE = 1.2e-8
+_SECONDS_OF_IQ = 1e-8
+_SECONDS_OF_INTEGERS = 3e-9
 
 
 @dataclass(frozen=True)
@@ -39,7 +50,7 @@ class Plan:
     recipe: Recipe
     layout: Layout
     route: str
-    regions: tuple[Depths, ...]  # more than one where a sample is too heavy for one task
+    regions: tuple[Region, ...]  # more than one where a sample is too heavy for one task
     seconds: float  # for one sample on one core
     setup: float  # seconds that each worker spends once
     memory: int  # of a worker that runs one task
@@ -84,31 +95,98 @@ class BlockResult:
 def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, seed: int | None = None) -> Plan:
     _refuse_near_misses(os.fspath(source))
     recipe = load_recipe(source, samples=samples, seed=seed)
+    scan = recipe.central()
     try:
-        engine = estimate(recipe.probe, *recipe.typical(), recipe.workload)
+        still = _Pass.of(recipe, scan, recipe.still_workload, 1)
+        moving = _Pass.of(recipe, scan, recipe.moving_workload, recipe.frames if recipe.moving else 0)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    regions = _regions(still, moving, recipe.frames)
     single = Layout.of_recipe(recipe, 1)
     size = sum(array.sample_bytes for array in single.arrays)
-    regions = tuple(
-        engine.regions(_REGION_SECONDS, math.ceil(recipe.workload.scatterers / _REGION_SCATTERERS))
-    )
+    chain_seconds, rf_bytes = _chain_cost(recipe, scan, len(regions))
     seconds = (
-        engine.seconds
-        + (len(regions) - 1) * engine.finishing
+        still.seconds
+        + moving.seconds
+        + chain_seconds
         + recipe.label_seconds
         + _SECONDS_PER_SAMPLE
-        + _SECONDS_PER_SCATTERER * recipe.workload.scatterers
         + _SECONDS_PER_BYTE * size
     )
     block = power_of_two(min(_TASK_SECONDS / seconds, _BLOCK_BYTES / size), 1, _BLOCK_SAMPLES)
-    labels = sum(array.sample_bytes for array in single.bulk if array.path.startswith("labels/"))
     rows = block * sum(array.sample_bytes for array in single.ledger)
-    scatterers = _BYTES_PER_SCATTERER * recipe.workload.scatterers / len(regions)
-    sums = (size - labels) * math.ceil(math.log(len(regions), RUN))
-    memory = int(_WORKER_BYTES + engine.memory + scatterers + sums + labels + rows)
-    layout = Layout.of_recipe(recipe, block)
-    return Plan(os.fspath(source), recipe, layout, engine.name, regions, float(seconds), engine.setup, memory)
+    memory = int(_WORKER_BYTES + max(still.memory, moving.memory) + rf_bytes + _label_bytes(recipe) + rows)
+    route = (moving if moving.seconds > still.seconds else still).route.name
+    layout, setup = Layout.of_recipe(recipe, block), still.route.setup + moving.route.setup
+    return Plan(os.fspath(source), recipe, layout, route, regions, float(seconds), setup, memory)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """The engine's work on what stands still, done once, or on what moves, done for each frame."""
+
+    route: Route
+    depths: list[Depths]
+    scatterers: int
+    repeats: int
+
+    @classmethod
+    def of(cls, recipe: Recipe, scan: Scan, workload: Workload, repeats: int) -> "_Pass":
+        route = estimate(recipe.probe, list(scan.fired().values()), scan.conditions, workload)
+        depths = route.regions(_REGION_SECONDS, math.ceil(workload.scatterers / _REGION_SCATTERERS))
+        return cls(route, depths, workload.scatterers, repeats)
+
+    @property
+    def seconds(self) -> float:
+        engine = self.route.seconds + (len(self.depths) - 1) * self.route.finishing if self.scatterers else 0
+        return self.repeats * (engine + _SECONDS_PER_SCATTERER * self.scatterers)
+
+    @property
+    def memory(self) -> float:
+        return self.route.memory + _BYTES_PER_SCATTERER * self.scatterers / len(self.depths)
+
+
+def _regions(still: _Pass, moving: _Pass, frames: int) -> tuple[Region, ...]:
+    """What moves is cut between frames first, which costs nothing, and by depth only if a frame is heavy."""
+    runs = int(np.clip(moving.seconds / _REGION_SECONDS, 1, min(frames, _MOST_FRAME_REGIONS)))
+    if runs == len(moving.depths) == len(still.depths) == 1:
+        return (Region(ALL_DEPTHS, True, range(frames)),)
+    if not moving.repeats:  # though a rare sample may have something that moves
+        return tuple(Region(depths, True, range(frames)) for depths in still.depths)
+    spans = [range(*ends) for ends in pairwise(frames * run // runs for run in range(runs + 1))]
+    return (
+        *(Region(depths, True, range(0)) for depths in still.depths),
+        *(Region(depths, False, span) for span in spans for depths in moving.depths),
+    )
+
+
+def _chain_cost(recipe: Recipe, scan: Scan, regions: int) -> tuple[float, float]:
+    """The seconds from the engine's RF to what is stored, and the bytes of RF held on the way."""
+    seconds, held, copy = 0.0, 0.0, 0.0
+    for name, sequence in recipe.sequences.items():
+        chain, encoding = scan.chains[name], sequence.encoding
+        frame = sequence.transmits * sequence.time_samples * len(sequence.receivers)
+        values = frame * (recipe.frames if recipe.moving or chain.noise else 1)
+        gains = (chain.gains is not None) + (chain.time_gain is not None) + bool(recipe.moving)
+        seconds += values * (
+            _SECONDS_OF_GAIN * gains
+            + _SECONDS_OF_NOISE * (chain.noise is not None)
+            + _SECONDS_OF_IQ * encoding.iq
+            + _SECONDS_OF_INTEGERS * encoding.integers
+        )
+        stored = 2 / encoding.decimation if encoding.iq else 1
+        encoded = stored * (encoding.iq + encoding.integers / 2)
+        copies = bool(gains) + (chain.noise is not None)
+        held += values * (encoded + (values > frame)) + frame * math.ceil(math.log(regions, RUN))
+        held += values * (regions > 1 and bool(recipe.moving))  # the cluster keeps the sum that it hands over
+        copy = max(copy, values * copies)
+    return seconds, (4 if scan.conditions.tolerance >= 1e-4 else 8) * (held + copy)
+
+
+def _label_bytes(recipe: Recipe) -> int:
+    labels = recipe.labels.values()
+    making = max((_BYTES_PER_PIXEL * math.prod(label.shape[1:]) for label in labels), default=0)
+    return making + sum(math.prod(label.shape) * np.dtype(label.dtype).itemsize for label in labels)
 
 
 def _refuse_near_misses(source: str) -> None:

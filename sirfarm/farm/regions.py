@@ -1,8 +1,10 @@
-"""The one order in which a heavy sample's regions are summed, on a cluster or in one process."""
+"""A heavy sample's regions, and the one order in which they are summed, on a cluster or in one process."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+from sirfarm.phantom.sources import Depths
 
 Part = TypeVar("Part")
 Sum = TypeVar("Sum")
@@ -10,6 +12,14 @@ Sum = TypeVar("Sum")
 # Regions are summed from left to right in runs, and so are the sums of those runs. A lone worker then
 # holds few partial sums, and a large cluster waits for few additions in a row.
 RUN = 8
+
+
+class Region(NamedTuple):
+    """Within a range of depths: what stands still, if `still`, and what moves, in each of `frames`."""
+
+    depths: Depths
+    still: bool
+    frames: range
 
 
 def fold(parts: Sequence[Part], make: Callable[[Part], Sum], add: Callable[[Sum, Sum], Sum]) -> Sum:

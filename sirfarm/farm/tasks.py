@@ -11,27 +11,30 @@ from sirfarm.data.files import Folder
 from sirfarm.data.layout import Layout, sample_values
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.farm.plan import Block, BlockResult, Plan
-from sirfarm.farm.regions import fold
+from sirfarm.farm.regions import Region, fold
 from sirfarm.farm.threads import one_thread
-from sirfarm.phantom.sources import ALL_DEPTHS, Depths
-from sirfarm.recipe.recipe import Recipe, Scene
+from sirfarm.model.setup import Workload
+from sirfarm.recipe.faults import noise_parameter
+from sirfarm.recipe.recipe import Recipe, Scan
 
-Echoes = dict[str, np.ndarray] | str  # the RF of each sequence, or why there is none
+# RF by sequence and frame, in which the frame None is what stands still; or why there is none.
+Sums = dict[tuple[str, int | None], np.ndarray]
+Echoes = Sums | str
 
 
-def simulate_region(recipe: Recipe, index: int, depths: Depths) -> Echoes:
-    """The RF of one sample's scatterers within a range of depths."""
+def simulate_region(recipe: Recipe, index: int, region: Region) -> Echoes:
+    """The RF of one region of one sample."""
     try:
         with one_thread():
-            return _simulate(recipe, recipe.draw(index), depths)
+            return _simulate(recipe, recipe.draw(index), region)
     except Exception as error:
         return _cause(error)
 
 
-def add_echoes(first: Echoes, second: Echoes, *, reuse: bool = False) -> Echoes:
-    if isinstance(first, str) or isinstance(second, str):
-        return first if isinstance(first, str) else second
-    return {name: np.add(rf, second[name], out=rf if reuse else None) for name, rf in first.items()}
+def add_echoes(first: Echoes, second: Echoes) -> Echoes:
+    if isinstance(first, str):
+        return first
+    return second if isinstance(second, str) else _add(first, second, reuse=False)
 
 
 def make_sample(plan: Plan, index: int, echoes: Echoes | None = None) -> dict[str, Any]:
@@ -40,14 +43,16 @@ def make_sample(plan: Plan, index: int, echoes: Echoes | None = None) -> dict[st
     `echoes` is the sum of its regions, where other tasks have simulated those.
     """
     recipe = plan.recipe
-    if echoes is None and len(plan.regions) > 1:
-        echoes = fold(plan.regions, partial(simulate_region, recipe, index), partial(add_echoes, reuse=True))
     if isinstance(echoes, str):
         raise RegionError(echoes)
-    scene = recipe.draw(index)
-    echoes = echoes or _simulate(recipe, scene, ALL_DEPTHS)
-    rf = {name: np.broadcast_to(frame, (recipe.frames, *frame.shape)) for name, frame in echoes.items()}
-    return sample_values(scene, rf, recipe.render_labels(scene, rf))
+    scan = recipe.draw(index)
+    if echoes is None:
+        sums = fold(plan.regions, partial(_simulate, recipe, scan), partial(_add, reuse=True))
+    else:
+        sums = dict(echoes)
+    rf = {name: _receive(scan, name, _frames(sums, name, recipe.frames)) for name in scan.recordings}
+    every_frame = {name: np.broadcast_to(a, (recipe.frames, *a.shape[1:])) for name, a in rf.items()}
+    return sample_values(recipe, scan, rf, recipe.render_labels(scan, every_frame))
 
 
 def run_block(
@@ -75,13 +80,42 @@ class RegionError(Exception):
     """One of a sample's regions failed."""
 
 
-def _simulate(recipe: Recipe, scene: Scene, depths: Depths) -> dict[str, np.ndarray]:
-    names = sorted(scene.recordings)  # the order of a recipe's tables must not change a bit
-    recordings = [scene.recordings[name] for name in names]
-    rf = simulate_recordings(
-        recipe.probe, recordings, *scene.still(depths), scene.conditions, recipe.workload
-    )
-    return dict(zip(names, rf, strict=True))
+def _simulate(recipe: Recipe, scan: Scan, region: Region) -> Sums:
+    fired, sums = scan.fired(), {}
+
+    def add(frame: int | None, scatterers: tuple[np.ndarray, np.ndarray], workload: Workload) -> None:
+        rf = simulate_recordings(recipe.probe, list(fired.values()), *scatterers, scan.conditions, workload)
+        sums.update({(name, frame): echoes for name, echoes in zip(fired, rf, strict=True)})
+
+    if region.still:
+        add(None, scan.still(region.depths), recipe.still_workload)
+    for frame in region.frames if scan.phantom.moves else ():
+        add(frame, scan.moving(frame, region.depths), recipe.moving_workload)
+    return sums
+
+
+def _add(first: Sums, second: Sums, *, reuse: bool) -> Sums:
+    shared = (key for key in first if key in second)
+    return first | second | {k: np.add(first[k], second[k], out=first[k] if reuse else None) for k in shared}
+
+
+def _frames(sums: Sums, name: str, frames: int) -> np.ndarray:
+    """A sequence's frames, or one for all if nothing moves. They leave `sums`, so as not to be held twice."""
+    still = sums.pop((name, None))
+    if (name, 0) not in sums:
+        return still[None]
+    rf = np.empty((frames, *still.shape), still.dtype)
+    for frame in range(frames):
+        np.add(still, sums.pop((name, frame)), out=rf[frame])
+    return rf
+
+
+def _receive(scan: Scan, name: str, echoes: np.ndarray) -> np.ndarray:
+    chain = scan.chains[name]
+    rf, level = chain.receive(echoes, scan.recordings[name], scan.conditions, scan.setting.frames)
+    if chain.noise is not None:
+        scan.parameters[noise_parameter(name)] = np.array(level)
+    return rf
 
 
 def _cause(error: Exception) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
-from sirfarm.model.checks import count, finite, within
+from sirfarm.model.checks import Array, count, finite, within
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
@@ -18,15 +18,26 @@ Point = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Recording:
-    """One sequence, and how long it listens."""
+    """One sequence, and how long it listens. Each receiver hears late by its entry in `receive_delays`."""
 
     pulse: Pulse
     transmits: Transmits
     time_samples: int
+    receive_delays: Array | None = None
 
     def __post_init__(self) -> None:
         count("time_samples", self.time_samples, MAX_TIME_SAMPLES)
         self.pulse._check_fit(self.transmits.delays.shape)
+        if self.receive_delays is not None and self.receive_delays.shape != self.transmits.receivers.shape:
+            raise InputError("receive_delays must hold one delay for each receiver.")
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The least and the greatest time that delays add to an echo's flight."""
+        first, last = self.transmits._span
+        if self.receive_delays is None:
+            return first, last
+        return first + float(self.receive_delays.min()), last + float(self.receive_delays.max())
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,20 @@
 """The shapes of what a recipe produces, the same in every sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+
+from sirfarm.scanner.encoding import Encoding
 
 
 @dataclass(frozen=True)
 class SequenceLayout:
-    """The shape of one sequence's RF, the same in every sample."""
+    """The shape of one sequence's RF as it is recorded, and how it is then stored."""
 
     transmits: int
     time_samples: int
     receivers: tuple[int, ...]
+    encoding: Encoding = field(default_factory=Encoding)
 
 
 @dataclass(frozen=True)

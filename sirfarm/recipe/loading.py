@@ -21,6 +21,7 @@ from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.files import MOST_DELAYS
 from sirfarm.recipe.labels import Survey
 from sirfarm.recipe.layout import SequenceLayout
+from sirfarm.recipe.outputs import choose_encoding
 from sirfarm.recipe.parts import Setting
 from sirfarm.recipe.pulses import Extreme
 from sirfarm.recipe.recipe import Outline, Recipe, own_pulse
@@ -98,6 +99,8 @@ def _syntax_advice(line: str) -> str:
 def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     with under("probe"):
         probe = schema.probe.build()
+    with under("acquisition"):
+        schema.acquisition.check_faults(probe, schema.medium.attenuation_db_cm_mhz)
     with under("pulse"):
         longest, shortest = (schema.pulse.draw(draws) for draws in _extremes())
     extremes, latest = {}, {}
@@ -136,12 +139,22 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     rate_mhz = acquisition.sampling_frequency_mhz or float(f"{4 * highest / MHZ:.12g}")
     sequences = {}
     for name, transmits in outline.transmits.items():
-        end = latest[name] + _echo_time(schema, name, probe, extremes[name], workload)
+        # Clean sequences wait for the screen too, so that a pair has one shape.
+        end = latest[name] + acquisition.lateness + _echo_time(schema, name, probe, extremes[name], workload)
         receivers = tuple(int(element) for element in transmits.receivers)
+        encoding = choose_encoding(
+            {"acquisition": acquisition, f"sequences.{name}": schema.sequences[name]},
+            (outline.pulses[name], *extremes[name]),
+            rate_mhz * MHZ,
+        )
         sequences[name] = SequenceLayout(
-            len(transmits), _time_samples(schema, name, end, rate_mhz), receivers
+            len(transmits), _time_samples(schema, name, end, rate_mhz), receivers, encoding
         )
         _check_size(name, sequences[name], acquisition.frames)
+        with under("sequences", name):
+            schema.sequences[name].refuse_idle_keys([encoding])
+    with under("acquisition"):
+        acquisition.refuse_idle_keys([layout.encoding for layout in sequences.values()])
     labels, survey = {}, Survey(coarsest, largest, sequences, outline.pulses)
     for name, label in schema.labels.items():
         with under("labels", name):
@@ -156,6 +169,7 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     resolved["acquisition"] = derived | resolved["acquisition"]
     identity = {word: value for word, value in identify(schema) if not word.startswith("dataset.")}
     identity |= {"dataset.seed": schema.dataset.seed} | {f"acquisition.{k}": v for k, v in derived.items()}
+    identity |= {f"acquisition.{fault}": True for fault in acquisition.faults}  # a table may have no keys
     return Recipe(
         name=path.stem,
         text=text,
@@ -166,6 +180,7 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
         identity=identity,
         probe=probe,
         workload=workload,
+        moving=math.ceil(extent.moving),
         frames=acquisition.frames,
         sampling_frequency=rate_mhz * MHZ,
         start=acquisition.start_us * US,

@@ -1,7 +1,7 @@
 """A checked recipe: the layout of its dataset, and the scene of each sample."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,9 @@ from sirfarm.recipe.layout import ArrayLayout, SequenceLayout
 from sirfarm.recipe.parts import Setting
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.schema import Schema
+from sirfarm.scanner.chain import Chain
 
-__all__ = ["ArrayLayout", "Outline", "Recipe", "Scene", "SequenceLayout"]
+__all__ = ["ArrayLayout", "Outline", "Recipe", "Scan", "Scene", "SequenceLayout"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Outline:
     transmits: dict[str, Transmits]
     pulses: dict[str, Pulse]
     phantom: Phantom
+    chains: dict[str, Chain]
 
     @classmethod
     def draw(cls, schema: Schema, probe: Probe, draws: Draws) -> "Outline":
@@ -43,7 +45,22 @@ class Outline:
         inner = draws.within("phantom")
         frames, rate = schema.acquisition.frames, schema.acquisition.frame_rate_hz
         setting = Setting(probe, pulse, sound_speed, schema.phantom.draw_box(inner), frames, rate)
-        return cls(setting, attenuation, transmits, pulses, schema.phantom.draw(inner, setting))
+        spared = {name: sequence.spared for name, sequence in schema.sequences.items()}
+        chains = schema.acquisition.draw_chains(
+            draws, probe, 2 * attenuation * pulse.center_frequency, spared
+        )
+        return cls(setting, attenuation, transmits, pulses, schema.phantom.draw(inner, setting), chains)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan(Scene):
+    """A scene, and what the scanner does to each of its sequences."""
+
+    chains: dict[str, Chain]
+
+    def fired(self) -> dict[str, Recording]:
+        """The recordings as they truly happen, in an order that the recipe's tables have no say in."""
+        return {name: self.chains[name].fire(self.recordings[name]) for name in sorted(self.recordings)}
 
 
 def own_pulse(schema: Schema, name: str, draws: Draws) -> Pulse | None:
@@ -68,6 +85,7 @@ class Recipe:
     identity: dict[str, Any] = field(repr=False)
     probe: Probe = field(repr=False)
     workload: Workload
+    moving: int  # how many of the workload's scatterers move
     frames: int
     sampling_frequency: float
     start: float
@@ -77,27 +95,43 @@ class Recipe:
     parameters: dict[str, ArrayLayout] = field(repr=False)
     schema: Schema = field(repr=False)
 
-    def typical(self) -> tuple[list[Recording], Conditions]:
-        """A central sample's recordings and conditions, whatever the seed: what cost is estimated from."""
-        outline = Outline.draw(self.schema, self.probe, Draws(0, None))
-        return list(self._recordings(outline).values()), self._conditions(outline)
+    @property
+    def still_workload(self) -> Workload:
+        return replace(self.workload, scatterers=max(self.workload.scatterers - self.moving, 0))
 
-    def draw(self, index: int) -> Scene:
+    @property
+    def moving_workload(self) -> Workload:
+        """That of one frame. All the frames share a set-up."""
+        return Workload(self.workload.bounds, self.moving, self.workload.samples * self.frames)
+
+    def central(self) -> Scan:
+        """A central sample, whatever the seed: what cost is estimated from."""
+        return self._scan(Draws(0, None))
+
+    def typical(self) -> tuple[list[Recording], Conditions]:
+        """The central sample's recordings, as commanded, and its conditions."""
+        scan = self.central()
+        return list(scan.recordings.values()), scan.conditions
+
+    def draw(self, index: int) -> Scan:
         """Sample `index`: a function of the recipe and seed alone."""
-        draws = Draws(self.seed, int(index))
-        outline = Outline.draw(self.schema, self.probe, draws)
-        return Scene(
-            outline.setting,
-            outline.phantom,
-            self._recordings(outline),
-            self._conditions(outline),
-            draws.parameters,
-        )
+        return self._scan(Draws(self.seed, int(index)))
 
     def render_labels(self, scene: Scene, rf: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {
             name: label.render(scene, rf, self.labels[name]) for name, label in self.schema.labels.items()
         }
+
+    def _scan(self, draws: Draws) -> Scan:
+        outline = Outline.draw(self.schema, self.probe, draws)
+        return Scan(
+            outline.setting,
+            outline.phantom,
+            self._recordings(outline),
+            self._conditions(outline),
+            draws.parameters,
+            chains=outline.chains,
+        )
 
     def _recordings(self, outline: Outline) -> dict[str, Recording]:
         return {

@@ -5,8 +5,10 @@ from typing import Annotated, Self
 
 from pydantic import model_validator
 
+from sirfarm.recipe.faults import Faults
 from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, OneOf, Table, key
 from sirfarm.recipe.labels import LabelTable
+from sirfarm.recipe.outputs import Output
 from sirfarm.recipe.phantoms import PhantomTable
 from sirfarm.recipe.presets import expand_preset
 from sirfarm.recipe.probes import ProbeTable
@@ -41,7 +43,7 @@ class Medium(Table):
     attenuation_db_cm_mhz: Annotated[Value, Drawn(Limits(0, 20))] = key("the attenuation along each path", 0)
 
 
-class Acquisition(Table):
+class Acquisition(Faults, Output):
     sampling_frequency_mhz: Annotated[float | None, Fixed(Limits(0.05, 5000))] = key(
         "the rate of the RF; without it, four times the highest centre frequency", None
     )

@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import field_validator
 
 from sirfarm.model.hadamard import hadamard_order
 from sirfarm.model.probe import Probe
 from sirfarm.model.steering import Steering, element_numbers
 from sirfarm.model.transmits import Transmits
 from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.faults import FAULTS, Fault
 from sirfarm.recipe.keys import COORDINATE, SOUND_SPEED, Drawn, DrawnOrFile, OneOf, Table, Window, key
+from sirfarm.recipe.outputs import Output
 from sirfarm.recipe.pulses import PulseTable
 from sirfarm.recipe.refusals import Refusal, under
 from sirfarm.recipe.units import MM
@@ -62,12 +65,23 @@ def _outermost(value: Value) -> np.ndarray:
     return np.where([1, 1, 0], value.low, value.high) if len(value.shape) == 2 else value.low
 
 
-class SequenceTable(Table):
+class SequenceTable(Output):
     kind: str
     receivers: _Elements = key("the elements that listen, counted from 0; without it, all", None)
     excitation: Annotated[PulseTable | None, OneOf(PulseTable)] = key(
         "what drives the elements in this sequence, through the response of [pulse]", None
     )
+    clean: bool = key("true spares it all the faults under [acquisition], tgc included", False)
+    without: list[Fault] = key("the faults under [acquisition] that it is spared", [])
+
+    @field_validator("without", mode="before")
+    @classmethod
+    def _listed(cls, raw: Any) -> Any:
+        return raw if isinstance(raw, list) else [raw]
+
+    @property
+    def spared(self) -> tuple[Fault, ...]:
+        return FAULTS if self.clean else tuple(self.without)
 
     def check(self, probe: Probe) -> int:
         """Refuse what cannot be fired on this probe, in any sample. Return the number of transmits."""

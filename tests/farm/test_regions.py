@@ -34,7 +34,7 @@ def test_the_cluster_sums_regions_to_the_same_bits_as_one_process(split, client,
 
 def test_every_scatterer_lies_in_exactly_one_region(split):
     recipe, regions = split[1].recipe, split[1].regions
-    parts = np.concatenate([recipe.draw(3).scatterers(0, depths)[0] for depths in regions])
+    parts = np.concatenate([recipe.draw(3).scatterers(0, region.depths)[0] for region in regions])
     assert sorted(map(tuple, parts)) == sorted(map(tuple, recipe.draw(3).scatterers()[0]))
 
 

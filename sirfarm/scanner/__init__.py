@@ -1,0 +1,1 @@
+"""What a scanner does to ideal echoes: its faults, its receive chain and the form of its output."""

@@ -1,0 +1,84 @@
+"""All that degrades one sequence of one sample, from its firing to its time samples."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sirfarm.model.checks import Array
+from sirfarm.model.setup import Conditions, Recording
+from sirfarm.model.transmits import Transmits
+
+
+@dataclass(frozen=True)
+class Noise:
+    """White and Gaussian, `snr` dB below the mean square of the RF that it is added to."""
+
+    snr: float
+    stream: np.random.SeedSequence
+
+
+@dataclass(frozen=True)
+class TimeGain:
+    """A gain that rises by `slope` dB for each metre of depth, up to `most` dB."""
+
+    slope: float
+    most: float
+
+    def curve(self, conditions: Conditions, time_samples: int) -> Array:
+        times = conditions.start + np.arange(time_samples) / conditions.sampling_frequency
+        return 10 ** (np.clip(self.slope * conditions.sound_speed * times / 2, 0, self.most) / 20)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """`screen` and `gains` have a value for each element of the probe. A dead element's gain is 0."""
+
+    screen: Array | None = None
+    gains: Array | None = None
+    noise: Noise | None = None
+    time_gain: TimeGain | None = None
+
+    def fire(self, commanded: Recording) -> Recording:
+        """What the engine must simulate. Delays cannot wait for the time samples, which may alias."""
+        if self.screen is None and self.gains is None:
+            return commanded
+        transmits = commanded.transmits
+        fired = Transmits(
+            transmits.delays + (0 if self.screen is None else self.screen),
+            transmits.apodization * (1 if self.gains is None else self.gains),
+            receivers=transmits.receivers,
+        )
+        delays = None if self.screen is None else self.screen[transmits.receivers]
+        return replace(commanded, transmits=fired, receive_delays=delays)
+
+    def receive(
+        self, echoes: Array, recording: Recording, conditions: Conditions, frames: int
+    ) -> tuple[Array, float]:
+        """The RF, and the rms of its noise before the time gain. `echoes` is left as it is.
+
+        Both are (frame, transmit, time, receiver), in which a single frame stands for `frames` alike.
+        """
+        rf, level = echoes, 0.0
+        if self.gains is not None:
+            rf = rf * self.gains[recording.transmits.receivers].astype(rf.dtype)
+        if self.noise is not None:
+            level = _rms(rf) * 10 ** (-self.noise.snr / 20)
+            rf = _with_noise(np.broadcast_to(rf, (frames, *rf.shape[1:])), level, self.noise.stream)
+        if self.time_gain is not None:
+            curve = self.time_gain.curve(conditions, recording.time_samples).astype(rf.dtype)
+            rf = np.multiply(rf, curve[:, None], out=None if rf is echoes else rf)
+        return rf, level
+
+
+def _rms(rf: Array) -> float:
+    energy = sum(np.einsum("ij,ij->", one, one, dtype=float) for frame in rf for one in frame)
+    return float(np.sqrt(energy / rf.size))
+
+
+def _with_noise(rf: Array, level: float, stream: np.random.SeedSequence) -> Array:
+    random, noisy = np.random.Generator(np.random.PCG64(stream)), np.empty(rf.shape, rf.dtype)
+    for transmit in np.ndindex(rf.shape[:2]):
+        noise = random.standard_normal(rf.shape[2:], np.float32)
+        noise *= level
+        np.add(rf[transmit], noise, out=noisy[transmit])
+    return noisy

@@ -1,0 +1,81 @@
+"""The form in which a sequence is stored: RF or IQ, in floats or in 16-bit integers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from sirfarm.model.checks import Array
+
+FULL_SCALE = 32767
+HOLE = -32768  # no value is rounded to this
+
+_FLAT = 0.9  # the share of the IQ's band that its filter passes unchanged
+_PADDING = 96  # IQ time samples, in which the filter's ringing dies away before it can wrap round
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """With a `demodulation_frequency` it is IQ, at every `decimation`-th instant of the RF."""
+
+    demodulation_frequency: float | None = None
+    decimation: int = 1
+    integers: bool = False
+
+    @property
+    def iq(self) -> bool:
+        return self.demodulation_frequency is not None
+
+    def time_samples(self, recorded: int) -> int:
+        return -(-recorded // self.decimation)
+
+    def encode(self, rf: Array, sampling_frequency: float, start: float) -> tuple[Array, float | None]:
+        """What is stored of RF (..., time, receiver), and the scale if that is integers."""
+        if self.demodulation_frequency is not None:
+            rf = demodulate(rf, sampling_frequency, start, self.demodulation_frequency, self.decimation)
+        return quantize(rf) if self.integers else (rf, None)
+
+
+def demodulate(
+    rf: Array, sampling_frequency: float, start: float, frequency: float, decimation: int
+) -> Array:
+    """IQ (..., time, receiver) such that rf(t) = Re[iq(t) · exp(2πi · frequency · t)], within its band."""
+    times = start + np.arange(0, rf.shape[-2], decimation) / sampling_frequency
+    period, rate = fft.next_fast_len(len(times) + _PADDING, real=True), sampling_frequency / decimation
+    frequencies = fft.rfftfreq(period * decimation, 1 / sampling_frequency)
+    gains = _low_pass((frequencies - frequency) / (rate / 2)) * 2 / decimation
+    gains[(frequencies == 0) | np.isclose(frequencies, sampling_frequency / 2, rtol=1e-12)] /= 2
+    # The band is no wider than the IQ's rate, so each of its bins folds onto a place of its own.
+    band = np.flatnonzero(gains)[:period]
+    weights = gains[band, None].astype(np.float32)
+    carrier = np.exp(-2j * np.pi * frequency * times)[:, None].astype(np.complex64)
+    iq = np.empty((*rf.shape[:-2], len(times), rf.shape[-1]), np.complex64)
+    folded = np.zeros((period, rf.shape[-1]), np.complex64)
+    for transmit in np.ndindex(rf.shape[:-2]):
+        folded[band % period] = fft.rfft(rf[transmit], period * decimation, axis=0)[band] * weights
+        np.multiply(fft.ifft(folded, axis=0)[: len(times)], carrier, out=iq[transmit])
+    return iq
+
+
+def quantize(values: Array) -> tuple[Array, float]:
+    """Integers, and the scale that restores them. Complex values gain a last axis, of I and Q."""
+    if np.iscomplexobj(values):
+        values = values[..., None].view(values.real.dtype)
+    peak = float(np.maximum(values.max(), -values.min()))
+    if not np.isfinite(peak):
+        raise FloatingPointError("The RF is not finite, so it has no scale in int16.")
+    scale, counts = peak / FULL_SCALE or 1.0, np.empty(values.shape, np.int16)
+    for transmit in np.ndindex(values.shape[:2]):
+        counts[transmit] = np.rint(np.divide(values[transmit], scale, dtype=float))
+    return counts, scale
+
+
+def restore(counts: Array, scale: float, *, iq: bool) -> Array:
+    """The float32 RF or complex64 IQ that `quantize` was given, with NaN in any hole."""
+    values = np.where(counts == HOLE, np.float32(np.nan), counts * np.float32(scale))
+    return np.ascontiguousarray(values).view(np.complex64)[..., 0] if iq else values
+
+
+def _low_pass(offsets: Array) -> Array:
+    """A gain that falls from 1 to 0 as a raised cosine, by an offset of ±1."""
+    return (1 + np.cos(np.pi * np.clip((abs(offsets) - _FLAT) / (1 - _FLAT), 0, 1))) / 2
