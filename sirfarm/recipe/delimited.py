@@ -25,15 +25,16 @@ Line = tuple[int, str]
 Row = tuple[int, list[str]]
 
 
-def read_columns(path: Path, names: Sequence[str]) -> np.ndarray:
-    """The columns that the header calls `names`, in that order. Other columns are ignored."""
+def read_columns(path: Path, names: Sequence[str], optional: Sequence[str] = ()) -> np.ndarray:
+    """The columns that the header calls `names`, then those of `optional` that it has. Others are ignored."""
     lines = _lines(path)
     for position, line in enumerate(lines[:_LONGEST_PREAMBLE]):
         for delimiter in _DELIMITERS:
             cells = [cell for _, row in _rows(path, [line], delimiter) for cell in row]
             header = [re.sub(r"[\W_]+", "_", cell.lower()).strip("_") for cell in cells]
             if set(names) <= set(header):
-                return _read_body(path, lines[position + 1 :], delimiter, header, names)
+                found = [*names, *(name for name in optional if name in header)]
+                return _read_body(path, lines[position + 1 :], delimiter, header, found)
     raise InputError(f"{path} has no header with the columns {','.join(names)}. Add or correct that line.")
 
 

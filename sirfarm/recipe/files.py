@@ -106,7 +106,7 @@ def _locate(folder: Path, name: str, *suffixes: str) -> Path:
 
 
 @contextmanager
-def _reading(path: Path, cure: str) -> Iterator[None]:
+def reading(path: Path | str, cure: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -127,7 +127,7 @@ def _real(path: Path, array: Any) -> np.ndarray:
 
 
 def _read_npy(path: Path, most: int, axes: int = 2) -> np.ndarray:
-    with _reading(path, "Save a plain array of numbers with numpy.save."):
+    with reading(path, "Save a plain array of numbers with numpy.save."):
         mapped = np.lib.format.open_memmap(path, mode="r")  # refuses pickled objects
     _check_size(path, mapped.shape, most)
     if not 1 <= mapped.ndim <= axes:
@@ -138,7 +138,7 @@ def _read_npy(path: Path, most: int, axes: int = 2) -> np.ndarray:
 def _read_matlab(path: Path) -> np.ndarray:
     import h5py  # imported here: few recipes need it
 
-    with _reading(path, "Save it from MATLAB with -v7 or -v7.3."):
+    with reading(path, "Save it from MATLAB with -v7 or -v7.3."):
         arrays = _read_matlab_hdf5(path) if h5py.is_hdf5(path) else _read_matlab_5(path)
     positions, amplitudes = (_real(path, array) for array in arrays)
     count = amplitudes.size

@@ -1,16 +1,28 @@
 """The kinds of `[[phantom.parts]]`. Importing a module makes its kinds known."""
 
-from sirfarm.recipe.parts import files, motion, motion_compression, motion_flow, shapes, speckle, targets
+from sirfarm.recipe.parts import (
+    anatomy,
+    files,
+    motion,
+    motion_compression,
+    motion_flow,
+    python,
+    shapes,
+    speckle,
+    targets,
+)
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
 
 __all__ = [
     "Extent",
     "PartTable",
     "Setting",
+    "anatomy",
     "files",
     "motion",
     "motion_compression",
     "motion_flow",
+    "python",
     "shapes",
     "speckle",
     "targets",

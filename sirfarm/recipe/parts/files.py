@@ -12,9 +12,10 @@ from sirfarm.phantom.regions import Box
 from sirfarm.recipe.distributions import Constant, Integers
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.files import digest, read_scatterers
+from sirfarm.recipe.folders import chosen_names
 from sirfarm.recipe.keys import Reader, key
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
-from sirfarm.recipe.refusals import Refusal, shown, under
+from sirfarm.recipe.refusals import under
 from sirfarm.recipe.values import Value
 
 
@@ -27,10 +28,7 @@ class ScattererFiles(Value):
 
 class _ReadScattererFiles(Reader):
     def read(self, raw: Any, word: str, folder: Path) -> ScattererFiles:
-        names = raw["choice"] if isinstance(raw, dict) and list(raw) == ["choice"] else [raw]
-        if not (isinstance(names, list) and names and all(isinstance(name, str) for name in names)):
-            raise Refusal(f'is {shown(raw)}, but must be a path in quotes, or {{ choice = ["a.npy", ...] }}.')
-        files = tuple((name, read_scatterers(folder, name)) for name in names)
+        files = tuple((name, read_scatterers(folder, name)) for name in chosen_names(raw))
         law = Integers(0, len(files) - 1) if len(files) > 1 else Constant(np.array(0.0))
         return ScattererFiles(word, law, raw, " ".join(digest(rows) for _, rows in files), files=files)
 

@@ -1,0 +1,151 @@
+"""One file, a choice of files or a folder of them, from which each sample uses one."""
+
+import hashlib
+import os
+import unicodedata
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from sirfarm.errors import InputError
+from sirfarm.recipe.distributions import Constant, Integers
+from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.refusals import Refusal, shown
+from sirfarm.recipe.text import check_file
+from sirfarm.recipe.values import Value
+
+MOST_FILES = 200_000
+MOST_CARRIED_BYTES = 64 * 2**20  # of all the files of one key; workers read more by path
+
+_MOST_NAMED = 5
+_MOST_THREADS = 4
+
+Summary = TypeVar("Summary")
+
+
+@dataclass(frozen=True)
+class Member:
+    """A file as it was when it was checked. It carries its content, or else finds it by path."""
+
+    path: str
+    sha256: str
+    content: bytes | None = field(compare=False, repr=False)
+
+    def read(self) -> bytes:
+        if self.content is not None:
+            return self.content
+        content = _content(Path(self.path), "Every worker must see inputs this large under the same path.")
+        if hashlib.sha256(content).hexdigest() != self.sha256:
+            raise InputError(f"{self.path} has changed since the run began. Restore it, and resume.")
+        return content
+
+
+@dataclass(frozen=True, kw_only=True)
+class Collection(Value, Generic[Summary]):
+    """Files, and what checking each one found. The value itself is the index of a sample's file."""
+
+    members: tuple[Member, ...] = field(repr=False)
+    summaries: tuple[Summary, ...] = field(repr=False)
+
+    def pick(self, draws: Draws) -> tuple[Member, Summary]:
+        index = round(draws.number(self))
+        return self.members[index], self.summaries[index]
+
+
+@dataclass(frozen=True)
+class FileType(Generic[Summary]):
+    """`check` reads a file whole, and returns the digest that stands for it and a small summary."""
+
+    noun: str
+    suffixes: tuple[str, ...]
+    most_bytes: int
+    check: Callable[[Member], tuple[str, Summary]]
+    threads: int = _MOST_THREADS
+
+    def collect(self, raw: Any, word: str, folder: Path) -> Collection[Summary]:
+        paths = self._paths(raw, folder)
+        for path in paths:
+            check_file(path, self.most_bytes)
+        carried = sum(path.stat().st_size for path in paths) <= MOST_CARRIED_BYTES
+        members, digests, summaries = zip(*self._check_all(paths, carried), strict=True)
+        law = Integers(0, len(paths) - 1) if len(paths) > 1 else Constant(np.array(0.0))
+        digest = f"sha256:{hashlib.sha256(' '.join(digests).encode()).hexdigest()}"
+        return Collection(word, law, raw, digest, members=members, summaries=summaries)
+
+    def _paths(self, raw: Any, folder: Path) -> list[Path]:
+        paths: list[Path] = []
+        for name in chosen_names(raw):
+            path = folder / name
+            paths += self._listing(path) if os.path.isdir(path) else [path]  # noqa: PTH112 - never raises
+            if len(paths) > MOST_FILES:
+                raise InputError(f"{path} brings the {self.noun}s to over {MOST_FILES:,}. Use fewer.")
+        return paths
+
+    def _listing(self, folder: Path) -> list[Path]:
+        """In an order that no file system, locale or form of accents changes."""
+        wanted = (path for path in _walk(folder, set()) if path.name.lower().endswith(self.suffixes))
+        if not (paths := list(islice(wanted, MOST_FILES + 1))):
+            raise InputError(
+                f"the folder {folder} holds no {self.noun}. Put files in it that end in "
+                f"{', '.join(self.suffixes)}."
+            )
+        return sorted(paths, key=lambda path: (unicodedata.normalize("NFC", path.as_posix()), str(path)))
+
+    def _check_all(self, paths: list[Path], carried: bool) -> list[tuple[Member, str, Summary]]:
+        def check(path: Path) -> tuple[Member, str, Summary] | str:
+            try:
+                content = _content(path, "Check its permissions.")
+                name, sha256 = str(path.absolute()), hashlib.sha256(content).hexdigest()
+                member = Member(name, sha256, content)
+                return member if carried else Member(name, sha256, None), *self.check(member)
+            except InputError as error:
+                return str(error)
+
+        checked, faults = [], []
+        with ThreadPoolExecutor(self.threads) as pool:
+            for first in range(0, len(paths), 64):
+                for outcome in pool.map(check, paths[first : first + 64]):
+                    if isinstance(outcome, str):
+                        faults.append(outcome)
+                    else:
+                        checked.append(outcome)
+                if len(faults) > _MOST_NAMED:
+                    faults[_MOST_NAMED:] = [f"More {self.noun}s cannot be used either."]
+                    break
+        if faults:
+            raise InputError("\n".join(faults))
+        return checked
+
+
+def chosen_names(raw: Any) -> list[str]:
+    """The paths in "a.npy" or { choice = ["a.npy", "b.npy"] }."""
+    names = raw["choice"] if isinstance(raw, dict) and list(raw) == ["choice"] else [raw]
+    if not (isinstance(names, list) and names and all(isinstance(name, str) and name for name in names)):
+        raise Refusal(f'is {shown(raw)}, but must be a path in quotes, or {{ choice = ["a", "b", ...] }}.')
+    return names
+
+
+def _content(path: Path, cure: str) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}). {cure}") from None
+
+
+def _walk(folder: Path, above: set[Path]) -> Iterator[Path]:
+    """All files in and below a folder, but for the hidden. A link back to a folder above is not followed."""
+    if (real := folder.resolve()) in above:
+        return
+    try:
+        with os.scandir(folder) as scan:
+            entries = [(entry.name, entry.is_dir()) for entry in scan]
+    except OSError as error:
+        raise InputError(f"{folder} cannot be listed ({error.strerror}). Check its permissions.") from None
+    for name, is_folder in entries:
+        if not name.startswith(".") and name not in ("__MACOSX", "@eaDir"):
+            yield from _walk(folder / name, above | {real}) if is_folder else [folder / name]

@@ -1,0 +1,226 @@
+"""Parts that take their pattern from a file: pictures, and maps of tissues."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from sirfarm.phantom.phantom import Layer
+from sirfarm.phantom.regions import Box, Cover
+from sirfarm.phantom.solids import rotation
+from sirfarm.phantom.voxels import ENDLESS, VoxelRegion, Voxels
+from sirfarm.recipe.distributions import Integers
+from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.folders import Collection, Member
+from sirfarm.recipe.keys import COORDINATE, Drawn, Fixed, Reader, key
+from sirfarm.recipe.label_maps import LABEL_MAPS, MapSummary, read_labels
+from sirfarm.recipe.parts.base import PartTable, Setting
+from sirfarm.recipe.parts.tissues import ReadTissues, Tissues
+from sirfarm.recipe.pictures import PICTURES, WHITE, read_picture
+from sirfarm.recipe.refusals import Refusal
+from sirfarm.recipe.units import MM
+from sirfarm.recipe.values import Limits, Value
+
+_Direction = Literal["x", "y", "z", "-x", "-y", "-z"]
+_ANGLE = Limits(-360, 360)
+_DEFAULT_AXES = {  # by the number of axes, and whether the file is NIfTI
+    (2, False): ("z", "x"),
+    (3, False): ("z", "x", "y"),
+    (2, True): ("-x", "-z"),
+    (3, True): ("-x", "-z", "-y"),
+}
+
+
+class _ReadPictures(Reader):
+    def read(self, raw: Any, word: str, folder: Path) -> Collection[float]:
+        return PICTURES.collect(raw, word, folder)
+
+
+class _ReadLabelMaps(Reader):
+    def read(self, raw: Any, word: str, folder: Path) -> Collection[MapSummary]:
+        return LABEL_MAPS.collect(raw, word, folder)
+
+
+class _Placed(PartTable):
+    """A grid that is mirrored, then turned, then moved."""
+
+    center_mm: Annotated[Value | None, Drawn(COORDINATE, ((3,),), "[x, y, z]")] = key(
+        "where its middle lies; without it, in the middle of the box", None
+    )
+    flip: list[Literal["x", "y", "z"]] = key(
+        "the axes along which it is mirrored, each in half the samples", []
+    )
+
+    def _center(self, draws: Draws, setting: Setting) -> np.ndarray:
+        if self.center_mm is None:
+            return (setting.box.low + setting.box.high) / 2
+        return draws.array(self.center_mm, "xyz")
+
+    def _axes(self, draws: Draws, turns: Value) -> np.ndarray:
+        angles = draws.array(turns, "xyz")
+        turn = rotation(angles if angles.ndim else angles * [0, 1, 0])
+        flips = [a in self.flip and draws.number(Value(f"flip_{a}", Integers(0, 1), None)) for a in "xyz"]
+        return np.asarray(turn * np.where(flips, -1, 1))
+
+    def _require_near(self, earlier: Box, reach: np.ndarray) -> None:
+        center = self.center_mm
+        if center and ((center.low - reach > earlier.high) | (center.high + reach < earlier.low)).any():
+            raise Refusal(
+                "puts the part outside the scatterers before it. Move it, or check that it is in mm.",
+                "center_mm",
+            )
+
+
+class Picture(_Placed):
+    """A picture in the imaging plane, whose shades scale the scatterers of the parts before it."""
+
+    kind: Literal["picture"]
+    path: Annotated[Collection, _ReadPictures()] = key(
+        "a picture, or a folder or choice of pictures from which each sample draws one"
+    )
+    echogenicity_db: Annotated[
+        Value, Drawn(Limits(-200, 100, also=-np.inf), ((2,),), "[black, white], such as [-40, 0]")
+    ] = key("the brightness of [black, white], against the background", [-40, 0])
+    shades: Literal["db", "amplitude"] = key("what grows evenly from black to white", "db")
+    size_mm: Annotated[Value | None, Drawn(Limits(0.01, 2000), ((2,),), "[width, height]")] = key(
+        "the [width, height] that it is fitted to; without it, those of the box", None
+    )
+    fit: Literal["crop", "contain", "stretch"] = key(
+        "crop fills that size and cuts off the rest, contain shows all, and stretch distorts", "crop"
+    )
+    rotation_deg: Annotated[Value, Drawn(_ANGLE)] = key("a turn about y, from +z toward +x", 0)
+    class_id: Annotated[int | None, Fixed(Limits(0, 255, whole=True))] = key(
+        "the class in masks of all that is not transparent; without it, classes stay as they were", None
+    )
+
+    @model_validator(mode="after")
+    def _check_shades(self) -> Self:
+        if self.shades == "db" and np.isinf(self.echogenicity_db.low).any():
+            raise Refusal(
+                'holds -inf, from which dB cannot grow evenly. Use -60, or add shades = "amplitude".',
+                "echogenicity_db",
+            )
+        return self
+
+    def survey(self, setting: Setting) -> None:
+        self._center(Draws(0, None), setting)
+        if self.size_mm is None and not setting.box.size[::2].all():
+            raise Refusal("is missing, and the box has no area to fit the picture to. Add it.", "size_mm")
+
+    def check_reach(self, earlier: Box) -> None:
+        radius = np.linalg.norm(self.size_mm.high if self.size_mm else earlier.size) / 2
+        self._require_near(earlier, np.array([radius, ENDLESS, radius]))
+
+    def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
+        member, aspect = self.path.pick(draws)
+        frame = draws.array(self.size_mm, "side") if self.size_mm else setting.box.size[::2]
+        size = frame
+        if self.fit != "stretch":
+            height = (max if self.fit == "crop" else min)(frame[0] / aspect, frame[1])
+            size = np.array([aspect * height, height])
+        meaning = partial(self._meaning, draws.array(self.echogenicity_db, "shade"))
+
+        def read() -> Voxels:
+            codes = read_picture(member).T[:, None, :]
+            return Voxels(codes, np.insert(size, 1, ENDLESS) / codes.shape, meaning)
+
+        center, axes = self._center(draws, setting), self._axes(draws, self.rotation_deg)
+        return [VoxelRegion(read, center, axes, np.insert(np.minimum(frame, size), 1, ENDLESS))]
+
+    def _meaning(self, ends: np.ndarray, codes: np.ndarray) -> Cover:
+        seen = codes > WHITE
+        shade, opacity = (codes[seen] & WHITE) / WHITE, (codes[seen] >> 16) / WHITE
+        if self.shades == "db":
+            gain = 10 ** (np.interp(shade, [0, 1], ends) / 20)
+        else:
+            gain = np.interp(shade, [0, 1], 10 ** (ends / 20))
+        return Cover(seen, opacity * gain + (1 - opacity), self.class_id, multiplies=True)
+
+
+class LabelMap(_Placed):
+    """Tissues from a 2-D or 3-D map of labels, which scale the scatterers of the parts before them."""
+
+    kind: Literal["label-map"]
+    path: Annotated[Collection, _ReadLabelMaps()] = key(
+        "a .npy or NIfTI file, or a folder or choice of them from which each sample draws one"
+    )
+    tissues: Annotated[Tissues, ReadTissues()] = key(
+        "a list of tables with label, echogenicity_db and perhaps class_id and name, or a CSV file of them"
+    )
+    voxel_mm: Annotated[
+        Value | None, Drawn(Limits(1e-4, 1000), ((), (2,), (3,)), "one size, or one for each axis of the map")
+    ] = key("the size of a voxel, or its sizes along the map's axes; without it, as NIfTI gives them", None)
+    axes: list[_Direction] | None = key('where each axis of the map points, such as ["z", "-x"]', None)
+    scale: Annotated[Value, Drawn(Limits(1e-3, 1000))] = key("a factor on the size of the map", 1)
+    rotation_deg: Annotated[Value, Drawn(_ANGLE, ((), (3,)), "one angle, or three as [x, y, z]")] = key(
+        "a turn about y, from +z toward +x, or turns about [x, y, z] in that order", 0
+    )
+
+    @model_validator(mode="after")
+    def _check_maps(self) -> Self:
+        known = {0, *(tissue.label for tissue in self.tissues.rows)}
+        for member, summary in zip(self.path.members, self.path.summaries, strict=True):
+            name, count = member.path, len(summary.shape)
+            if missing := sorted(summary.labels - known):
+                listed = ", ".join(map(str, missing[:20])) + (", ..." if len(missing) > 20 else "")
+                raise Refusal(f"has no tissue for label {listed} of {name}. Add one for each.", "tissues")
+            if self.voxel_mm is None and summary.spacing is None:
+                raise Refusal(
+                    f"is missing, and {name} does not give the size of a voxel. Add it.", "voxel_mm"
+                )
+            if self.voxel_mm is not None and self.voxel_mm.shape not in ((), (count,)):
+                raise Refusal(f"must be one size or {count}, because {name} has {count} axes.", "voxel_mm")
+            wanted = ["x", "z"] if count == 2 else ["x", "y", "z"]
+            if self.axes is not None and sorted(axis[-1] for axis in self.axes) != wanted:
+                raise Refusal(f"must name each of {', '.join(wanted)} once: {name} has {count} axes.", "axes")
+            if self.voxel_mm is None and not 1e-4 <= (width := self._diagonal(summary)) <= 5:
+                raise Refusal(
+                    f"is missing, and by its header {name} is {width / MM:g} mm across. "
+                    "Correct the header's units, or add it.",
+                    "voxel_mm",
+                )
+        return self
+
+    def _diagonal(self, summary: MapSummary) -> float:
+        spacing = self.voxel_mm.high if self.voxel_mm else np.array(summary.spacing)
+        return float(np.linalg.norm(spacing * summary.shape))
+
+    def survey(self, setting: Setting) -> None:
+        self._center(Draws(0, None), setting)
+
+    def check_reach(self, earlier: Box) -> None:
+        radius = max(map(self._diagonal, self.path.summaries)) * self.scale.high / 2
+        self._require_near(earlier, np.array([radius, ENDLESS, radius]))
+
+    def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
+        member, summary = self.path.pick(draws)
+        voxel = draws.array(self.voxel_mm, "axis") if self.voxel_mm else np.array(summary.spacing)
+        shape = np.array(summary.shape)
+        spacing = np.broadcast_to(voxel, len(shape)) * draws.number(self.scale)
+        names = list(self.axes or _DEFAULT_AXES[len(shape), summary.spacing is not None])
+        if len(shape) == 2:
+            names, spacing, shape = [*names, "y"], np.append(spacing, ENDLESS), np.append(shape, 1)
+        directions = [np.eye(3)["xyz".index(name[-1])] * (-1 if "-" in name else 1) for name in names]
+        axes = self._axes(draws, self.rotation_deg) @ np.transpose(directions)
+        read = partial(_tissue_voxels, member, spacing, *self._draw_tissues(draws))
+        return [VoxelRegion(read, self._center(draws, setting), axes, spacing * shape)]
+
+    def _draw_tissues(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """The gain and the class of each label. The gain is NaN for a label with no tissue."""
+        length = self.tissues.rows[-1].label + 1
+        gains, classes = np.full(length, np.nan), np.zeros(length, np.uint8)
+        for tissue in self.tissues.rows:
+            own = draws.within(f"tissues.{tissue.label}")
+            gains[tissue.label] = 10 ** (own.number(tissue.echogenicity_db) / 20)
+            classes[tissue.label] = round(own.number(tissue.class_id)) if tissue.class_id else tissue.label
+        return gains, classes
+
+
+def _tissue_voxels(member: Member, spacing: np.ndarray, gains: np.ndarray, classes: np.ndarray) -> Voxels:
+    def meaning(labels: np.ndarray) -> Cover:
+        listed = ~np.isnan(gains[labels])
+        return Cover(listed, gains[labels[listed]], classes[labels[listed]])
+
+    return Voxels(np.atleast_3d(read_labels(member)), spacing, meaning)
