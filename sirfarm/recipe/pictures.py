@@ -30,7 +30,8 @@ def read_picture(member: Member) -> np.ndarray:
     from PIL import Image
 
     with reading(member.path, _CURE):
-        shade, opacity = _decode(member, LONGEST_SIDE)
+        image, _, tags = _upright(member, LONGEST_SIDE)
+        shade, opacity = _planes(member, image, tags)
     if (factor := math.ceil(max(shade.shape) / LONGEST_SIDE)) > 1:
         size = [math.ceil(length / factor) for length in shade.shape[::-1]]
 
@@ -46,13 +47,10 @@ def read_picture(member: Member) -> np.ndarray:
 def _check(member: Member) -> tuple[str, float]:
     """The file's digest, and the picture's width over its height."""
     with reading(member.path, _CURE):
-        image = _open(member)
-        width, height = image.size
-        # Pillow gives a TIFF's size upright, and that of the others as stored.
-        if image.format != "TIFF" and image.getexif().get(_ORIENTATION) in (5, 6, 7, 8):
-            width, height = height, width
-        _decode(member, 1)
-    return member.sha256, width / height
+        image, aspect, tags = _upright(member, 1)
+        # Once it is decoded, only deep grey can still have a fault in its pixels.
+        _planes(member, image if _is_deep(image) else image.crop((0, 0, 1, 1)), tags)
+    return member.sha256, aspect
 
 
 def _open(member: Member) -> "Image":
@@ -70,15 +68,30 @@ def _open(member: Member) -> "Image":
     return image
 
 
-def _decode(member: Member, side: int) -> tuple[np.ndarray, np.ndarray]:
-    """Shade and opacity. A JPEG is read whole, but at a fraction of its size if that still has `side`."""
-    from PIL import ImageCms, ImageOps
+def _upright(member: Member, side: int) -> tuple["Image", float, dict]:
+    """The picture, its aspect and its TIFF tags. A JPEG is decoded at a half to an eighth of its size
+    where that leaves it `side` pixels long.
+    """
+    from PIL import ImageOps
 
     image = _open(member)
-    image.draft(None, (max(1, side * image.width // max(image.size)), 1))
-    tags = dict(getattr(image, "tag_v2", {}))
+    (width, height), tags = image.size, dict(getattr(image, "tag_v2", {}))
+    # Pillow gives a TIFF's size upright, and that of the others as stored.
+    turned = image.format != "TIFF" and image.getexif().get(_ORIENTATION) in (5, 6, 7, 8)
+    image.draft(None, (max(1, side * width // max(width, height)), 1))
     ImageOps.exif_transpose(image, in_place=True)
-    if image.mode[0] in "IF":
+    return image, height / width if turned else width / height, tags
+
+
+def _is_deep(image: "Image") -> bool:
+    return image.mode[0] in "IF"
+
+
+def _planes(member: Member, image: "Image", tags: dict) -> tuple[np.ndarray, np.ndarray]:
+    """Shade and opacity."""
+    from PIL import ImageCms
+
+    if _is_deep(image):
         shade = _deep_shade(member, np.asarray(image), tags)
         hidden = np.asarray(image) == image.info.get("transparency", -1)
         return shade, np.where(hidden, np.uint16(0), np.uint16(WHITE))

@@ -59,8 +59,7 @@ class _Placed(PartTable):
         return draws.array(self.center_mm, "xyz")
 
     def _axes(self, draws: Draws, turns: Value) -> np.ndarray:
-        angles = draws.array(turns, "xyz")
-        turn = rotation(angles if angles.ndim else angles * [0, 1, 0])
+        turn = rotation(draws.array(turns, "xyz"))
         flips = [a in self.flip and draws.number(Value(f"flip_{a}", Integers(0, 1), None)) for a in "xyz"]
         return np.asarray(turn * np.where(flips, -1, 1))
 
@@ -185,7 +184,7 @@ class LabelMap(_Placed):
 
     def _diagonal(self, summary: MapSummary) -> float:
         spacing = self.voxel_mm.high if self.voxel_mm else np.array(summary.spacing)
-        return float(np.linalg.norm(spacing * summary.shape))
+        return float(np.linalg.norm(spacing * np.array(summary.shape)))
 
     def survey(self, setting: Setting) -> None:
         self._center(Draws(0, None), setting)
