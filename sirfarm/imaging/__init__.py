@@ -1,0 +1,1 @@
+"""Pictures from RF: the beamformer, and the sheet of a preview."""

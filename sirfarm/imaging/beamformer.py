@@ -1,0 +1,119 @@
+"""Delay-and-sum images from any probe and any transmits."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sirfarm.errors import InputError
+from sirfarm.imaging.plan import BLOCK, Plan, make_plan, pixel_order
+from sirfarm.imaging.traces import GUARD, Clock, Traces
+from sirfarm.model.checks import Array, finite, real_array, within
+from sirfarm.model.probe import Probe
+from sirfarm.model.pulse import Pulse
+from sirfarm.model.steering import element_numbers
+from sirfarm.model.transmits import Transmits
+
+FLOOR_DB = -200.0
+_TRACE_BYTES = 24 << 20  # summed in one pass: enough to repay its tables of delays, and to stay in cache
+
+
+def beamform(
+    rf: Array,
+    probe: Probe,
+    pulse: Pulse,
+    transmits: Transmits,
+    x: ArrayLike,
+    z: ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    sampling_frequency: float,
+    start: float = 0.0,
+    sound_speed: float = 1540.0,
+    f_number: float | None = None,
+    window: str = "tukey25",
+    chosen: ArrayLike | None = None,
+    demodulation_frequency: float | None = None,
+) -> Array:
+    """The complex64 image (…, z, x) of `rf` (…, transmit, time, receiver), or with `y` the (…, z, x, y).
+
+    A unit point scatterer gives a magnitude near 1, and a pixel that nothing reaches gives 0. An `f_number`
+    of 0 takes every element, and None one that suits their width. `chosen` lists the transmits to use.
+    Complex `rf` is the analytic signal times exp(−2πi · `demodulation_frequency` · t).
+    """
+    rf = np.asarray(rf)
+    _check_fit(rf, probe, pulse, transmits, demodulation_frequency)
+    within("sampling_frequency", sampling_frequency, 1e3, 1e12, " Hz")
+    within("sound_speed", sound_speed, 100, 20_000, " m/s")
+    if f_number is not None:
+        within("f_number", f_number, 0, 100)
+    axes = [
+        real_array(name, axis).ravel() for name, axis in (("z", z), ("x", x), ("y", 0 if y is None else y))
+    ]
+    shape = tuple(len(axis) for axis in axes)
+    frames = rf.reshape(-1, *rf.shape[-3:])
+    images = np.zeros((len(frames), np.prod(shape)), np.complex64)
+    used = element_numbers("chosen", chosen, len(transmits))
+    used = used[transmits._active[used].any(1)]
+    if images.size and len(used):
+        plan = make_plan(probe, pulse, transmits, used, sound_speed, f_number, window)
+        clock = Clock(sampling_frequency, finite("start", start), rf.shape[-2], demodulation_frequency)
+        _fill(images, frames, plan, Traces(plan, pulse, transmits, clock), axes, sound_speed)
+    return images.reshape(rf.shape[:-3] + shape[: 2 if y is None else 3])
+
+
+def decibels(image: Array) -> Array:
+    """The B-mode: 20 · log10 of the magnitude, no lower than `FLOOR_DB`."""
+    return 20 * np.log10(np.maximum(abs(image), np.float32(10 ** (FLOOR_DB / 20))))
+
+
+def _check_fit(
+    rf: Array, probe: Probe, pulse: Pulse, transmits: Transmits, demodulation: float | None
+) -> None:
+    if (columns := transmits.delays.shape[1]) != len(probe):
+        raise InputError(f"The transmits are for {columns} elements, but the probe has {len(probe)}.")
+    pulse._check_fit(transmits.delays.shape)
+    wanted = len(transmits), len(transmits.receivers)
+    if rf.ndim < 3 or (rf.shape[-3], rf.shape[-1]) != wanted or not rf.shape[-2]:
+        raise InputError(f"rf has shape {rf.shape}, but must end in ({wanted[0]}, time, {wanted[1]}).")
+    if np.iscomplexobj(rf) != (demodulation is not None):
+        raise InputError("Give demodulation_frequency for complex rf, and only then.")
+
+
+def _fill(
+    images: Array, rf: Array, plan: Plan, traces: Traces, axes: list[Array], sound_speed: float
+) -> None:
+    from sirfarm.imaging.summing import add_legs  # imported here: it brings Numba
+
+    order = pixel_order(axes)
+    z, x, y = np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij")
+    pixels = np.stack([each.ravel()[order] for each in (x, y, z)]).reshape(3, -1, BLOCK)
+    at_zero = -traces.origin * traces.rate - 0.5, -traces.origin * traces.carrier % 1
+    scales = np.array([traces.rate / sound_speed, traces.carrier / sound_speed, *at_zero], np.float32)
+
+    legs, shape = plan.transmit_legs, (len(plan.receive_legs), 2, traces.length + GUARD)
+    lowest = np.arange(len(legs)) * plan.folded
+    room = max(4, _TRACE_BYTES // (4 * int(np.prod(shape))))
+    group = -(-len(legs) // -(-len(legs) // room))
+    batch = min(len(rf), max(1, room // len(legs)) if plan.route == "waves" else 1)
+    buffer = np.zeros((batch, group, *shape), np.float32)
+    for begin in range(0, len(rf), batch):
+        readers = [traces.reader(frame) for frame in rf[begin : begin + batch]]
+        parts, sums = (
+            np.zeros((len(readers), 2, len(order)), np.float32),
+            np.zeros((3, len(order)), np.float32),
+        )
+        for first in range(0, len(legs), group):
+            own = slice(first, first + group)
+            for read, rows in zip(readers, buffer, strict=False):
+                for leg, out in zip(range(len(legs))[own], rows, strict=False):
+                    read(leg, out)
+            add_legs(
+                buffer[: len(readers)], legs[own], lowest[own], plan.receive_legs, pixels, scales, parts, sums
+            )
+        parts *= _gains(plan, *sums)
+        images[begin : begin + batch, order] = parts[:, 0] + 1j * parts[:, 1]
+
+
+def _gains(plan: Plan, received: Array, paths: Array, sent: Array) -> Array:
+    """What turns each pixel's sum into a weighted mean, and undoes the spreading of the waves."""
+    received, sent = np.maximum(received, 1e-6), np.maximum(sent, 1e-6)
+    return (np.interp(paths / received, plan.ranges, plan.gains) / (received * sent)).astype(np.float32)

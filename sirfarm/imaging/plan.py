@@ -1,0 +1,116 @@
+"""What each pixel takes from each transmit and receiver, for any kernel to sum."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.special import fresnel
+
+from sirfarm.imaging.legs import element_legs, natural_f_number
+from sirfarm.imaging.waves import Wave, find_waves, wave_legs
+from sirfarm.model.checks import Array
+from sirfarm.model.probe import _UNIT_DISTANCE, Probe
+from sirfarm.model.pulse import Pulse
+from sirfarm.model.transmits import Transmits
+
+BLOCK = 256  # pixels that lie together, and share their tables of delays
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`route` says what the transmit legs are.
+
+    "waves": the chosen transmits. "mixed": the `firing` elements, whose echoes are weighted sums of the
+    transmits. "refocused": those elements too, where the sums need delays or filters of their own.
+    """
+
+    route: Literal["waves", "mixed", "refocused"]
+    chosen: Array
+    firing: Array
+    transmit_legs: Array
+    receive_legs: Array
+    columns: Array  # of the RF, in the order of the receive legs
+    folded: bool  # whether the pair (i, j) carries (j, i) too, so that only j ≥ i is summed
+    strengths: Array  # what each wave's echoes are divided by
+    ranges: Array
+    gains: Array  # for a pixel at each of these mean distances from its receivers
+
+
+def make_plan(
+    probe: Probe,
+    pulse: Pulse,
+    transmits: Transmits,
+    chosen: Array,
+    sound_speed: float,
+    f_number: float | None,
+    window: str,
+) -> Plan:
+    wavelength = sound_speed / pulse.center_frequency
+    elements = element_legs(
+        probe, natural_f_number(probe, wavelength) if f_number is None else f_number, window
+    )
+    active = transmits._active[chosen]
+    firing, columns = np.flatnonzero(active.any(0)), np.argsort(transmits.receivers)
+    receivers = transmits.receivers[columns]
+    waveforms = np.broadcast_to(pulse._index, transmits.delays.shape)[chosen]
+    waves = None
+    if not np.ptp(waveforms, axis=1).any():
+        waves = find_waves(elements, transmits, chosen, sound_speed, wavelength)
+    ranges = np.geomspace(wavelength, 1e4 * wavelength, 96)
+    sent, heard = (_element_echo(probe, group, pulse, sound_speed, ranges) for group in (firing, receivers))
+    strengths = transmits.apodization[chosen].sum(1)
+    route: Literal["waves", "mixed", "refocused"]
+    if waves is not None:
+        route, legs = "waves", wave_legs(waves, wavelength)
+        sent = sent * np.mean([_coherence(wave, wavelength, ranges) for wave in waves], axis=0)
+    else:
+        together = not transmits.delays[chosen][active].any() and not np.ptp(waveforms)
+        route, legs = "mixed" if together else "refocused", elements[firing]
+    folded = route == "mixed" and np.array_equal(firing, receivers)
+    gains = 1 / (sent * heard)
+    return Plan(route, chosen, firing, legs, elements[receivers], columns, folded, strengths, ranges, gains)
+
+
+def pixel_order(axes: list[Array]) -> Array:
+    """Flat indices of a grid's pixels in whole blocks, with each aligned run of 2ⁿ as compact as can be.
+
+    Blocks that overhang the grid repeat its last pixels.
+    """
+    sizes = np.array([len(axis) for axis in axes])
+    steps = np.array([np.ptp(axis) / max(len(axis) - 1, 1) for axis in axes])
+    sides, within = np.ones(len(axes), int), np.zeros((1, len(axes)), int)
+    while len(within) < BLOCK:
+        axis = np.where(sides < sizes, sides * steps, np.inf).argmin()
+        within = np.concatenate([within, within + sides * (np.arange(len(axes)) == axis)])
+        sides[axis] *= 2
+    corners = np.meshgrid(*(np.arange(0, size, side) for size, side in zip(sizes, sides, strict=True)))
+    indices = tuple(corner.reshape(-1, 1) + own for corner, own in zip(corners, within.T, strict=True))
+    return np.ravel_multi_index(indices, tuple(sizes), mode="clip").ravel()
+
+
+def _coherence(wave: Wave, wavelength: float, ranges: Array) -> Array:
+    """The share of its elements' summed strength that a wave has at each range, from Fresnel numbers."""
+    offsets = wave.centers - wave.centers.mean(0)
+    squared_widths = 12 * np.linalg.eigvalsh(offsets.T @ offsets / len(offsets))[1:, None]
+    if squared_widths[0] < 0.1 * squared_widths[1]:  # the bulge of a convex row is no second dimension
+        squared_widths = squared_widths[1:]
+    numbers = squared_widths * (1 / ranges + wave.curvature) / wavelength
+    return ((1 + numbers**2) ** -0.25).prod(0)
+
+
+def _element_echo(probe: Probe, group: Array, pulse: Pulse, sound_speed: float, ranges: Array) -> Array:
+    """The one-way strength of the group's middle element at each range on its axis, over the band."""
+    surface = probe.surfaces[group[len(group) // 2]]
+    offsets, shares = (
+        surface._nodes.points - surface._centroid,
+        surface._nodes.areas / surface._nodes.areas.sum(),
+    )
+    # The surface is taken as a paraboloid, and each of its two directions as a slit.
+    squares, roots = offsets[:, :2] ** 2, np.sqrt(shares)
+    terms = np.c_[squares / 2, np.ones(len(shares))] * roots[:, None]
+    curvatures = np.linalg.lstsq(terms, offsets @ surface._normal * roots)[0][:2, None]
+    detours = 6 * (shares @ squares)[:, None] * abs(1 / ranges - curvatures)
+    frequencies = pulse.center_frequency * (1 + pulse.bandwidth * np.linspace(-0.45, 0.45, 9))
+    edges = np.sqrt(np.multiply.outer(frequencies / sound_speed, detours)) + 1e-6
+    share = (np.hypot(*fresnel(edges)) / edges).prod(1).mean(0)
+    return share * _UNIT_DISTANCE / ranges * probe.areas[group].mean() / probe.areas.mean()

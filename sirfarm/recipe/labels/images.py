@@ -1,0 +1,106 @@
+"""Labels that are beamformed from a sequence."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+import numpy as np
+
+from sirfarm.imaging.beamformer import beamform, decibels
+from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, Window, key
+from sirfarm.recipe.labels.base import Gridded, Survey
+from sirfarm.recipe.layout import ArrayLayout
+from sirfarm.recipe.refusals import Refusal, shown, suggestion
+from sirfarm.recipe.scene import Scene
+from sirfarm.recipe.values import Limits, Value
+
+_TRANSMITS = Drawn(
+    Limits(0, 1_000_000, whole=True), ((), (None,)), "a transmit, a list of transmits or { from, to, count }"
+)
+_PAIR_SECONDS = 2.5e-10  # for a pixel, a transmit and a receiver
+_TABLE_PAIRS = 4  # a receiver's delays cost as much as this many transmits
+_SAMPLE_SECONDS = 1e-8  # for each value of the RF
+
+
+class Image(Gridded):
+    """A delay-and-sum image of one sequence, on which a unit point scatterer is near 1, or 0 dB."""
+
+    kind: Literal["image"]
+    sequence: str | None = key("the name of the sequence; a recipe with only one can leave it out", None)
+    form: Literal["b-mode", "iq"] = key(
+        '"b-mode" for the envelope in dB, or "iq" for complex values', "b-mode"
+    )
+    transmits: Annotated[Value | None, _TRANSMITS] = key(
+        "the transmits to compound, counted from 0; without it, all", None
+    )
+    f_number: Annotated[float | None, Fixed(Limits(0, 100))] = key(
+        "depth over the width of the aperture, or 0 for all elements; without it, one that suits their width",
+        None,
+    )
+    window: Window = key("the weights across that aperture", "tukey25")
+    sound_speed_m_s: Annotated[float | None, Fixed(SOUND_SPEED)] = key(
+        "the sound speed that the beamformer assumes; without it, the sample's own", None
+    )
+
+    def layout(self, survey: Survey) -> ArrayLayout:
+        names = list(survey.sequences)
+        if self.sequence is None and len(names) > 1:
+            raise Refusal(f"is missing. Add one of: {', '.join(names)}.", "sequence")
+        if self.sequence is not None and self.sequence not in names:
+            advice = suggestion(self.sequence, names)
+            raise Refusal(f"is {shown(self.sequence)}, not a sequence of this recipe. {advice}", "sequence")
+        self._check_transmits(survey.sequences[self._name(survey.sequences)].transmits)
+        if self.form == "iq":
+            return self.grid(survey.setting, "complex64", None, np.nan)
+        return self.grid(survey.setting, "float32", "dB", np.nan)
+
+    def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
+        name = self._name(scene.recordings)
+        recording, frames, axes = scene.recordings[name], rf[name], layout.coordinates
+        image = beamform(
+            frames[:1] if frames.strides[0] == 0 else frames,  # frames that are one array make one image
+            scene.setting.probe,
+            recording.pulse,
+            recording.transmits,
+            axes["x"],
+            axes["z"],
+            axes.get("y"),
+            sampling_frequency=scene.conditions.sampling_frequency,
+            start=scene.conditions.start,
+            sound_speed=self.sound_speed_m_s or scene.conditions.sound_speed,
+            f_number=self.f_number,
+            window=self.window,
+            chosen=self._chosen(),
+        )
+        return np.broadcast_to(image if self.form == "iq" else decibels(image), layout.shape)
+
+    def seconds(self, survey: Survey, layout: ArrayLayout) -> float:
+        sequence, chosen = survey.sequences[self._name(survey.sequences)], self._chosen()
+        transmits, receivers = sequence.transmits if chosen is None else len(chosen), len(sequence.receivers)
+        summing = _PAIR_SECONDS * math.prod(layout.shape) * (transmits + _TABLE_PAIRS) * receivers
+        filtering = _SAMPLE_SECONDS * layout.shape[0] * transmits * sequence.time_samples * receivers
+        return super().seconds(survey, layout) + summing + filtering
+
+    def _name(self, sequences: Mapping[str, object]) -> str:
+        return self.sequence or next(iter(sequences))
+
+    def _chosen(self) -> np.ndarray | None:
+        return None if self.transmits is None else np.atleast_1d(self.transmits.typical).round().astype(int)
+
+    def _check_transmits(self, count: int) -> None:
+        if self.transmits is None:
+            return
+        if self.transmits.random:
+            raise Refusal(
+                "cannot be drawn, because all samples of a dataset share it. List them.", "transmits"
+            )
+        numbers = np.atleast_1d(self.transmits.typical)
+        if not len(numbers) or abs(numbers - numbers.round()).max() > 1e-6:
+            raise Refusal("must list one transmit or more by their whole numbers.", "transmits")
+        if numbers.max() > count - 0.5:
+            raise Refusal(
+                f"holds {numbers.max():g}, but the sequence's transmits are numbered 0 to {count - 1}.",
+                "transmits",
+            )
+        if len(np.unique(numbers.round())) < len(numbers):
+            raise Refusal("holds a transmit more than once. List each once.", "transmits")
