@@ -1,7 +1,9 @@
 """Regions of space, and what a stack of them makes of points."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -64,22 +66,57 @@ class Paint(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ellipsoid:
-    """An ellipsoid with semi-axes `radii` along x, y and z."""
+class Solid(ABC):
+    """A shape that is stretched by `radii`, then turned by the matrix `turn`, then moved to `center`."""
 
     center: np.ndarray
     radii: np.ndarray
     gain: float
     class_id: int = 1
+    turn: np.ndarray | None = None
+
+    @abstractmethod
+    def _holds(self, u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """Whether points lie inside, given along the shape's own axes in units of its radii."""
 
     @property
+    @abstractmethod
+    def hull(self) -> np.ndarray:
+        """A convex shape around it, (4, xyz): three semi-axes of an ellipsoid, which is swept both ways
+        along the last row."""
+
+    @property
+    def _semi_axes(self) -> np.ndarray:
+        return np.diag(self.radii) if self.turn is None else (self.turn * self.radii).T
+
+    @cached_property
     def bounds(self) -> Box:
-        return Box(self.center - self.radii, self.center + self.radii)
+        half = reach(self.hull, np.eye(3))
+        return Box(self.center - half, self.center + half)
 
     def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
-        (cx, cy, cz), (rx, ry, rz) = self.center, self.radii
-        inside = ((x - cx) / rx) ** 2 + ((y - cy) / ry) ** 2 + ((z - cz) / rz) ** 2 <= 1
+        u, v, w = x - self.center[0], y - self.center[1], z - self.center[2]
+        if self.turn is not None:
+            u, v, w = (a * u + b * v + c * w for a, b, c in self.turn.T)
+        inside = self._holds(u / self.radii[0], v / self.radii[1], w / self.radii[2])
         return Cover(inside, self.gain, self.class_id)
+
+
+def reach(hulls: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """How far hulls (..., 4, xyz) extend from their centres along directions (..., direction, xyz)."""
+    along = np.einsum("...ax,...dx->...ad", hulls, directions)
+    return np.asarray(np.linalg.norm(along[..., :3, :], axis=-2) + np.abs(along[..., 3, :]))
+
+
+class Ellipsoid(Solid):
+    """`radii` are its semi-axes."""
+
+    def _holds(self, u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+        return np.asarray(u**2 + v**2 + w**2 <= 1)
+
+    @property
+    def hull(self) -> np.ndarray:
+        return np.vstack([self._semi_axes, np.zeros(3)])
 
 
 def paint(points: np.ndarray, regions: Sequence[Region]) -> Paint:

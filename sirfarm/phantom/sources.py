@@ -9,6 +9,7 @@ import numpy as np
 
 from sirfarm.model.probe import Probe
 from sirfarm.phantom.regions import Box
+from sirfarm.phantom.sector import Sector
 
 # Speckle has the mean brightness of one unit scatterer in each such volume.
 _REFERENCE_VOLUME = 1e-9
@@ -34,11 +35,16 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class Speckle:
-    """`count` scatterers, uniform in a box, with normal amplitudes. Made on demand, the same each time."""
+    """`count` scatterers, uniform in a box, with normal amplitudes. Made on demand, the same each time.
+
+    With a `sector`, only those inside it are kept.
+    """
 
     box: Box
     count: int
     seed: np.random.SeedSequence
+    gain: float = 1.0
+    sector: Sector | None = None
 
     def batches(self, depths: Depths) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Positions (scatterer, 3), sorted by depth, and amplitudes, of the slabs that reach into `depths`.
@@ -49,20 +55,20 @@ class Speckle:
         stream = np.random.PCG64(self.seed)
         counts = np.random.Generator(stream.jumped(slabs)).multinomial(self.count, np.full(slabs, 1 / slabs))
         size = self.box.size / [1, 1, slabs]
-        deviation = math.sqrt(self.box.volume / _REFERENCE_VOLUME / max(self.count, 1))
+        deviation = self.gain * math.sqrt(self.box.volume / _REFERENCE_VOLUME / max(self.count, 1))
         for slab, count in enumerate(counts):
             low = self.box.low + size * [0, 0, slab]
             if low[2] < depths[1] and low[2] + size[2] >= depths[0]:
                 rng = np.random.Generator(stream.jumped(slab))
                 positions = rng.random((count, 3))
                 positions[:, 2].sort()  # the axes are independent, so sorting one keeps the distribution
-                yield (
-                    np.minimum(positions * size + low, self.box.high),
-                    deviation * rng.standard_normal(count),
-                )
+                positions = np.minimum(positions * size + low, self.box.high)
+                kept = slice(None) if self.sector is None else self.sector.contains(positions)
+                yield positions[kept], deviation * rng.standard_normal(count)[kept]
 
     def power(self, points: np.ndarray) -> np.ndarray:
-        return self.box.contains(points).astype(float)
+        inside = self.box.contains(points)
+        return self.gain**2 * (inside if self.sector is None else inside & self.sector.contains(points))
 
     @property
     def targets(self) -> np.ndarray:
@@ -92,11 +98,35 @@ class Points:
             )
 
 
-def resolution_cell(probe: Probe, *, wavelength: float, bandwidth: float, depth: float) -> np.ndarray:
-    """The size (x, y, z) of the resolution cell at a depth, between its -6 dB points.
+@dataclass(frozen=True, kw_only=True)
+class Wires(Points):
+    """Rows of scatterers. Each row is one target, at its centre."""
+
+    centers: np.ndarray
+
+    @property
+    def targets(self) -> np.ndarray:
+        return self.centers
+
+
+def resolution_cell(
+    probe: Probe, *, wavelength: float, bandwidth: float, depth: float | np.ndarray
+) -> np.ndarray:
+    """The size (..., xyz) of the resolution cell at depths, between its -6 dB points.
 
     Laterally the whole aperture focuses one way, in elevation both ways, neither below an f-number of 1.
     """
     aperture = np.ptp(probe._face.bounds[:, :2], axis=0)
-    lateral, elevation = np.maximum(depth / aperture, 1.0)
-    return wavelength * np.array([1.206 * lateral, 0.886 * elevation, 2 * math.log(2) / math.pi / bandwidth])
+    lateral, elevation = (np.maximum(depth / side, 1.0) for side in aperture)
+    sides = np.broadcast_arrays(1.206 * lateral, 0.886 * elevation, 2 * math.log(2) / math.pi / bandwidth)
+    return wavelength * np.stack(sides, axis=-1)
+
+
+def speckle_level(cells: np.ndarray, thickness: float) -> np.ndarray:
+    """The amplitude of a point whose peak in an image has the mean power of plain speckle.
+
+    The point spread function is taken to be a Gaussian as wide as the cell (..., xyz), and the speckle to
+    be `thickness` thick in elevation.
+    """
+    widths = cells * math.sqrt(math.pi / (8 * math.log(2)))  # the integral of its square along each axis
+    return np.asarray(np.sqrt(np.minimum(widths, [np.inf, thickness, np.inf]).prod(-1) / _REFERENCE_VOLUME))

@@ -10,6 +10,7 @@ from sirfarm.recipe.parts import (
     shapes,
     speckle,
     targets,
+    tissue,
 )
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
 
@@ -26,4 +27,5 @@ __all__ = [
     "shapes",
     "speckle",
     "targets",
+    "tissue",
 ]

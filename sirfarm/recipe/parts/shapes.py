@@ -1,54 +1,215 @@
 """Parts that give a shape its own echogenicity."""
 
-from typing import Annotated, Literal
+from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Literal, Self
 
 import numpy as np
+from pydantic import model_validator
 
-from sirfarm.phantom import regions
+from sirfarm.phantom import packing, regions, solids
 from sirfarm.phantom.phantom import Layer
-from sirfarm.phantom.regions import Box
-from sirfarm.recipe.draws import Draws
+from sirfarm.phantom.regions import Box, Solid, reach
+from sirfarm.phantom.waves import Waves
+from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
-from sirfarm.recipe.parts.base import Echogenicity, PartTable, Setting
+from sirfarm.recipe.parts import placing
+from sirfarm.recipe.parts.base import ClassId, Echogenicity, PartTable, Setting
+from sirfarm.recipe.parts.placing import Room, Rotation
 from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.values import Limits, Value
 
+_SIZE = Limits(0.01, 1000)
+_ORIGIN = np.zeros(3)
+_MOST_TRIALS = 16
+_SHAPES_IN_ALL_TRIALS = 200
 
-class Ellipsoid(PartTable):
-    """Lesions that scale the scatterers of the parts before them."""
 
-    kind: Literal["ellipsoid"]
-    count: Annotated[Value, Drawn(Limits(0, 10_000, whole=True))] = key("the number of ellipsoids", 1)
-    radius_mm: Annotated[
-        Value, Drawn(Limits(0.01, 1000), ((), (3,)), "one radius, or three as [x, y, z]")
-    ] = key("the radius of a sphere, or the semi-axes [x, y, z]")
+class _Shape(PartTable):
+    """Shapes with a centre, which scale the scatterers of the parts before them."""
+
+    count: Annotated[Value, Drawn(Limits(0, 10_000, whole=True))] = key("the number of shapes", 1)
+    radius_mm: Annotated[Value, Drawn(_SIZE, ((), (3,)), "one radius, or three as [x, y, z]")] = key(
+        "one radius, or the semi-axes [x, y, z] before the rotation"
+    )
     echogenicity_db: Echogenicity = key("the brightness inside, against the background; -inf is anechoic")
+    class_id: ClassId = key("the class inside, for masks", 1)
     center_mm: Annotated[Value | None, Drawn(COORDINATE, ((3,),), "[x, y, z]")] = key(
         "the centre; without it, anywhere in the box", None
     )
+    rotation_deg: Rotation = key("a turn about y, from +z toward +x; or turns about [x, y, z] in order", 0)
+    any_orientation: bool = key("turn each at random, with all orientations equally likely", False)
+    on_plane: bool = key("put random centres on the plane y = 0", False)
+    inside: bool = key("keep each wholly inside the box; with on_plane, in x and z only", False)
+    overlap: bool = key("if false, each keeps clear of the others and of the shapes before it", True)
+
+    @model_validator(mode="after")
+    def _check_choices(self) -> Self:
+        placing.check_turns(self.rotation_deg, self.any_orientation)
+        if self.on_plane and self.center_mm is not None:
+            raise Refusal("has both center_mm and on_plane. Remove on_plane, and give center_mm a y of 0.")
+        return self
+
+    @abstractmethod
+    def _forms(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
+        """Each instance at the origin, unturned."""
+
+    def _most_radii(self) -> np.ndarray:
+        return np.broadcast_to(self.radius_mm.high, 3)
+
+    def _enclosed(self, hull: np.ndarray) -> np.ndarray:
+        """What `inside` keeps in the box."""
+        return hull
 
     def _centers(self, setting: Setting) -> Value:
-        return self.center_mm or setting.anywhere("center_mm")
+        return self.center_mm or placing.anywhere(setting, "center_mm", on_plane=self.on_plane)
 
     def survey(self, setting: Setting) -> None:
         self._centers(setting)
+        if self.inside or not self.overlap:
+            self._rehearse(setting)
+        Room.of(setting).surveyed.append(self)
+
+    def _rehearse(self, setting: Setting) -> None:
+        """Place the greatest count in some trial samples, which are the same whatever the seed."""
+        most = int(self.count.high)
+        for trial in range(np.clip(_SHAPES_IN_ALL_TRIALS // max(most, 1), 1, _MOST_TRIALS)):
+            draws, stage = Room.of(setting).rehearse(setting, trial)
+            if (fitted := len(self._place(draws, Instances(most, most), stage))) < most:
+                raise self._no_room(fitted, most)
+
+    def _no_room(self, fitted: int, most: int) -> Refusal:
+        rules = ["inside the box"] * self.inside + ["without overlap"] * (not self.overlap)
+        cure = "Lower count or radius_mm, or enlarge the box."
+        if self.center_mm is not None:
+            cure = "Lower count or radius_mm, or give center_mm more room."
+        elif self.inside and not self.on_plane:
+            cure += " For a box that is thin in y, add on_plane = true."
+        return Refusal(f"cannot fit {' and '.join(rules)}: {fitted} of {most} found room in a trial. {cure}")
 
     def check_reach(self, earlier: Box) -> None:
         if self.center_mm is None:
             return
-        low, high = self.center_mm.low - self.radius_mm.high, self.center_mm.high + self.radius_mm.high
-        if (low > earlier.high).any() or (high < earlier.low).any():
+        radii = self._most_radii()
+        if self.any_orientation or placing.is_turned(self.rotation_deg):
+            radii = np.full(3, np.linalg.norm(radii))
+        if (self.center_mm.low - radii > earlier.high).any() or (
+            self.center_mm.high + radii < earlier.low
+        ).any():
             raise Refusal(
-                "puts the ellipsoid outside the scatterers before it. Move it, or check that it is in mm.",
+                f"puts the {self.kind} outside the scatterers before it. Move it, or check that it is in mm.",
                 "center_mm",
             )
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
-        instances = draws.instances(self.count)
-        centers = draws.each(self._centers(setting), instances, "xyz")
-        radii = draws.each(self.radius_mm, instances, "xyz")
+        shapes = self._place(draws, draws.instances(self.count), setting)
+        Room.of(setting).solids.extend(shapes)
+        return list(shapes)
+
+    def _place(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
+        turns = placing.draw_turns(draws, instances, self.rotation_deg, self.any_orientation)
+        forms = [
+            replace(f, turn=t) for f, t in zip(self._forms(draws, instances, setting), turns, strict=True)
+        ]
+        law, room = self._centers(setting), Room.of(setting)
+        if self.inside or not self.overlap:
+            hulls = np.reshape([form.hull for form in forms], (-1, 4, 3))
+            propose, obstacles = partial(self._propose, setting), None if self.overlap else room.solids
+            law = placing.placed(law, lambda rng, _: packing.scatter(rng, hulls, propose, obstacles))
+        elif self.center_mm is None:
+            law = placing.within_speckle(law, room)
+        centers = draws.each(law, instances, "xyz")
         gains = 10 ** (draws.each(self.echogenicity_db, instances) / 20)
         return [
-            regions.Ellipsoid(center, np.broadcast_to(radius, 3), float(gain))
-            for center, radius, gain in zip(centers, radii, gains, strict=True)
+            replace(form, center=center, gain=float(gain), class_id=self.class_id)
+            for form, center, gain in zip(forms, centers, gains, strict=True)
+            if not np.isnan(center[0])
+        ]
+
+    def _propose(
+        self, setting: Setting, rng: np.random.Generator, hull: np.ndarray, count: int
+    ) -> np.ndarray:
+        hull = self._enclosed(hull) * self.inside
+        if self.center_mm is not None and not self.inside:
+            return self.center_mm.draw(rng, count)
+        allowed = placing.centers_inside(setting.box, hull, on_plane=self.on_plane)
+        if self.center_mm is not None:
+            centers = self.center_mm.draw(rng, count)
+            return np.asarray(centers[allowed.contains(centers)])
+        centers = allowed.low + allowed.size * rng.random((count if (allowed.size >= 0).all() else 0, 3))
+        centers[:, 1] *= not self.on_plane
+        room = Room.of(setting)
+        if room.fanned:
+            centers = centers[room.in_speckle(centers, float(reach(hull, packing.IN_PLANE).max()))]
+        return np.asarray(centers)
+
+
+class Ellipsoid(_Shape):
+    """Spheres and ellipsoids that scale the scatterers of the parts before them."""
+
+    kind: Literal["ellipsoid"]
+
+    def _forms(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
+        radii = draws.each(self.radius_mm, instances, "xyz")
+        return [regions.Ellipsoid(_ORIGIN, np.broadcast_to(own, 3), 1.0) for own in radii]
+
+
+class Cylinder(_Shape):
+    """Cylinders along y, which show as discs, unless they are turned."""
+
+    kind: Literal["cylinder"]
+    radius_mm: Annotated[Value, Drawn(_SIZE, ((), (2,)), "one radius, or two as [x, z]")] = key(
+        "the radius, or the semi-axes [x, z] of the cross-section"
+    )
+    length_mm: Annotated[Value | None, Drawn(_SIZE)] = key("the length; without it, through the box", None)
+
+    def survey(self, setting: Setting) -> None:
+        if self.length_mm is None and setting.given_box is None:
+            raise Refusal("is missing. Add it, or give the phantom a box to run through.", "length_mm")
+        super().survey(setting)
+
+    def _most_radii(self) -> np.ndarray:
+        return np.insert(
+            np.broadcast_to(self.radius_mm.high, 2), 1, self.length_mm.high / 2 if self.length_mm else np.inf
+        )
+
+    def _enclosed(self, hull: np.ndarray) -> np.ndarray:
+        return hull if self.length_mm else hull * [[1], [1], [1], [0]]
+
+    def _forms(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
+        radii = draws.each(self.radius_mm, instances, "side")
+        if self.length_mm is not None:
+            halves = draws.each(self.length_mm, instances) / 2
+        else:
+            centers = self._centers(setting)
+            span = setting.box | Box(centers.low, centers.high)
+            halves = np.full(instances.count, np.linalg.norm(span.size))
+        return [
+            solids.Cylinder(_ORIGIN, np.insert(np.broadcast_to(own, 2), 1, half), 1.0)
+            for own, half in zip(radii, halves, strict=True)
+        ]
+
+
+class Lesion(_Shape):
+    """Ellipsoids with a random, lobed outline."""
+
+    kind: Literal["lesion"]
+    irregularity: Annotated[Value, Drawn(Limits(0, 0.9))] = key(
+        "the most that the outline departs from the radius, as a fraction of it", 0.3
+    )
+    lobes: Annotated[Value, Drawn(Limits(1, 50))] = key("about how many bulges a cut through it has", 5)
+
+    def _most_radii(self) -> np.ndarray:
+        return np.asarray(super()._most_radii() * (1 + self.irregularity.high))
+
+    def _forms(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
+        rng = np.random.default_rng(draws.stream("outline"))
+        radii = draws.each(self.radius_mm, instances, "xyz")
+        amounts, lobes = draws.each(self.irregularity, instances), draws.each(self.lobes, instances)
+        return [
+            solids.Lesion(
+                _ORIGIN, np.broadcast_to(own, 3), 1.0, irregularity=amount, outline=Waves.lobed(rng, number)
+            )
+            for own, amount, number in zip(radii, amounts, lobes, strict=True)
         ]

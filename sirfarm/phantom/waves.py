@@ -1,0 +1,105 @@
+"""Smooth random fields, and the regions without a centre that are made of them: texture and layers."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sirfarm.phantom.regions import Box, Cover
+
+_BLOCK = 1 << 14  # points that stay in the cache while every wave is added
+_FAR = 10.0  # metres: beyond any scatterer
+
+
+@dataclass(frozen=True)
+class Waves:
+    """A sum of plane waves with wave vectors (wave, xyz), scaled to a variance of 1.
+
+    It needs no grid, so it has one value at a point whatever other points are asked for.
+    """
+
+    vectors: np.ndarray
+    phases: np.ndarray
+
+    @classmethod
+    def correlated(cls, rng: np.random.Generator, lengths: float | np.ndarray, count: int = 128) -> "Waves":
+        """A field whose correlation is Gaussian, and falls to 1/e at `lengths` along x, y and z."""
+        vectors = rng.standard_normal((count, 3)) * math.sqrt(2) / lengths
+        return cls(vectors, rng.uniform(0, 2 * math.pi, count))
+
+    @classmethod
+    def lobed(cls, rng: np.random.Generator, lobes: float, count: int = 16) -> "Waves":
+        """A field with about `lobes` peaks on a great circle of the unit sphere."""
+        directions = rng.standard_normal((count, 3))
+        numbers = lobes * rng.uniform(0.8, 2.2, count) / np.linalg.norm(directions, axis=1)
+        return cls(directions * numbers[:, None], rng.uniform(0, 2 * math.pi, count))
+
+    def __call__(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(x), np.float32)  # NumPy's cosine is many times faster in single precision
+        waves = np.column_stack([self.vectors, self.phases]).astype(np.float32)
+        for first in range(0, len(x), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            u, v, w = (axis[block].astype(np.float32) for axis in (x, y, z))
+            for a, b, c, phase in waves:
+                total[block] += np.cos(a * u + b * v + c * w + phase)
+        return total.astype(float) * math.sqrt(2 / len(waves))
+
+
+@dataclass(frozen=True)
+class Texture:
+    """Multiplies amplitudes everywhere, by a level that has a mean of 0 dB and a `deviation` in dB."""
+
+    field: Waves
+    deviation: float
+
+    @property
+    def bounds(self) -> Box:
+        return Box(np.full(3, -_FAR), np.full(3, _FAR))
+
+    def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
+        gain = np.exp(self.field(x, y, z) * (self.deviation * math.log(10) / 20))
+        return Cover(np.ones(len(x), bool), gain, multiplies=True)
+
+
+@dataclass(frozen=True)
+class Border:
+    """The surface z = `depth` + `slope` · x + `waviness` · `field`(x, y)."""
+
+    depth: float
+    slope: float
+    waviness: float
+    field: Waves
+
+    @property
+    def swing(self) -> float:
+        """The most that the waves can add to the depth, or take from it."""
+        return self.waviness * math.sqrt(2 * len(self.field.phases))
+
+    def is_above(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Whether the border is at the depth of each point, or shallower."""
+        below = z - self.depth - self.slope * x
+        near = np.flatnonzero(np.abs(below) < self.swing)
+        below[near] -= self.waviness * self.field(x[near], y[near], np.zeros(len(near)))
+        return np.asarray(below >= 0)
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """A layer of tissue between two borders."""
+
+    top: Border
+    bottom: Border
+    gain: float
+    class_id: int = 1
+
+    @cached_property
+    def bounds(self) -> Box:
+        up, down = (border.swing + abs(border.slope) * _FAR for border in (self.top, self.bottom))
+        return Box(
+            np.array([-_FAR, -_FAR, self.top.depth - up]), np.array([_FAR, _FAR, self.bottom.depth + down])
+        )
+
+    def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
+        inside = self.top.is_above(x, y, z) & ~self.bottom.is_above(x, y, z)
+        return Cover(inside, self.gain, self.class_id)
