@@ -8,7 +8,7 @@ import numpy as np
 from sirfarm.phantom.regions import Box, Cover
 from sirfarm.phantom.sources import Depths
 
-MOST_DISTURBANCE = 2.0  # the displacement that an inclusion adds, over its radius and the remote strain
+MOST_DISTURBANCE = 2.2  # the displacement that an inclusion adds, over its radius and the remote strain
 _PRECISION = 1e-13  # metres
 _MOST_STEPS = 100
 

@@ -91,7 +91,7 @@ class Phantom:
         groups = [np.empty((0, 3))]
         for source, stages, _ in self._sources(time):
             origins = source.targets
-            group = np.full(origins.shape, np.nan)
+            group = np.full((len(origins), 3), np.nan)
             if len(rows := np.flatnonzero(~np.isnan(origins[:, 0]))):
                 views = _forward(origins[rows], stages, time)
                 heard = _gain(views, stages) != 0

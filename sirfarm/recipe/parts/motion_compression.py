@@ -87,6 +87,8 @@ class Compression(PartTable):
     def _fits(self, centers: Value) -> bool:
         radii = np.broadcast_to(self.radius_mm.high, self._most)
         if not self._listed:
+            if np.pi * (radii**2).sum() > (centers.high - centers.low + 2 * radii[0])[::2].prod():
+                return False
             return not np.isnan(_apart(centers, radii, np.random.SeedSequence(0))).any()
         gaps = np.maximum(centers.low[:, None] - centers.high, 0)[..., ::2]
         distances = np.linalg.norm(np.maximum(gaps, gaps.swapaxes(0, 1)), axis=-1)
