@@ -76,7 +76,7 @@ class SampleArray:
         """The chunks of one sample, in C order. Any that reach past its end are filled up."""
         sides = self.chunk[1:]
         for place in np.ndindex(self.grid):
-            chunk = values[chunk_slices(place, sides)]
+            chunk = values[tuple(slice(i * n, (i + 1) * n) for i, n in zip(place, sides, strict=True))]
             if chunk.shape != sides:
                 part, chunk = chunk, np.full(sides, self.fill, self.dtype)
                 chunk[tuple(map(slice, part.shape))] = part
@@ -127,10 +127,6 @@ class FixedArray:
         fill = np.nan if dtype.kind == "f" else 0
         chunk = tuple(max(size, 1) for size in shape)
         return _array_metadata(shape, self.dimensions, dtype, fill, self.units, chunk, _CODECS)
-
-
-def chunk_slices(place: tuple[int, ...], sides: tuple[int, ...]) -> tuple[slice, ...]:
-    return tuple(slice(i * side, (i + 1) * side) for i, side in zip(place, sides, strict=True))
 
 
 def chunk_key(path: str, position: tuple[int, ...]) -> str:

@@ -5,7 +5,6 @@ These classes stream the same format straight from the caller's arrays: the chun
 its CRC-32C, and then a checksummed table of their offsets and lengths.
 """
 
-import math
 import os
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import BinaryIO
 import google_crc32c
 import numpy as np
 
-from sirfarm.data.arrays import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, SampleArray, chunk_slices
+from sirfarm.data.arrays import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, SampleArray
 from sirfarm.data.files import Folder, StagedFile
 
 _ABSENT = 2**64 - 1
@@ -67,18 +66,6 @@ class ShardReader(ExitStack):
         if content is None:
             return None
         return content.view(self._array.dtype.newbyteorder("<")).reshape(self._array.chunk)
-
-    def read_frame(self, row: int, frame: int) -> np.ndarray | None:
-        """One frame of a bulk array's sample in this row of the shard, or None if any of it is lost."""
-        array, sides = self._array, self._array.chunk[2:]
-        run, within = divmod(frame, array.chunk[1])
-        first = (row * array.grid[0] + run) * math.prod(array.grid[1:])
-        values = np.empty(array.shard[2:], array.dtype)
-        for position, place in enumerate(np.ndindex(array.grid[1:]), first):
-            if (chunk := self.read(position)) is None:
-                return None
-            values[chunk_slices(place, sides)] = chunk[0, within]
-        return np.asarray(values[tuple(map(slice, array.shape[1:]))])
 
 
 def encode_chunk(values: np.ndarray) -> bytes:

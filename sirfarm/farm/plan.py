@@ -37,9 +37,9 @@ _BYTES_PER_PIXEL = 100  # of one frame of a label, while it is made
 
 # The receive chain, for each value of RF.
 _SECONDS_OF_GAIN = 1e-9
-_SECONDS_OF_NOISE = 1.2e-8
-_SECONDS_OF_IQ = 1e-8
-_SECONDS_OF_INTEGERS = 3e-9
+_SECONDS_OF_NOISE = 1.5e-8
+_SECONDS_OF_IQ = 8e-9
+_SECONDS_OF_INTEGERS = 2e-9
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,11 @@ def make_sample(plan: Plan, index: int, echoes: Echoes | None = None) -> dict[st
         sums = fold(plan.regions, partial(_simulate, recipe, scan), partial(_add, reuse=True))
     else:
         sums = dict(echoes)
-    rf = {name: _receive(scan, name, _frames(sums, name, recipe.frames)) for name in scan.recordings}
+    rf = {}
+    for twin in scan.fired():
+        frames = _frames(sums, twin, recipe.frames)
+        rf |= {name: _receive(scan, name, frames) for name in scan.twins if scan.twins[name] == twin}
+        del frames  # or a degraded sequence would be held twice
     every_frame = {name: np.broadcast_to(a, (recipe.frames, *a.shape[1:])) for name, a in rf.items()}
     return sample_values(recipe, scan, rf, recipe.render_labels(scan, every_frame))
 

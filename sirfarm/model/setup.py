@@ -31,6 +31,21 @@ class Recording:
         if self.receive_delays is not None and self.receive_delays.shape != self.transmits.receivers.shape:
             raise InputError("receive_delays must hold one delay for each receiver.")
 
+    def same_as(self, other: "Recording") -> bool:
+        """Whether the two are sure to hear the same."""
+        return (
+            self.pulse is other.pulse
+            and self.time_samples == other.time_samples
+            and all(
+                np.array_equal(mine, theirs, equal_nan=True)
+                for mine, theirs in zip(self._arrays(), other._arrays(), strict=True)
+            )
+        )
+
+    def _arrays(self) -> tuple[ArrayLike, ...]:
+        transmits, lags = self.transmits, 0 if self.receive_delays is None else self.receive_delays
+        return transmits.delays, transmits.apodization, transmits.receivers, lags
+
     @property
     def span(self) -> tuple[float, float]:
         """The least and the greatest time that delays add to an echo's flight."""

@@ -180,7 +180,7 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
         identity=identity,
         probe=probe,
         workload=workload,
-        moving=math.ceil(extent.moving),
+        moving=max(round(extent.moving), 1) if extent.moving else 0,
         frames=acquisition.frames,
         sampling_frequency=rate_mhz * MHZ,
         start=acquisition.start_us * US,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,9 +59,20 @@ class Scan(Scene):
 
     chains: dict[str, Chain]
 
+    @cached_property
+    def twins(self) -> dict[str, str]:
+        """For each sequence, the first by name whose echoes are the same until they are received."""
+        fired = self._fired
+        return {name: next(twin for twin in fired if fired[twin].same_as(fired[name])) for name in fired}
+
     def fired(self) -> dict[str, Recording]:
-        """The recordings as they truly happen, in an order that the recipe's tables have no say in."""
-        return {name: self.chains[name].fire(self.recordings[name]) for name in sorted(self.recordings)}
+        """What the engine must simulate: the recordings as they truly happen, less those with a twin."""
+        return {name: recording for name, recording in self._fired.items() if self.twins[name] == name}
+
+    @cached_property
+    def _fired(self) -> dict[str, Recording]:
+        names = sorted(self.recordings)  # the order of a recipe's tables must not change a bit
+        return {name: self.chains[name].fire(self.recordings[name]) for name in names}
 
 
 def own_pulse(schema: Schema, name: str, draws: Draws) -> Pulse | None:
