@@ -11,9 +11,8 @@ from sirfarm.recipe.layout import ArrayLayout
 from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.scene import Scene
 
-# The store cuts a long list into equal chunks, so its length must have a large divisor.
-_LONG_LIST, _ROW_MULTIPLE = 2**15, 2**12
 _SECONDS_PER_ROW = 2e-7
+_ROUNDING = 500  # each of up to 1,000 parts may round its count up by a half
 
 
 class Targets(LabelTable):
@@ -39,7 +38,8 @@ class Scatterers(LabelTable):
     kind: Literal["scatterers"]
 
     def layout(self, survey: Survey) -> ArrayLayout:
-        return _list_layout(survey, math.ceil(survey.extent.most), ("scatterer", "xyza"), None)
+        most = survey.extent.most
+        return _list_layout(survey, int(most + min(most / 2, _ROUNDING)), ("scatterer", "xyza"), None)
 
     def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
         still = np.column_stack(scene.still())
@@ -50,8 +50,7 @@ class Scatterers(LabelTable):
 
 
 def _list_layout(survey: Survey, most: int, dimensions: tuple[str, str], units: str | None) -> ArrayLayout:
-    rows = most if most <= _LONG_LIST else -(-most // _ROW_MULTIPLE) * _ROW_MULTIPLE
-    shape = (survey.setting.frames, max(rows, 1), len(dimensions[1]))
+    shape = (survey.setting.frames, max(most, 1), len(dimensions[1]))
     if math.prod(shape) > MOST_VALUES:
         raise Refusal(
             f"can have {most:,} rows in each of {shape[0]:,} frames, and the limit is "
