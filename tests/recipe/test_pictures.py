@@ -1,6 +1,5 @@
 """Pictures give the echogenicity that they show, where they show it."""
 
-import os
 import pickle
 import shutil
 
@@ -120,7 +119,7 @@ def album(tmp_path):
         Image.new("L", (4, 4), shade).save(tmp_path / "album" / name)
     for name in ("._a.png", ".DS_Store", "Thumbs.db", "README.txt"):
         (tmp_path / "album" / name).write_text("no picture")
-    os.symlink(tmp_path / "album", tmp_path / "album/sub/loop")
+    (tmp_path / "album/sub/loop").symlink_to(tmp_path / "album")
     return tmp_path / "album"
 
 
