@@ -126,6 +126,13 @@ def test_the_targets_are_the_bubbles_that_echo(load):
         np.testing.assert_array_equal(targets[~np.isnan(targets[:, 0])], scene.moving(frame)[0])
 
 
+def test_a_bubble_is_as_bright_as_a_point_of_the_same_echogenicity(load):
+    tree = {"kind": "microbubbles", "center_mm": [0, 0, 12], "echogenicity_db": 12}
+    point = {"kind": "points", "positions_mm": [[0, 0, 12]], "echogenicity_db": 12}
+    scene = load(moving(tree, point)).draw(0)
+    np.testing.assert_allclose(scene.moving(0)[1], scene.still()[1][0], rtol=0.01)
+
+
 def test_inclusions_never_overlap_and_are_where_the_parameters_say(load):
     recipe = load(moving(SPECKLE, SQUEEZE | {"count": 4}))
     for scene in map(recipe.draw, range(20)):

@@ -12,6 +12,7 @@ from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box
 from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
+from sirfarm.recipe.parts import placing
 from sirfarm.recipe.parts.base import ClassId, Extent, PartTable, Setting
 from sirfarm.recipe.parts.motion import greatest, require_frame_rate
 from sirfarm.recipe.refusals import Refusal
@@ -89,7 +90,7 @@ class Compression(PartTable):
         if not self._listed:
             if np.pi * (radii**2).sum() > (centers.high - centers.low + 2 * radii[0])[::2].prod():
                 return False
-            return not np.isnan(_apart(centers, radii, np.random.SeedSequence(0))).any()
+            return not np.isnan(_apart(centers, radii, np.random.default_rng(0))).any()
         gaps = np.maximum(centers.low[:, None] - centers.high, 0)[..., ::2]
         distances = np.linalg.norm(np.maximum(gaps, gaps.swapaxes(0, 1)), axis=-1)
         return bool(
@@ -137,17 +138,16 @@ class Compression(PartTable):
         value = self._centers(setting)
         if self._listed:
             return draws.array(value, "instance", "xyz")
-        centers = draws.each(value, instances, "xyz")
-        if instances.count > 1 and draws.index is not None:
-            centers = _apart(value, radii, draws.stream("places"))
-            if np.isnan(centers).any():
-                raise Refusal(f"found no room for all of its inclusions. {_CROWDED}", draws.prefix[:-1])
-            draws.parameters[draws.prefix + value.name][: instances.count] = centers
+        allowed = placing.within_speckle(value, placing.Room.of(setting)) if self.center_mm is None else value
+        centers = draws.each(
+            placing.placed(value, lambda rng, _: _apart(allowed, radii, rng)), instances, "xyz"
+        )
+        if np.isnan(centers).any():
+            raise Refusal(f"found no room for all of its inclusions. {_CROWDED}", draws.prefix[:-1])
         return centers
 
 
-def _apart(centers: Value, radii: np.ndarray, seed: np.random.SeedSequence) -> np.ndarray:
+def _apart(centers: Value, radii: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draws of `centers` in the plane y = 0 at which discs do not overlap, or NaN where there is no room."""
     balls = radii[:, None, None] * np.eye(4, 3)
-    rng = np.random.Generator(np.random.PCG64(seed))
     return scatter(rng, balls, lambda rng, _, count: centers.draw(rng, count) * np.array([1, 0, 1]), ())

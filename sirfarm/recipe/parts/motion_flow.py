@@ -12,9 +12,9 @@ from sirfarm.phantom import flow, sources
 from sirfarm.phantom.bubbles import Bubbles, Tree
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box
-from sirfarm.recipe.distributions import Constant, Stack
 from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.keys import Drawn, key
+from sirfarm.recipe.parts import placing
 from sirfarm.recipe.parts.base import ClassId, Echogenicity, Extent, PartTable, Setting
 from sirfarm.recipe.parts.motion import SPEED, Center, require_frame_rate
 from sirfarm.recipe.refusals import Refusal
@@ -33,10 +33,14 @@ def _centers(given: Value | None, setting: Setting) -> Value:
     """By default on the plane of the images, which a thin vessel would otherwise miss."""
     if given is not None:
         return given
-    anywhere, box = setting.anywhere("center_mm"), setting.box
-    assert isinstance(anywhere.law, Stack)
-    x, _, z = anywhere.law.entries
-    return replace(anywhere, law=Stack((x, Constant(np.clip(0.0, box.low[1], box.high[1]) / MM), z)))
+    anywhere = placing.anywhere(setting, "center_mm", on_plane=True)
+    return placing.within_speckle(anywhere, placing.Room.of(setting))
+
+
+def _cell(setting: Setting, depth: float | np.ndarray) -> np.ndarray:
+    return sources.resolution_cell(
+        setting.probe, wavelength=setting.wavelength, bandwidth=setting.pulse.bandwidth, depth=depth
+    )
 
 
 def _miss(what: str) -> Refusal:
@@ -84,12 +88,7 @@ class Flow(PartTable):
             return self.density_per_mm3, 1.0
         assert self.per_cell is not None
         box = setting.box
-        cell = sources.resolution_cell(
-            setting.probe,
-            wavelength=setting.wavelength,
-            bandwidth=setting.pulse.bandwidth,
-            depth=(max(box.low[2], 0) + box.high[2]) / 2,
-        )
+        cell = _cell(setting, (max(box.low[2], 0) + box.high[2]) / 2)
         return self.per_cell, float(1 / np.minimum(cell, box.size).prod())
 
     def survey(self, setting: Setting) -> Extent:
@@ -162,6 +161,9 @@ class Microbubbles(PartTable):
         "the most bubbles that a tree holds at one time", 20
     )
     amplitude: Annotated[Value, Drawn(Limits(-1e12, 1e12))] = key("the amplitude of a bubble", 1)
+    echogenicity_db: Annotated[Value | None, Drawn(Limits(-200, 200))] = key(
+        "in place of amplitude: about how far a bubble's peak in an image stands above plain speckle", None
+    )
     center_mm: Center = key("the middle of a tree; without it, anywhere in the box at y = 0", None)
     angle_deg: _Angle = key("the direction of its trunk, from +x towards +z", {"uniform": [-180, 180]})
     length_mm: Annotated[Value, Drawn(Limits(0.01, 1000))] = key("the length of the trunk", 3)
@@ -175,6 +177,8 @@ class Microbubbles(PartTable):
 
     def survey(self, setting: Setting) -> Extent:
         require_frame_rate(setting)
+        if self.echogenicity_db is not None and "amplitude" in self.model_fields_set:
+            raise Refusal("has both amplitude and echogenicity_db. Keep one of them.")
         if self.length_mm.low < _SLENDERNESS * self.radius_mm.high * (1 - 1e-9):
             raise Refusal(
                 f"reaches {self.radius_mm.high / MM:g}, and a trunk must be at least {_SLENDERNESS} radii "
@@ -197,11 +201,15 @@ class Microbubbles(PartTable):
         instances = draws.instances(self.count)
         counts = draws.each(self.bubbles, instances).round().astype(int)
         rows = Instances(int(counts.sum()), instances.most * int(self.bubbles.high))
-        amplitudes = np.split(draws.within("bubble").each(self.amplitude, rows), np.cumsum(counts))
+        strengths = draws.within("bubble").each(self.echogenicity_db or self.amplitude, rows)
         layers: list[Layer] = []
         for index, tree in enumerate(self._trees(draws, setting, instances)):
+            amplitudes, strengths = np.split(strengths, [counts[index]])
+            if self.echogenicity_db is not None:
+                cell = _cell(setting, (tree.bounds.low[2] + tree.bounds.high[2]) / 2)
+                amplitudes = 10 ** (amplitudes / 20) * sources.speckle_level(cell, setting.box.size[1])
             pause, seed = _PAUSE / setting.frame_rate, draws.stream(f"routes.{index}")
-            layers += [tree, Bubbles(tree, setting.box, amplitudes[index], pause, seed)]
+            layers += [tree, Bubbles(tree, setting.box, amplitudes, pause, seed)]
         return layers
 
     def _trees(self, draws: Draws, setting: Setting, instances: Instances) -> list[Tree]:
