@@ -76,11 +76,15 @@ class _Crowd:
 
     def has_room(self, index: int, centers: np.ndarray) -> np.ndarray:
         """Whether a shape would be clear of all others at each of some centres."""
-        limits = self.halves + self.halves[index]
-        tried, other = np.nonzero(np.abs(centers[:, 2, None] - self.centers[:, 2]) <= limits[:, 2])
+        there = np.flatnonzero(~np.isnan(self.centers[:, 0]))
+        near = np.ones((len(centers), len(there)), bool)
+        for own, theirs, halves, half in zip(
+            centers.T, self.centers.T, self.halves.T, self.halves[index], strict=True
+        ):
+            near &= np.abs(own[:, None] - theirs[there]) <= halves[there] + half
+        tried, other = np.nonzero(near)
+        other = there[other]
         gaps = centers[tried] - self.centers[other]
-        close = (np.abs(gaps) <= limits[other]).all(axis=1)
-        tried, other, gaps = tried[close], other[close], gaps[close]
         shadows = np.abs(np.einsum("px,dx->pd", gaps, _DIRECTIONS))
         close = (shadows <= self._reaches[other] + self._reaches[index]).all(axis=1)
         tried, other, gaps = tried[close], other[close], gaps[close]

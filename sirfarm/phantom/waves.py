@@ -32,7 +32,7 @@ class Waves:
     def lobed(cls, rng: np.random.Generator, lobes: float, count: int = 16) -> "Waves":
         """A field with about `lobes` peaks on a great circle of the unit sphere."""
         directions = rng.standard_normal((count, 3))
-        numbers = lobes * rng.uniform(0.8, 2.2, count) / np.linalg.norm(directions, axis=1)
+        numbers = lobes * rng.uniform(0.6, 1.6, count) / np.linalg.norm(directions, axis=1)
         return cls(directions * numbers[:, None], rng.uniform(0, 2 * math.pi, count))
 
     def __call__(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
