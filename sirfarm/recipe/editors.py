@@ -4,20 +4,25 @@ import inspect
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
-from pydantic.fields import FieldInfo
-
 from sirfarm.model.presets import PRESETS
 from sirfarm.recipe.forms import TEXT, Definitions, Form, Json, choices, closed, reader_form, refer
-from sirfarm.recipe.keys import OneOf, Reader, Table, kinds
+from sirfarm.recipe.keys import Drawn, OneOf, Reader, Table, kinds
+from sirfarm.recipe.labels import LabelTable
+from sirfarm.recipe.parts.tissues import ReadTissues, Tissue
 from sirfarm.recipe.probes import ProbeTable
 from sirfarm.recipe.pulses import PulseTable, _ReadResponse
 from sirfarm.recipe.schema import Schema
+from sirfarm.recipe.shapes import FixedArray
 
 _PLAIN: dict[Any, Form] = {
     str: Form(TEXT, "text"),
     bool: Form({"type": "boolean"}, "`true`, `false`"),
     int: Form({"type": "integer"}, "a whole number"),
     float: Form({"type": "number"}, "a number"),
+}
+_READS_TABLES: dict[type, Any] = {
+    _ReadResponse: Annotated[PulseTable, OneOf(PulseTable)],
+    ReadTissues: list[Tissue] | str,
 }
 
 
@@ -50,10 +55,22 @@ def unwrap(annotation: Any) -> tuple[Any, Reader | None]:
     if origin is Annotated:
         inner, reader = unwrap(arguments[0])
         reader = next((item for item in arguments[1:] if isinstance(item, Reader)), reader)
-        return inner, OneOf(PulseTable) if isinstance(reader, _ReadResponse) else reader
-    if origin in (Union, UnionType) and len(rest := [a for a in arguments if a is not NoneType]) == 1:
+        return unwrap(_READS_TABLES[type(reader)]) if type(reader) in _READS_TABLES else (inner, reader)
+    if is_union(annotation) and len(rest := [a for a in arguments if a is not NoneType]) == 1:
         return unwrap(rest[0])
     return annotation, None
+
+
+def annotation_of(table: type[Table], word: str) -> Any:
+    annotation = table.model_fields[word].rebuild_annotation()
+    inner, reader = unwrap(annotation)
+    if issubclass(table, LabelTable) and type(reader) is Drawn:  # labels draw nothing
+        return Annotated[inner, FixedArray(reader.limits, reader.shapes, reader.form)]
+    return annotation
+
+
+def is_union(annotation: Any) -> bool:
+    return get_origin(annotation) in (Union, UnionType)
 
 
 def is_table(annotation: Any) -> bool:
@@ -76,15 +93,15 @@ def form_of(annotation: Any, definitions: Definitions) -> Form:
         container, word = ("array", "items") if origin is list else ("object", "additionalProperties")
         words = entry.words and f"a {'list' if origin is list else 'table'}, each {entry.words}"
         return Form({"type": container, word: entry.schema}, words, entry.drawn)
-    if origin in (Union, UnionType):
+    if is_union(annotation):
         forms = [form_of(option, definitions) for option in arguments if option is not NoneType]
         words = ", or ".join(form.words for form in forms if form.words)
         return Form({"anyOf": [form.schema for form in forms]}, words, any(form.drawn for form in forms))
     return _PLAIN.get(annotation, Form({}))
 
 
-def _key(field: FieldInfo, definitions: Definitions) -> Json:
-    schema = form_of(field.rebuild_annotation(), definitions).schema
+def _key(table: type[Table], word: str, definitions: Definitions) -> Json:
+    field, schema = table.model_fields[word], form_of(annotation_of(table, word), definitions).schema
     notes: Json = {"description": field.description} if field.description else {}
     if isinstance(field.default, str | int | float | list):
         notes["default"] = field.default
@@ -94,7 +111,7 @@ def _key(field: FieldInfo, definitions: Definitions) -> Json:
 def _table(table: type[Table], definitions: Definitions) -> Json:
     fields = table.model_fields
     required = [word for word, field in fields.items() if field.is_required()]
-    return closed({word: _key(field, definitions) for word, field in fields.items()}, *required)
+    return closed({word: _key(table, word, definitions) for word in fields}, *required)
 
 
 def _family(family: type[Table], definitions: Definitions) -> Json:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from sirfarm.model.windows import WINDOWS
 from sirfarm.recipe.keys import Drawn, DrawnOrFile, Fixed, Reader, _ReadWindow
+from sirfarm.recipe.parts.anatomy import _ReadLabelMaps, _ReadPictures
+from sirfarm.recipe.parts.files import _ReadScattererFiles
 from sirfarm.recipe.pulses import _ReadWaveforms
 from sirfarm.recipe.sequences import _ReadElements
 from sirfarm.recipe.shapes import CadPath, FixedArray
@@ -89,6 +91,12 @@ def _window(reader: _ReadWindow, definitions: Definitions) -> Form:
 @_form.register
 def _path(reader: CadPath | _ReadWaveforms, definitions: Definitions) -> Form:
     return Form(TEXT, "a path")
+
+
+@_form.register
+def _paths(reader: _ReadScattererFiles | _ReadPictures | _ReadLabelMaps, definitions: Definitions) -> Form:
+    choice = closed({"choice": _list(TEXT, None)}, "choice")
+    return Form({"anyOf": [TEXT, choice]}, "a path, or a `choice` of paths", drawn=True)
 
 
 def _undrawn(reader: Drawn, *others: Json) -> Form:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from sirfarm.recipe.editors import form_of, is_table, json_schema, summary, unwrap
+from sirfarm.recipe.editors import annotation_of, form_of, is_table, is_union, json_schema, summary, unwrap
 from sirfarm.recipe.keys import OneOf, Table, kinds
 from sirfarm.recipe.schema import Schema
 
@@ -67,7 +67,8 @@ def _inner(annotation: Any, path: str, listed: bool = False) -> _Section | None:
         return _inner(get_args(annotation)[0], path, True)
     if get_origin(annotation) is dict:
         return _inner(get_args(annotation)[1], f"{path}.NAME")
-    return None
+    options = get_args(annotation) if is_union(annotation) else ()
+    return next(filter(None, (_inner(option, path) for option in options)), None)
 
 
 def _gather(table: type[Table], prefix: str, sections: _Sections) -> None:
@@ -104,13 +105,13 @@ def _grid(rows: list[str]) -> str:
 def _rows(table: type[Table], sections: _Sections) -> list[str]:
     """Required keys first."""
     fields = sorted(table.model_fields.items(), key=lambda item: not item[1].is_required())
-    return [_row(word, field, sections) for word, field in fields if word != "kind"]
+    return [_row(table, word, sections) for word, _ in fields if word != "kind"]
 
 
-def _row(word: str, field: FieldInfo, sections: _Sections) -> str:
-    annotation = field.rebuild_annotation()
+def _row(table: type[Table], word: str, sections: _Sections) -> str:
+    field, annotation = table.model_fields[word], annotation_of(table, word)
     form, inner = form_of(annotation, {}), _inner(annotation, word)
-    takes = _escaped(form.words) if inner is None else f"as {sections[inner.table].link}"
+    takes = ", or ".join(filter(None, [inner and f"as {sections[inner.table].link}", _escaped(form.words)]))
     cells = f"`{word}`{' ◆' * form.drawn}", _default(field), takes, _escaped(field.description or "")
     return f"| {' | '.join(cells)} |"
 

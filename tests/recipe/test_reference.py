@@ -94,6 +94,7 @@ def test_what_loads_is_valid(validator, load, changes):
         {"medium.sound_speed_m_s": {"gaussian": [1540, 10]}},
         {"dataset.samples": 1.5},
         {"sequences.more": {"kind": "full-matrix", "elements": {"choice": [[0], [1]]}}},
+        {"labels.map.pixel_mm": {"uniform": [0.1, 0.2]}},
         lesion(count={"uniform": [0, 2]}),
         lesion(radius_mm=[1, 2]),
         lesion(echogenicity_db=math.inf),
