@@ -39,7 +39,6 @@ def choose_view(sample: Sample, probe: Probe, wavelength: float) -> View:
 
 
 def phantom_panels(scene: Scene, frame: int, view: View) -> list[Panel]:
-    positions, amplitudes = scene.scatterers(frame)
     time, panels = float(scene.setting.times[frame]), []
     targets, planes = scene.phantom.targets(time), _planes(view, scene.setting.wavelength)
     targets = targets[~np.isnan(targets[:, 0])]
@@ -52,7 +51,7 @@ def phantom_panels(scene: Scene, frame: int, view: View) -> list[Panel]:
             shown = {"z": axes["z"], across: axes[across]}
             (panel,) = show.map_panels(f"Phantom{note}", levels.reshape(len(axes["z"]), -1), shown, scale)
         else:
-            panel = show.point_panel("Phantom", np.column_stack([positions, amplitudes]), view, across)
+            panel = show.point_panel("Phantom", np.column_stack(scene.scatterers(frame)), view, across)
         panels.append(replace(panel, rings=show.projected(targets, across)))
     return panels
 

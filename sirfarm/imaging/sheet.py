@@ -2,7 +2,6 @@
 
 import io
 import math
-import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -30,6 +29,7 @@ _STYLE = {
 _DPI = 120
 # In inches: the longer side of a plot, the room around it for its text and colour bar, and the heading.
 _SIDE, _LEFT, _RIGHT, _ABOVE, _BELOW, _HEADING = 3.2, 0.75, 0.95, 0.6, 0.55, 0.75
+_LETTER = 0.08  # inches, in the title of a panel
 _MOST_TICKS = 12
 
 
@@ -40,19 +40,21 @@ def draw_sheet(title: str, subtitle: str, panels: Sequence[Panel], file_format: 
     width = _LEFT + max(size[0] for size in sizes) + _RIGHT
     heights = [max(size[1] for size in sizes[n : n + columns]) for n in range(0, len(sizes), columns)]
     tops = _HEADING + np.cumsum([0, *(_ABOVE + height + _BELOW for height in heights)])
+    heading = _shortened(title, (columns * width - _LEFT) / (2 * _LETTER))
     with _styled():
         figure = Figure((columns * width, tops[-1] + 0.1))
         inches, page = figure.dpi_scale_trans, figure.get_figheight()
-        figure.text(_LEFT, page - 0.42, title, size=16, weight="bold", transform=inches)
+        figure.text(_LEFT, page - 0.42, heading, size=16, weight="bold", transform=inches)
         figure.text(_LEFT, page - 0.67, subtitle, size=10, color=_FAINT, transform=inches)
         for number, (panel, (wide, high)) in enumerate(zip(panels, sizes, strict=True)):
             row, column = divmod(number, columns)
             left, top = column * width + _LEFT, tops[row] + _ABOVE
             axes = _place(figure, left, top, wide, high)
             _plot(axes, panel)
-            lines = (textwrap.shorten(line, 44, placeholder="…") for line in panel.title.split("\n"))
+            lines = (_shortened(line, (width - _LEFT) / _LETTER) for line in panel.title.split("\n"))
             axes.set_title("\n".join(lines), loc="left")
             axes.set(xlabel=panel.labels[0], ylabel=panel.labels[1])
+            axes.locator_params(steps=[1, 2, 5, 10])
             if panel.scale is not None:
                 _color_bar(_place(figure, left + wide + 0.1, top, 0.12, max(high, 1.0)), panel.scale)
         return _file(figure, file_format)
@@ -84,6 +86,11 @@ def _columns(count: int) -> int:
     if count > 20:
         return math.ceil(math.sqrt(count))
     return 3 if count in (5, 6, 9) else min(count, 4)
+
+
+def _shortened(text: str, letters: float) -> str:
+    half = int(letters / 2)
+    return text if len(text) <= letters else f"{text[:half]}…{text[1 - half :]}"
 
 
 def _aspect(panel: Panel) -> float:

@@ -57,17 +57,21 @@ def channel_panel(title: str, envelope: np.ndarray, times: np.ndarray, receivers
 
 
 def brightness_scale(levels: np.ndarray) -> Scale:
-    """For echogenicity. Plain speckle, at 0 dB, is never at an end, so that it shows as grey."""
+    """For echogenicity. Plain speckle, at 0 dB, shows as grey, and black is kept for what is anechoic."""
     finite = levels[np.isfinite(levels)]
-    low, high = max(finite.min(initial=-20), -DYNAMIC_RANGE), finite.max(initial=10)
+    low, high = max(finite.min(initial=-15) - 4, -DYNAMIC_RANGE), finite.max(initial=10)
     return Scale("echogenicity (dB)", "bone", (5 * np.floor(low / 5), 5 * np.ceil(high / 5)))
 
 
 def image_scale(levels: np.ndarray) -> Scale:
-    """For a B-mode image in dB, whatever it is relative to."""
+    """For a B-mode in dB: 50 to 60 dB that hold the peak, and show speckle near the middle grey."""
     finite = levels[np.isfinite(levels)]
-    top = float(finite.max()) if finite.size else 0.0
-    return Scale("level (dB)", "gray", (top - DYNAMIC_RANGE, top))
+    if not finite.size:
+        return Scale("level (dB)", "gray", (-DYNAMIC_RANGE, 0))
+    peak = float(finite.max())
+    speckle = float(np.median(finite[finite > peak - DYNAMIC_RANGE]))
+    top = max(peak, speckle + 20)
+    return Scale("level (dB)", "gray", (max(speckle - 30, top - DYNAMIC_RANGE), top))
 
 
 def mask_scale(label: str, mask: np.ndarray) -> Scale:
@@ -135,13 +139,13 @@ def _plane(title: str, image: np.ndarray, axes: Axes, scale: Scale) -> Panel:
 
 def _edges(centers: np.ndarray) -> Ends:
     half = (centers[1] - centers[0]) / 2 if len(centers) > 1 else 0.5
-    return float(centers[0] - half), float(centers[-1] + half)
+    return round(float(centers[0] - half), 9), round(float(centers[-1] + half), 9)
 
 
 def _arrows(vectors: np.ndarray, axes: Axes) -> np.ndarray:
     """The longest vector in each cell of a coarse grid, so that none misses a thin vessel."""
     down, across = (centers * MM for centers in axes.values())
-    spacing = max(np.ptp(down), np.ptp(across)) / _ARROWS or 1.0
+    spacing = max(np.ptp(down), np.ptp(across)) / (_ARROWS - 1e-6) or 1.0
     vectors = np.nan_to_num(vectors[..., ["xyz".index(name) for name in reversed(list(axes))]]).reshape(-1, 2)
     places = np.stack(np.meshgrid(across, down), axis=-1).reshape(-1, 2)
     cells, offsets = np.divmod((places - places[0]) / spacing, 1)
@@ -149,5 +153,5 @@ def _arrows(vectors: np.ndarray, axes: Axes) -> np.ndarray:
     merit = lengths - 0.5 * np.linalg.norm(offsets - 0.5, axis=1)  # a smooth field keeps to the grid
     order = np.flatnonzero(lengths > 0.03)
     order = order[np.argsort(-merit[order], kind="stable")]
-    chosen = order[np.unique((cells @ [1, _ARROWS + 2])[order], return_index=True)[1]]
+    chosen = order[np.unique((cells @ [1, _ARROWS])[order], return_index=True)[1]]
     return np.column_stack([places[chosen], 0.9 * spacing * vectors[chosen]])

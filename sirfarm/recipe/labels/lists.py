@@ -68,6 +68,9 @@ def _padded(scene: Scene, layout: ArrayLayout, rows_of: Callable[[int], np.ndarr
     for number, frame in enumerate(frames):
         rows = rows_of(number)
         if len(rows) > len(frame):
-            raise ValueError(f"frame {number} has {len(rows):,} rows to list, and room for {len(frame):,}")
+            raise ValueError(
+                f"frame {number} has {len(rows):,} rows to list, and the label has room for {len(frame):,}. "
+                "In a box whose depth is drawn, give density_per_mm3 in place of per_cell."
+            )
         frame[: len(rows)] = rows
     return np.broadcast_to(frames, layout.shape)
