@@ -32,7 +32,8 @@ def parts(count: int) -> dict[str, str]:
     def shapes(kind: str, largest: float) -> str:
         radius = f"{{ uniform = [0.3, {largest}] }}"
         return (
-            f'[[phantom.parts]]\nkind = "{kind}"\ncount = {count}\nradius_mm = [{radius}, {radius}, {radius}]\n'
+            f'[[phantom.parts]]\nkind = "{kind}"\ncount = {count}\n'
+            f"radius_mm = [{radius}, {radius}, {radius}]\n"
             "any_orientation = true\nechogenicity_db = { uniform = [-30, 10] }\n"
         )
 
@@ -48,16 +49,16 @@ def parts(count: int) -> dict[str, str]:
 
 
 def seconds(text: str) -> float:
-    """The median over five samples."""
+    """The median processor time of five samples."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "drawing.toml")
         path.write_text(text, encoding="utf-8")
         recipe = load_recipe(path)
     times = []
     for index in range(5):
-        began = time.perf_counter()
+        began = time.process_time()
         recipe.draw(index).scatterers()
-        times.append(time.perf_counter() - began)
+        times.append(time.process_time() - began)
     return statistics.median(times)
 
 
