@@ -162,7 +162,7 @@ def _regions(still: _Pass, moving: _Pass, frames: int) -> tuple[Region, ...]:
 
 def _chain_cost(recipe: Recipe, scan: Scan, regions: int) -> tuple[float, float]:
     """The seconds from the engine's RF to what is stored, and the bytes of RF held on the way."""
-    seconds, held, copy = 0.0, 0.0, 0.0
+    seconds = held = copy = output = 0.0
     for name, sequence in recipe.sequences.items():
         chain, encoding = scan.chains[name], sequence.encoding
         frame = sequence.transmits * sequence.time_samples * len(sequence.receivers)
@@ -176,11 +176,12 @@ def _chain_cost(recipe: Recipe, scan: Scan, regions: int) -> tuple[float, float]
         )
         stored = 2 / encoding.decimation if encoding.iq else 1
         encoded = stored * (encoding.iq + encoding.integers / 2)
-        copies = bool(gains) + (chain.noise is not None)
-        held += values * (encoded + (values > frame)) + frame * math.ceil(math.log(regions, RUN))
+        copied = bool(gains) or chain.noise is not None
+        beyond_engine = values > frame or (copied and scan.twins[name] != name)
+        held += values * beyond_engine + frame * math.ceil(math.log(regions, RUN))
         held += values * (regions > 1 and bool(recipe.moving))  # the cluster keeps the sum that it hands over
-        copy = max(copy, values * copies)
-    return seconds, (4 if scan.conditions.tolerance >= 1e-4 else 8) * (held + copy)
+        copy, output = max(copy, values * copied), output + values * encoded
+    return seconds, (4 if scan.conditions.tolerance >= 1e-4 else 8) * (held + max(copy, output))
 
 
 def _label_bytes(recipe: Recipe) -> int:

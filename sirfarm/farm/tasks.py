@@ -50,7 +50,7 @@ def make_sample(plan: Plan, index: int, echoes: Echoes | None = None) -> dict[st
         sums = fold(plan.regions, partial(_simulate, recipe, scan), partial(_add, reuse=True))
     else:
         sums = dict(echoes)
-    rf = {}
+    rf: dict[str, np.ndarray] = {}
     for twin in scan.fired():
         frames = _frames(sums, twin, recipe.frames)
         rf |= {name: _receive(scan, name, frames) for name in scan.twins if scan.twins[name] == twin}

@@ -58,15 +58,17 @@ class Chain:
 
         Both are (frame, transmit, time, receiver), in which a single frame stands for `frames` alike.
         """
-        rf, level = echoes, 0.0
-        if self.gains is not None:
-            rf = rf * self.gains[recording.transmits.receivers].astype(rf.dtype)
+        if self.gains is None and self.noise is None and self.time_gain is None:
+            return echoes, 0.0
+        gains = np.ones(1) if self.gains is None else self.gains[recording.transmits.receivers]
+        rf = np.empty((len(echoes) if self.noise is None else frames, *echoes.shape[1:]), echoes.dtype)
+        np.multiply(echoes, gains.astype(rf.dtype), out=rf)
+        level = 0.0
         if self.noise is not None:
-            level = _rms(rf) * 10 ** (-self.noise.snr / 20)
-            rf = _with_noise(np.broadcast_to(rf, (frames, *rf.shape[1:])), level, self.noise.stream)
+            level = _rms(rf[: len(echoes)]) * 10 ** (-self.noise.snr / 20)
+            _add_noise(rf, level, self.noise.stream)
         if self.time_gain is not None:
-            curve = self.time_gain.curve(conditions, recording.time_samples).astype(rf.dtype)
-            rf = np.multiply(rf, curve[:, None], out=None if rf is echoes else rf)
+            rf *= self.time_gain.curve(conditions, recording.time_samples).astype(rf.dtype)[:, None]
         return rf, level
 
 
@@ -75,10 +77,7 @@ def _rms(rf: Array) -> float:
     return float(np.sqrt(energy / rf.size))
 
 
-def _with_noise(rf: Array, level: float, stream: np.random.SeedSequence) -> Array:
-    random, noisy = np.random.Generator(np.random.PCG64(stream)), np.empty(rf.shape, rf.dtype)
+def _add_noise(rf: Array, level: float, stream: np.random.SeedSequence) -> None:
+    random = np.random.Generator(np.random.PCG64(stream))
     for transmit in np.ndindex(rf.shape[:2]):
-        noise = random.standard_normal(rf.shape[2:], np.float32)
-        noise *= level
-        np.add(rf[transmit], noise, out=noisy[transmit])
-    return noisy
+        rf[transmit] += level * random.standard_normal(rf.shape[2:], np.float32)
