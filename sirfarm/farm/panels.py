@@ -100,7 +100,7 @@ def b_mode_panels(
 def label_panels(sample: Sample, name: str, view: View) -> list[Panel]:
     path, kind = f"labels/{name}/values", sample.recipe["labels"][name]["kind"]
     values, dimensions = sample.arrays[path], sample.dimensions(path)
-    title, units = f"Label {name}", sample.attributes(path).get("units")
+    title, units = f"Label {name}", sample.attributes(path).get("units", "")
     if "z" not in dimensions:
         rows = values[~np.isnan(values[:, 0])]
         title += f"\n{len(rows):,} {dimensions[0]}{'s' * (len(rows) != 1)}"

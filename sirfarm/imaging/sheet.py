@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import matplotlib
 import matplotlib.style
@@ -29,7 +30,7 @@ _STYLE = {
 _DPI = 120
 # In inches: the longer side of a plot, the room around it for its text and colour bar, and the heading.
 _SIDE, _LEFT, _RIGHT, _ABOVE, _BELOW, _HEADING = 3.2, 0.75, 0.95, 0.6, 0.55, 0.75
-_LETTER = 0.08  # inches, in the title of a panel
+_LETTER = 0.1  # inches, in the title of a panel
 _MOST_TICKS = 12
 
 
@@ -134,7 +135,7 @@ def _plot(axes: Axes, panel: Panel) -> None:
         area = np.clip(1500 / len(panel.rings), 4, 30)
         axes.scatter(panel.rings[:, 0], panel.rings[:, 1], area, "none", edgecolors=_RING, linewidths=0.9)
     if len(panel.arrows):
-        arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "middle", "width": 0.007}
+        arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "middle", "width": 0.007}
         axes.quiver(*panel.arrows.T, color="white", edgecolor=_INK, linewidth=0.3, **arrows)
     axes.set(xlim=panel.across, ylim=panel.down[::-1])
 
