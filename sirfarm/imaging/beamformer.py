@@ -13,7 +13,7 @@ from sirfarm.model.steering import element_numbers
 from sirfarm.model.transmits import Transmits
 
 FLOOR_DB = -200.0
-_TRACE_BYTES = 24 << 20  # summed in one pass: enough to repay its tables of delays, and to stay in cache
+_TRACE_BYTES = 64 << 20  # summed in one pass: enough to repay its tables of delays
 
 
 def beamform(

@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from sirfarm.engine.cpu.jit import kernel, stage
+from sirfarm.engine.cpu.memory import aligned_zeros
 from sirfarm.engine.cpu.vectors import (
     _FEATURES,
     LANES,
@@ -26,6 +27,7 @@ from sirfarm.engine.cpu.vectors import (
     load,
     maximum,
     minimum,
+    prefetch,
     sqrt,
     store,
 )
@@ -154,30 +156,39 @@ def _phasor(turns: Any, length: Any) -> Any:
 
 
 @stage
+def _split(places: Any) -> Any:
+    """Places as their distances from a whole number at or below them all, that number, and their span."""
+    base = np.floor(-_greatest(0.0 - places))
+    return places - base, int(base), int(_greatest(places) - base) + 1
+
+
+@stage
 def _tabulate(
     legs: Array,
     pixels: Array,
     first: int,
     scales: Array,
     tables: Array,
-    spans: Array,
     heard: Array,
     sums: Array,
 ) -> None:
-    """For one tile, list the receivers that hear it, with their delays and phasors. A −1 ends the list."""
+    """For one tile, list the receivers that hear it, with their delays and phasors. A −1 ends the list.
+
+    A row of `heard` is the receiver, and the base and span of its delays.
+    """
     count, weights, paths = 0, like(pixels, 0.0, LANES), like(pixels, 0.0, LANES)
     for j in range(len(legs) - 1, -1, -1):
         path, weight = _follow(legs[j], pixels, first)
         if _greatest(weight) > 0:
             weights, paths = weights + weight, fma(weight, path, paths)
-            place = path * scales[0]
+            place, heard[count, 1], heard[count, 2] = _split(path * scales[0])
             real, imaginary = _phasor(path * scales[1], weight)
             store(tables, 3 * count * LANES, place)
             store(tables, (3 * count + 1) * LANES, real)
             store(tables, (3 * count + 2) * LANES, imaginary)
-            heard[count], spans[count, 0], spans[count, 1] = j, -_greatest(0.0 - place), _greatest(place)
+            heard[count, 0] = j
             count += 1
-    heard[count] = -1
+    heard[count, 0] = -1
     store(sums, first, weights)
     store(sums, pixels.shape[1] + first, paths)
 
@@ -191,31 +202,30 @@ def _spline(taps: Any, part: Any) -> Any:
 
 
 @stage
-def _receive(traces: Array, lowest: int, sent: Any, tables: Array, spans: Array, heard: Array) -> Any:
+def _receive(traces: Array, lowest: int, sent: Any, tables: Array, heard: Array) -> Any:
     """The sum over one transmit's receivers, from `lowest` on, for a tile that it reaches at `sent`."""
-    stride = traces.shape[2]
-    last = np.float32(stride - 2 * LANES)
-    earliest, latest = -_greatest(0.0 - sent), _greatest(sent)
-    real = imaginary = like(traces, 0.0, LANES)
+    stride, (early, begin, span) = traces.shape[2], sent
+    last = stride - 2 * LANES
+    direct = crossed = sines = cosines = like(traces, 0.0, LANES)
     n = 0
-    while item(heard, n) >= lowest:
-        row = 2 * stride * item(heard, n)
-        place = sent + load(tables, 3 * n * LANES, LANES)
-        low, high = earliest + item(spans, 2 * n), latest + item(spans, 2 * n + 1)
-        base = np.floor(low)
-        if low >= 0 and high < last and high - base < _REACH:
-            whole, row = floor(place), row + int(base)
-            x = _spline(_taps_in_window(traces, row, whole - base), place - whole)
-            y = _spline(_taps_in_window(traces, row + stride, whole - base), place - whole)
+    while item(heard, 3 * n) >= lowest:
+        row, base = 2 * stride * item(heard, 3 * n), begin + item(heard, 3 * n + 1)
+        place = early + load(tables, 3 * n * LANES, LANES)
+        if np.uint64(base) <= np.uint64(last) and item(heard, 3 * n + 2) < _REACH - span:
+            prefetch(traces, traces.size + row + base + LANES)  # the next transmit reads much the same times
+            prefetch(traces, traces.size + row + stride + base + LANES)
+            part = place - floor(place)
+            x = _spline(_taps_in_window(traces, row + base, place), part)
+            y = _spline(_taps_in_window(traces, row + stride + base, place), part)
         else:
-            place = minimum(maximum(place, 0.0), last)
-            whole = floor(place)
-            x = _spline(_taps_anywhere(traces, row, whole), place - whole)
-            y = _spline(_taps_anywhere(traces, row + stride, whole), place - whole)
+            part, whole = place - floor(place), minimum(maximum(floor(place) + base, 0.0), last)
+            x = _spline(_taps_anywhere(traces, row, whole), part)
+            y = _spline(_taps_anywhere(traces, row + stride, whole), part)
         cosine, sine = load(tables, (3 * n + 1) * LANES, LANES), load(tables, (3 * n + 2) * LANES, LANES)
-        real, imaginary = real + (x * cosine - y * sine), imaginary + fma(x, sine, y * cosine)
+        direct, crossed = fma(x, cosine, direct), fma(y, sine, crossed)
+        sines, cosines = fma(x, sine, sines), fma(y, cosine, cosines)
         n += 1
-    return real, imaginary
+    return direct - crossed, sines + cosines
 
 
 @stage
@@ -232,7 +242,6 @@ def _sum(
     pixels: Array,
     scales: Array,
     tables: Array,
-    spans: Array,
     heard: Array,
     images: Array,
     sums: Array,
@@ -241,7 +250,7 @@ def _sum(
     for block in range(0, count, tiles * LANES):
         for tile in range(tiles):
             first = block + tile * LANES
-            _tabulate(receive_legs, pixels, first, scales, tables[tile], spans[tile], heard[tile], sums)
+            _tabulate(receive_legs, pixels, first, scales, tables[tile], heard[tile], sums)
         for k in range(len(transmit_legs)):
             for tile in range(tiles):
                 first = block + tile * LANES
@@ -249,10 +258,10 @@ def _sum(
                 if not _greatest(weight) > 0:
                     continue
                 _add(sums, 2 * count + first, weight)
-                sent = fma(path, scales[0], scales[2])
+                sent = _split(fma(path, scales[0], scales[2]))
                 cosine, sine = _phasor(fma(path, scales[1], scales[3]), weight * 0.5)
                 for frame in range(len(traces)):
-                    x, y = _receive(traces[frame, k], lowest[k], sent, tables[tile], spans[tile], heard[tile])
+                    x, y = _receive(traces[frame, k], lowest[k], sent, tables[tile], heard[tile])
                     _add(images, 2 * frame * count + first, x * cosine - y * sine)
                     _add(images, (2 * frame + 1) * count + first, fma(x, sine, y * cosine))
 
@@ -274,6 +283,5 @@ def add_legs(
     and has the transmits' weights added.
     """
     shape = pixels.shape[2] // LANES, len(receive_legs) + 1
-    tables, spans = np.empty((*shape, 3, LANES), np.float32), np.empty((*shape, 2), np.float32)
-    scratch = tables, spans, np.empty(shape, np.int64)
+    scratch = aligned_zeros((*shape, 3, LANES), np.float32), np.empty((*shape, 3), np.int64)
     _sum(traces, transmit_legs, lowest, receive_legs, pixels.reshape(3, -1), scales, *scratch, images, sums)

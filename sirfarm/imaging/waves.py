@@ -9,6 +9,7 @@ from sirfarm.model.checks import Array
 from sirfarm.model.transmits import Transmits
 
 _EXACT, _CLOSE = 1e-3, 0.05  # root-mean-square misfits of the delays, in wavelengths
+_NARROW = 5  # wavelengths: the wave of a smaller aperture spreads, whatever its delays
 _WINDOW, _WIDER = "tukey50", 4 / 3  # so that the weight is a half at the beam's geometric edge
 _FLOOR = 1e-3  # the weight outside an unfocused beam, which counts where no other beam reaches
 
@@ -45,7 +46,9 @@ def find_waves(
             return None
         paths = transmits.delays[k, firing] * sound_speed
         wave = _best(centers, normal, paths, None if foci is None else foci[k], wavelength)
-        if not transmits._geometry and (len(own) < 3 or wave.misfit > _CLOSE * wavelength):
+        if not transmits._geometry and (len(own) < 4 or wave.misfit > _CLOSE * wavelength):
+            return None
+        if wave.sign <= 0 and np.linalg.norm(np.ptp(centers, axis=0)) < _NARROW * wavelength:
             return None
         waves.append(wave)
     return waves

@@ -17,9 +17,9 @@ from sirfarm.recipe.values import Limits, Value
 _TRANSMITS = Drawn(
     Limits(0, 1_000_000, whole=True), ((), (None,)), "a transmit, a list of transmits or { from, to, count }"
 )
-_PAIR_SECONDS = 2.5e-10  # for a pixel, a transmit and a receiver
+_PAIR_SECONDS = 5e-10  # for a pixel, a transmit and a receiver
 _TABLE_PAIRS = 4  # a receiver's delays cost as much as this many transmits
-_SAMPLE_SECONDS = 1e-8  # for each value of the RF
+_SAMPLE_SECONDS = 2e-8  # for each value of the RF
 
 
 class Image(Gridded):
