@@ -12,6 +12,7 @@ from sirfarm.imaging.sheet_panels import Axes, Ends, Panel
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
+from sirfarm.phantom.sector import Sector, natural_fan
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.units import MM
 
@@ -89,7 +90,8 @@ def b_mode_panels(
             sound_speed=sample.sound_speed,
             demodulation_frequency=facts.get("demodulation_frequency"),
         )
-        images.append(show.decibels(abs(image).reshape(len(axes["z"]), -1), 1.0))
+        magnitude = abs(image).ravel() * _in_sectors(sample, probe, _points(axes))
+        images.append(show.decibels(magnitude.reshape(len(axes["z"]), -1), 1.0))
     scale, panels = show.image_scale(np.hstack(images)), []
     for (note, axes), levels in zip(planes, images, strict=True):
         shown = {axis: centers for axis, centers in axes.items() if len(centers) > 1}
@@ -116,6 +118,22 @@ def label_panels(sample: Sample, name: str, view: View) -> list[Panel]:
         values = show.decibels(abs(values), 1.0) if np.iscomplexobj(values) else values
         scale = show.image_scale(values)
     return show.map_panels(title, values, axes, scale)
+
+
+def _in_sectors(sample: Sample, probe: Probe, points: np.ndarray) -> np.ndarray:
+    """Where all speckle lies in sectors, the points between their sides, as a scanner shows; else all."""
+    parts = {n: part for n, part in enumerate(sample.recipe["phantom"]["parts"]) if part["kind"] == "speckle"}
+    inside = np.zeros(len(points), bool)
+    if not parts or not all(part.get("sector") for part in parts.values()):
+        return ~inside
+    for number, part in parts.items():
+        apex, opening = natural_fan(probe)
+        if "angle_deg" in part:
+            drawn = sample.arrays.get(f"parameters/phantom.parts.{number}.angle")
+            opening = float(np.radians(part["angle_deg"]) if drawn is None else drawn)
+        apex = part["apex_mm"] * MM if "apex_mm" in part else apex
+        inside |= Sector(apex, opening, 0, np.inf).contains(points)
+    return inside
 
 
 def _has_speckle(scene: Scene) -> bool:

@@ -125,6 +125,14 @@ def test_a_volume_is_cut_both_ways():
     assert preview.sheet("pdf").startswith(b"%PDF")
 
 
+@pytest.mark.parametrize("angle", [30, {"uniform": [29.9, 30.1]}], ids=["given", "drawn"])
+def test_a_sector_is_cut_to_its_sides(angle):
+    fan = {"kind": "speckle", "density_per_mm3": 1, "sector": True, "angle_deg": angle}
+    (panel,) = Preview.of(write({"phantom.parts": [fan], "labels": None})).b_mode("input")
+    width = np.isfinite(panel.image[-1]).mean() * np.ptp(panel.across)
+    assert width == pytest.approx(2 * 12 * np.tan(np.radians(15)), abs=0.1)
+
+
 def test_a_store_is_drawn_without_its_input_files_or_function():
     times = np.arange(-60, 61) / 100e6
     np.save("w.npy", np.exp(-((times / 0.15e-6) ** 2)) * np.cos(2 * np.pi * 5e6 * times))
