@@ -135,7 +135,13 @@ def _plot(axes: Axes, panel: Panel) -> None:
         area = np.clip(1500 / len(panel.rings), 4, 30)
         axes.scatter(panel.rings[:, 0], panel.rings[:, 1], area, "none", edgecolors=_RING, linewidths=0.9)
     if len(panel.arrows):
-        arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "middle", "width": 0.007}
+        arrows: dict[str, Any] = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "scale": 1,
+            "pivot": "middle",
+            "width": 0.007,
+        }
         axes.quiver(*panel.arrows.T, color="white", edgecolor=_INK, linewidth=0.3, **arrows)
     axes.set(xlim=panel.across, ylim=panel.down[::-1])
 
