@@ -37,6 +37,7 @@ _INDEX = ir.IntType(32)
 _INDICES = ir.VectorType(_INDEX, LANES)
 _PERMUTES = "+avx2" in _FEATURES
 _REACH = 2 * LANES - 2  # the places in a window at which three taps can begin
+_TABLE_BYTES = 400_000  # so that the tables stay in the second-level cache
 _intrinsic: Any = intrinsic
 
 
@@ -282,6 +283,9 @@ def add_legs(
     of path, then those at a path of 0. `sums` (3, pixel) gets the receivers' weights and weighted paths,
     and has the transmits' weights added.
     """
-    shape = pixels.shape[2] // LANES, len(receive_legs) + 1
+    tiles = pixels.shape[2] // LANES
+    while tiles > 1 and 12 * LANES * tiles * len(receive_legs) > _TABLE_BYTES:
+        tiles //= 2
+    shape = tiles, len(receive_legs) + 1
     scratch = aligned_zeros((*shape, 3, LANES), np.float32), np.empty((*shape, 3), np.int64)
     _sum(traces, transmit_legs, lowest, receive_legs, pixels.reshape(3, -1), scales, *scratch, images, sums)

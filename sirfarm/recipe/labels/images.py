@@ -18,7 +18,7 @@ _TRANSMITS = Drawn(
     Limits(0, 1_000_000, whole=True), ((), (None,)), "a transmit, a list of transmits or { from, to, count }"
 )
 _PAIR_SECONDS = 5e-10  # for a pixel, a transmit and a receiver
-_TABLE_PAIRS = 4  # a receiver's delays cost as much as this many transmits
+_TABLE_PAIRS = 8  # a receiver's delays cost as much as this many transmits
 _SAMPLE_SECONDS = 2e-8  # for each value of the RF
 
 
