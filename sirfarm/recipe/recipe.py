@@ -45,7 +45,8 @@ class Outline:
         pulses = {name: own_pulse(schema, name, draws) or pulse for name in schema.sequences}
         inner = draws.within("phantom")
         frames, rate = schema.acquisition.frames, schema.acquisition.frame_rate_hz
-        setting = Setting(probe, pulse, sound_speed, schema.phantom.draw_box(inner), frames, rate)
+        box, outer = schema.phantom.draw_box(inner), schema.phantom.outer_box()
+        setting = Setting(probe, pulse, sound_speed, box, frames, rate, outer)
         spared = {name: sequence.spared for name, sequence in schema.sequences.items()}
         chains = schema.acquisition.draw_chains(
             draws, probe, 2 * attenuation * pulse.center_frequency, spared

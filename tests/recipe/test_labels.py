@@ -120,6 +120,7 @@ def test_simulating_the_listed_scatterers_gives_the_stored_rf(load, tmp_path):
         {"phantom.parts": [{"kind": "speckle", "density_per_mm3": 0.102}] * 5},
         {"phantom.parts": [{"kind": "speckle", "density_per_mm3": {"uniform": [1, 2]}}]},
         {"phantom.z_mm": [2, {"uniform": [4, 40]}]},
+        {"phantom.z_mm": [2, {"uniform": [4, 40]}], "phantom.parts": [{"kind": "speckle", "per_cell": 1}]},
         {
             "phantom.parts": [{"kind": "speckle", "per_cell": 5}],
             "pulse.center_frequency_mhz": {"uniform": [3, 7]},
@@ -129,7 +130,7 @@ def test_simulating_the_listed_scatterers_gives_the_stored_rf(load, tmp_path):
         | {"phantom.parts": [FLOW | {"count": {"integers": [1, 3]}, "angle_deg": {"uniform": [0, 180]}}]},
         CINE | {"phantom.parts": [{"kind": "microbubbles", "bubbles": {"integers": [1, 9]}}, SHIFT]},
     ],
-    ids=["rounding", "density", "box", "pulse", "flow", "bubbles"],
+    ids=["rounding", "density", "box", "cells", "pulse", "flow", "bubbles"],
 )
 def test_every_sample_fits_the_list_of_scatterers(load, changes):
     recipe = load(changes | {"labels": {"all": {"kind": "scatterers"}}})

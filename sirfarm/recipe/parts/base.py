@@ -1,8 +1,8 @@
 """What every kind of part is given, and what it must answer."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import dataclass, field
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Setting:
     given_box: Box | None
     frames: int = 1
     frame_rate: float | None = None
+    outer_box: Box | None = None  # holds the box of every sample; without it, the given one does
+    notes: dict[type, Any] = field(default_factory=dict, init=False)  # what parts leave for later parts
 
     @property
     def times(self) -> np.ndarray:
@@ -48,6 +50,11 @@ class Setting:
         if self.given_box is None:
             raise Refusal("needs the phantom's box. Add x_mm, y_mm and z_mm under [phantom].")
         return self.given_box
+
+    @property
+    def widest(self) -> Box:
+        """The box in whose middle a resolution cell is sized, so that a smaller one never holds more."""
+        return self.outer_box or self.box
 
     def anywhere(self, word: str) -> Value:
         """A position that is uniform in the box, as the value of the key `word`."""

@@ -87,7 +87,7 @@ class Flow(PartTable):
         if self.density_per_mm3 is not None:
             return self.density_per_mm3, 1.0
         assert self.per_cell is not None
-        box = setting.box
+        box = setting.widest
         cell = _cell(setting, (max(box.low[2], 0) + box.high[2]) / 2)
         return self.per_cell, float(1 / np.minimum(cell, box.size).prod())
 

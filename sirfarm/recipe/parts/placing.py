@@ -33,8 +33,8 @@ class Room:
 
     @staticmethod
     def of(setting: Setting) -> "Room":
-        """Each sample and each survey has a setting of its own, which keeps its room as a cache would."""
-        room: Room = vars(setting).setdefault("_room", Room())
+        """Each sample and each survey has a setting of its own, and so a room."""
+        room: Room = setting.notes.setdefault(Room, Room())
         return room
 
     @property

@@ -1,6 +1,7 @@
 """Parts that fill a volume with scatterers."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -64,7 +65,7 @@ class Speckle(PartTable):
         if self.density_per_mm3 is not None:
             return self.density_per_mm3, box.volume
         assert self.per_cell is not None
-        whole = _around(self._sector(setting), setting.box)
+        whole = _around(self._sector(replace(setting, given_box=setting.widest)), setting.widest)
         cell = sources.resolution_cell(
             setting.probe,
             wavelength=setting.wavelength,
