@@ -26,6 +26,7 @@ class Library(NamedTuple):
 
     xp: Any
     fft: Any
+    grain: int = 1  # how many times more work than fits a core's cache it likes in one call
 
 
 HOST = Library(np, scipy.fft)
@@ -50,7 +51,7 @@ class Finisher:
 
     def spectra(self, traces: Array) -> Array:
         """The attenuated spectra (trace, bin) of traces (trace, time)."""
-        (xp, fft), clock = self.library, self.clock
+        (xp, fft, _), clock = self.library, self.clock
         if not self._series:
             return fft.rfft(traces[:, : self._length].astype(self.real, copy=False), clock.period)[
                 :, : clock.bins
@@ -77,7 +78,7 @@ class Finisher:
 
     def _sampled(self, spectra: Array, count: int) -> Array:
         """The first `count` time samples of RF, from shaped spectra (..., bin)."""
-        (xp, fft), period = self.library, self.clock.output_period
+        (xp, fft, _), period = self.library, self.clock.output_period
         if 2 * self.clock.bins > period:  # samples of a wider band than their rate can hold alias
             folded = xp.zeros((*spectra.shape[:-1], period), self.complex)
             for first in range(0, self.clock.bins, period):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sirfarm.engine.accuracy import TAIL_SHARE
 from sirfarm.engine.clock import attenuation_tail, make_clock
 from sirfarm.engine.direct import directly
+from sirfarm.engine.gpu.run import on_device
 from sirfarm.engine.job import Job
 from sirfarm.engine.margin import with_margin
 from sirfarm.engine.routes import STAGES, choose
@@ -77,6 +78,7 @@ def simulate_recordings(
     conditions: Conditions,
     workload: Workload | None = None,
     routes: Sequence[str] = tuple(STAGES),
+    backend: str = "cpu",
 ) -> list[Array]:
     """The RF (transmit, time, receiver) of each recording, for scatterers that are clear of the face."""
     for recording in recordings:
@@ -94,7 +96,7 @@ def simulate_recordings(
         scale = 2.0 ** np.frexp(abs(amplitudes).max())[1]  # so that no sum leaves the range of float32
         positions, amplitudes = np.asarray(positions, float), amplitudes / scale
         job = Job(probe, recordings, with_margin(probe, recordings, conditions, positions, amplitudes))
-        _run(job, positions, amplitudes, workload, routes, out)
+        _run(job, positions, amplitudes, workload, routes, backend, out)
         for rf in out:
             rf *= scale
     return out
@@ -106,6 +108,7 @@ def _run(
     amplitudes: Array,
     workload: Workload | None,
     routes: Sequence[str],
+    backend: str,
     out: list[Array],
 ) -> None:
     bounds = bounding_box(positions)
@@ -113,7 +116,9 @@ def _run(
         workload = _workload_of(bounds, len(positions), job.band.wavelength)
     route = choose(job, workload, routes)
     clock = make_clock(job.probe, job.recordings, job.conditions, bounds, STAGES[route.name])
-    if route.tiling is None:
+    if backend == "gpu":
+        on_device(job, clock, route, positions, amplitudes, out)
+    elif route.tiling is None:
         directly(job, clock, positions, amplitudes, out)
     else:
         through = through_pairs if route.name == "tiled-pairs" else through_beams

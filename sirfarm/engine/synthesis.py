@@ -22,8 +22,9 @@ class FullMatrix:
         """Row `index[i, j]` of `traces` is what element j hears of element i."""
         self._finisher, self._index, self._xp = finisher, index, finisher.library.xp
         self._spectra = self._xp.empty((len(traces), finisher.clock.bins), finisher.complex)
-        for first in range(0, len(traces), _TRACES_AT_ONCE):
-            rows = slice(first, first + _TRACES_AT_ONCE)
+        self._traces, self._bins = (finisher.library.grain * n for n in (_TRACES_AT_ONCE, _BINS_AT_ONCE))
+        for first in range(0, len(traces), self._traces):
+            rows = slice(first, first + self._traces)
             self._spectra[rows] = finisher.spectra(traces[rows])
 
     def write_rf(self, recordings: Sequence[Recording], out: list[Array]) -> None:
@@ -66,14 +67,14 @@ class FullMatrix:
             / finisher.clock.period
             * np.nan_to_num(transmits.delays[chosen][:, used])
         )
-        steps = xp.asarray(np.exp(turn * np.arange(_BINS_AT_ONCE)[:, None, None]), finisher.complex)
+        steps = xp.asarray(np.exp(turn * np.arange(self._bins)[:, None, None]), finisher.complex)
         drive, leap = (
             xp.asarray(transmits.apodization[chosen][:, used], complex),
-            xp.asarray(np.exp(turn * _BINS_AT_ONCE)),
+            xp.asarray(np.exp(turn * self._bins)),
         )
         spectra = xp.empty((len(waveforms), len(frequencies), index.shape[1]), finisher.complex)
-        for first in range(0, len(frequencies), _BINS_AT_ONCE):
-            bins = slice(first, first + _BINS_AT_ONCE)
+        for first in range(0, len(frequencies), self._bins):
+            bins = slice(first, first + self._bins)
             drives = steps[: len(pulses[bins])] * drive.astype(finisher.complex)
             drives *= pulses[bins][:, xp.asarray(waveforms)] if pulses.shape[1] > 1 else pulses[bins, :, None]
             spectra[:, bins] = (drives @ xp.take(self._by_frequency[bins], index, axis=1)).swapaxes(0, 1)
@@ -85,6 +86,6 @@ class FullMatrix:
     @cached_property
     def _by_frequency(self) -> Array:
         turned = self._xp.empty(self._spectra.shape[::-1], self._spectra.dtype)
-        for first in range(0, len(self._spectra), _TRACES_AT_ONCE):
-            turned[:, first : first + _TRACES_AT_ONCE] = self._spectra[first : first + _TRACES_AT_ONCE].T
+        for first in range(0, len(self._spectra), self._traces):
+            turned[:, first : first + self._traces] = self._spectra[first : first + self._traces].T
         return turned

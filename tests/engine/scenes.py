@@ -110,7 +110,7 @@ class Scene:
     def time_samples(self):
         return {"near": 200, "far": 700}[self.place]
 
-    def errors(self, tolerance, route):
+    def errors(self, tolerance, route, backend="cpu", alone=True):
         """Of each transmit, for all the scatterers together and for each alone.
 
         An echo 40 dB below that of the unsteered wave lies in a null, and is judged against that level.
@@ -121,8 +121,10 @@ class Scene:
         conditions = Conditions(RATE, -1e-6, SPEED, self.attenuation, tolerance)
         places, errors = PLACES[self.place], []
         dense = Workload((tuple(places.min(0) - 0.02 * MM), tuple(places.max(0) + 0.3 * MM)), 300_000)
-        for amplitudes in np.array([[1, -2, 1.5], *np.eye(3)]):
-            (rf,) = simulate_recordings(probe, recordings, places, amplitudes, conditions, dense, [route])
+        for amplitudes in np.array([[1, -2, 1.5], *np.eye(3)[: 3 * alone]]):
+            (rf,) = simulate_recordings(
+                probe, recordings, places, amplitudes, conditions, dense, [route], backend
+            )
             expected = np.tensordot(amplitudes, exact(self), 1)
             sizes = np.linalg.norm(expected, axis=(1, 2))
             errors.append(np.linalg.norm(rf - expected, axis=(1, 2)) / np.maximum(sizes, 0.01 * sizes[0]))

@@ -58,13 +58,17 @@ class Quadrature:
         self.aperture = aperture
         self.dtype: Any = precision(band.tolerance)
         self._demands = orders.demands_of(aperture, band, nearest, stricter)
-        self._table = NodeTable(aperture, self.dtype)
+        self.table = NodeTable(aperture, self.dtype)
 
-    def rules(self, boxes: Array, elements: Array) -> Rules:
+    def counts(self, boxes: Array, elements: Array) -> Array:
+        """The nodes (box, element, part, direction) that scatterers within each box need."""
         aperture = self.aperture
         counts = np.empty((len(boxes), len(elements), aperture.parts.shape[1], 2), np.int64)
         _node_counts(boxes, elements, aperture.frames, aperture.parts, self._demands, counts)
-        return self._table.rules(elements, counts)
+        return counts
+
+    def rules(self, boxes: Array, elements: Array) -> Rules:
+        return self.table.rules(elements, self.counts(boxes, elements))
 
     def scene(self, positions: Array, gains: Array, shared: int, elements: Array, per_metre: float) -> Scene:
         """For positions (scatterer, 3) of which each `shared` in a row, whole groups, lie near each other."""

@@ -1,0 +1,1 @@
+"""The GPU backend: the same routes on CuPy, planned by the code that plans for the CPU."""

@@ -1,0 +1,124 @@
+"""CuPy as the backend uses it: kernels, streams, transfers and memory."""
+
+import hashlib
+import os
+import threading
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sirfarm.engine.finish import Library
+from sirfarm.errors import RunError
+from sirfarm.wording import format_bytes
+
+Result = TypeVar("Result")
+Tables = TypeVar("Tables")
+
+# As in common.cuh.
+BUNDLE, THREADS, SEGMENT = 32, 64, 512
+
+SOURCES = Path(__file__).parent
+ALIGNMENT = 256  # bytes, as of an allocation, so that cuBLAS picks its kernels by shape alone
+
+_MOST_ROOM = 2**31  # larger batches save no more launches worth counting
+_SHARE_OF_FREE = 0.25  # the rest is for traces, spectra and RF, and for the worker's other threads
+_GRAIN = 8
+
+_streams = threading.local()
+
+
+class Device:
+    """The current CUDA device, for one precision."""
+
+    def __init__(self, dtype: Any) -> None:
+        import cupy
+        import cupyx.scipy.fft
+
+        self.xp, self.real = cupy, np.dtype(dtype)
+        self.complex = np.result_type(dtype, np.complex64)
+        self.library = Library(cupy, cupyx.scipy.fft, _GRAIN)
+        os.environ["CUPY_TF32"] = "0"  # CuPy reads it at its first product. TF32 keeps only 10 bits
+
+    def launch(
+        self, source: Path, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any
+    ) -> None:
+        """A Python int goes as an `int`, and a float as a `double`."""
+        scalars: dict[type, Any] = {bool: np.int32, int: np.int32, float: np.float64}
+        typed = tuple(scalars[type(a)](a) if type(a) in scalars else a for a in arguments)
+        _module(self.xp, source, self.real).get_function(name)(grid, block, typed)
+
+    def upload(self, tables: Tables) -> Tables:
+        """Nested tuples and lists with their arrays on the device, which get there in one transfer."""
+        arrays = list(_arrays_in(tables))
+        places = np.cumsum([0, *(-(-array.nbytes // ALIGNMENT) * ALIGNMENT for array in arrays)]).tolist()
+        packed = np.zeros(places[-1], np.uint8)
+        for array, place in zip(arrays, places, strict=False):
+            packed[place : place + array.nbytes].view(array.dtype).reshape(array.shape)[...] = array
+        there = self.xp.asarray(packed)
+        views = (
+            there[place : place + array.nbytes].view(array.dtype).reshape(array.shape)
+            for array, place in zip(arrays, places, strict=False)
+        )
+        return _replaced(tables, views)
+
+    def run(self, work: Callable[[int], Result]) -> Result:
+        """Call `work` on this thread's stream, with the bytes that a batch may take; with fewer if it must.
+
+        With 0 it is to use its smallest batches. Its result must not depend on the number.
+        """
+        xp = self.xp
+        pool = xp.get_default_memory_pool()
+        free, total = xp.cuda.runtime.memGetInfo()
+        room = int(min(_SHARE_OF_FREE * (free + pool.free_bytes()), _MOST_ROOM))
+        if not hasattr(_streams, "of"):
+            _streams.of = {}
+        if (owner := (xp, xp.cuda.runtime.getDevice())) not in _streams.of:
+            _streams.of[owner] = xp.cuda.Stream(non_blocking=True)
+        with _streams.of[owner]:
+            for attempt in (room, room // 4, room // 16, 0):
+                try:
+                    return work(attempt)
+                except xp.cuda.memory.OutOfMemoryError:
+                    pass  # leaving this block lets go of the arrays in its traceback
+                xp.fft.config.get_plan_cache().clear()
+                pool.free_all_blocks()
+        raise RunError(
+            f"The GPU, with {format_bytes(free)} of {format_bytes(total)} free, ran out of memory even with the "
+            "smallest batches. Use fewer transmits or time samples, a larger GPU, or --backend cpu."
+        )
+
+
+def blocks(count: int, size: int) -> int:
+    """How many blocks of `size` hold `count`."""
+    return -(-count // size)
+
+
+def compile_options(dtype: Any) -> tuple[str, ...]:
+    """CuPy's cache does not notice an edit to a header, but it notices an option."""
+    digest = hashlib.sha256((SOURCES / "common.cuh").read_bytes()).hexdigest()[:10]
+    real = "float" if dtype == np.float32 else "double"
+    return "--std=c++17", f"-I{SOURCES}", f"-DREAL={real}", f"-DHEADER_{digest}"
+
+
+@cache
+def _module(xp: Any, source: Path, dtype: Any) -> Any:
+    return xp.RawModule(code=source.read_text(encoding="utf-8"), options=compile_options(dtype))
+
+
+def _arrays_in(item: Any) -> Iterator[np.ndarray]:
+    if isinstance(item, np.ndarray):
+        yield item
+    elif isinstance(item, tuple | list):
+        for entry in item:
+            yield from _arrays_in(entry)
+
+
+def _replaced(item: Any, arrays: Iterator[Any]) -> Any:
+    if isinstance(item, np.ndarray):
+        return next(arrays)
+    if isinstance(item, tuple | list):
+        return getattr(item, "_make", type(item))([_replaced(entry, arrays) for entry in item])
+    return item
