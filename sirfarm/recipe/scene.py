@@ -1,6 +1,6 @@
 """One sample, drawn and ready to simulate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Scene:
     recordings: dict[str, Recording]  # as the scanner commands them
     conditions: Conditions
     parameters: dict[str, np.ndarray]
+    backend: str = field(default="cpu", kw_only=True)  # or "gpu": what simulates and beamforms it
 
     def scatterers(self, frame: int = 0, depths: Depths = ALL_DEPTHS) -> tuple[np.ndarray, np.ndarray]:
         """Positions (scatterer, xyz) and amplitudes of all that echo in a frame."""
