@@ -56,13 +56,17 @@ def chosen_route(case: Case) -> str:
 
 def engine(case: Case, route: str | None = None) -> float:
     """The engine alone, after its set-up. Without a route, it takes its own choice."""
-    route = route or chosen_route(case)
+    with threadpool_limits(1):
+        return best(simulation(case, route or chosen_route(case)), 2)
+
+
+def simulation(case: Case, route: str, backend: str = "cpu") -> Callable[[], np.ndarray]:
+    """What simulates the case's first sample."""
     with tempfile.TemporaryDirectory() as folder:
         recipe = load_plan(case.write(Path(folder))).recipe
     scene = recipe.draw(0)
     arguments = (list(scene.recordings.values()), *scene.scatterers(), scene.conditions)
-    with threadpool_limits(1):
-        return _best(lambda: simulate_recordings(recipe.probe, *arguments, recipe.workload, [route]), 2)
+    return lambda: simulate_recordings(recipe.probe, *arguments, recipe.workload, [route], backend)[0]
 
 
 def bare_processes(case: Case, count: int) -> float:
@@ -75,7 +79,7 @@ def _bare_rate(case: Case) -> float:
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         plan = load_plan(case.write(Path(folder)))
         make_sample(plan, 0)
-        return 4 / _best(lambda: [make_sample(plan, index) for index in range(4)], 1)
+        return 4 / best(lambda: [make_sample(plan, index) for index in range(4)], 1)
 
 
 def yardstick(path: Path, scatterers: int) -> float:
@@ -84,7 +88,7 @@ def yardstick(path: Path, scatterers: int) -> float:
     work = bare["workload"](scatterers)
     with threadpool_limits(1):
         bare["plane_wave"](bare["workload"](8))
-        return _best(lambda: bare["plane_wave"](work), 2 if scatterers < 1e6 else 1)
+        return best(lambda: bare["plane_wave"](work), 2 if scatterers < 1e6 else 1)
 
 
 def product_rates(case: Case) -> tuple[float, float, float]:
@@ -109,11 +113,11 @@ def product_rates(case: Case) -> tuple[float, float, float]:
         products._sum_products = kernel
     matrix = np.ones((3000, 3000), np.float32)
     with threadpool_limits(1):
-        blas = 2 * len(matrix) ** 3 / _best(lambda: matrix @ matrix, 3)
+        blas = 2 * len(matrix) ** 3 / best(lambda: matrix @ matrix, 3)
     return blas, operations / seconds, operations / 2 / whole
 
 
-def _best(work: Callable[[], Any], times: int) -> float:
+def best(work: Callable[[], Any], times: int) -> float:
     best = np.inf
     for _ in range(times):
         began = time.perf_counter()

@@ -145,7 +145,11 @@ def test_a_removed_barrier_or_a_wrong_stride_is_noticed(emulate, route, right, w
 
 def test_the_stand_in_is_strict(emulate):
     cupy = emulate().modules["cupy"]
-    code = 'extern "C" __global__ void fill(float* x, int n) { if (n < 0 && threadIdx.x) __syncthreads(); x[threadIdx.x] = n; }\n'
+    code = """extern "C" __global__ void fill(float* x, int n) {
+        if (n < 0 && threadIdx.x) __syncthreads();
+        x[threadIdx.x] = n;
+    }
+    """
     fill, x = cupy.RawModule(code=code, options=()).get_function("fill"), cupy.zeros(8, np.float32)
     fill((1,), (8,), (x, np.int32(3)))
     assert cupy.asnumpy(x).tolist() == [3] * 8

@@ -30,7 +30,7 @@ class FieldSirs(Quadrature):
             band = replace(band, wavenumbers=band.wavenumbers[: len(band.levels)])
         super().__init__(aperture, band, nearest)
         self.dtype = dtype
-        self._table = FieldNodes(probe, aperture, choice, dtype)  # type: ignore[assignment]
+        self.table = FieldNodes(probe, aperture, choice, dtype)  # type: ignore[assignment]
 
     def summed(
         self,

@@ -86,8 +86,8 @@ class Device:
                 xp.fft.config.get_plan_cache().clear()
                 pool.free_all_blocks()
         raise RunError(
-            f"The GPU, with {format_bytes(free)} of {format_bytes(total)} free, ran out of memory even with the "
-            "smallest batches. Use fewer transmits or time samples, a larger GPU, or --backend cpu."
+            f"The GPU, with {format_bytes(free)} of {format_bytes(total)} free, ran out of memory even "
+            "with the smallest batches. Use fewer transmits or time samples, a larger GPU, or --backend cpu."
         )
 
 

@@ -72,9 +72,9 @@ def group_tables(
     for chosen, shape in _cut(tiles, expanded):
         padded = [_padded(quadrature, tile, shape, positions, amplitudes) for tile in tiles[chosen]]
         points, strengths, elements, starts, expand, counts = map(np.stack, zip(*padded, strict=True))
-        owners = bundles + np.arange(len(points) * shape.bundles).reshape(-1, 1, shape.bundles)
+        numbers = bundles + np.arange(len(points) * shape.bundles).reshape(-1, 1, shape.bundles)
         owners, elements, starts = (
-            a.ravel() for a in np.broadcast_arrays(owners, elements[..., None], starts[..., None])
+            a.ravel() for a in np.broadcast_arrays(numbers, elements[..., None], starts[..., None])
         )
         columns.append(
             (points.reshape(-1, 3, BUNDLE), owners, elements, counts.reshape(-1, *counts.shape[3:]))

@@ -56,7 +56,8 @@ def sir_tables(
     geometry = Geometry(
         points, aperture.frames, used, spline.pieces(quadrature.dtype), float(per_metre), aperture.soft
     )
-    return geometry, Rows(*(a.astype(np.int32) for a in (bundles, elements, ranges)), ranges.shape[1])
+    bundles, elements, ranges = (table.astype(np.int32) for table in (bundles, elements, ranges))
+    return geometry, Rows(bundles, elements, ranges, ranges.shape[1])
 
 
 def firing_table(beams: Sequence[Beam], rate: float, slots: Array, dtype: type) -> Firings:

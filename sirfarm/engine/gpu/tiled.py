@@ -1,6 +1,7 @@
 """The tiled routes on a device."""
 
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -73,8 +74,8 @@ class Tiled:
 
         geometry, rows, groups = group_tables(job, clock, tiles, positions, amplitudes, expanded)
         sweeps = [
-            _sweep(table, *timing, groups, len(receivers), clock)
-            for table, timing in zip([*firings] or [None], timings, strict=True)
+            _sweep(table, begins, spans, groups, len(receivers), clock)
+            for table, (begins, spans) in zip_longest(firings, timings)
         ]
         transforms = [_transforms(group.shape.window, job.dtype) for group in groups]
         heard = starts[:, receivers] - clock.first
