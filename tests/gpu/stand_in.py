@@ -43,10 +43,12 @@ class StandIn:
         self.events, self.launches = [], Counter()
         self._blocks = weakref.WeakValueDictionary()
         calls = {
-            f"cupy.{name}": on_device(getattr(np, name)) for name in ("arange", "ascontiguousarray", "take")
+            f"cupy.{name}": on_device(getattr(np, name))
+            for name in ("arange", "ascontiguousarray", "exp", "take")
         }
         calls |= {
-            f"cupyx.scipy.fft.{name}": on_device(getattr(scipy.fft, name)) for name in ("rfft", "irfft")
+            f"cupyx.scipy.fft.{name}": on_device(getattr(scipy.fft, name))
+            for name in ("fft", "ifft", "rfft", "irfft")
         }
         calls |= {
             "cupy.matmul": on_device(np.matmul),
