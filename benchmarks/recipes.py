@@ -104,7 +104,7 @@ def main() -> None:
     parser.add_argument("what", choices=["gallery", "times"])
     parser.add_argument("names", nargs="*", metavar="NAME", help="default: every bundled recipe")
     parser.add_argument("--samples", type=int, default=3, help="how many to time, after the first")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     names = options.names or list(bundled_recipes())
     if options.what == "gallery":
         gallery(names)
