@@ -3,7 +3,7 @@
 These stages are dense, and are written against an array library so that any backend can run them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -99,20 +99,31 @@ class Finisher:
         out: list[Array],
     ) -> None:
         """Add the RF of beams, whose `traces` are (beam, receiver, time), to that of their recordings."""
-        frequencies = self.clock.frequencies
-        pulses = {i: recordings[i].pulse._spectra(frequencies) for i in {beam.recording for beam in beams}}
-        samplers = {i: self.sampler(recordings[i]) for i in pulses}
-        for (index, transmit), rows in groupby(
-            range(len(beams)), lambda i: (beams[i].recording, beams[i].transmit)
-        ):
-            recording = recordings[index]
-            heard = self.library.xp.asarray(np.searchsorted(receivers, recording.transmits.receivers))
-            total: Any = 0
-            for row in rows:
-                delay = np.exp(-2j * np.pi * frequencies * beams[row].offset)
-                shaping = self.shaped(beams[row].filter(pulses[index], frequencies, self.gamma) * delay)
-                total = total + self.spectra(traces[row][heard]) * shaping
-            out[index][transmit] += samplers[index](total)
+        used = {beam.recording for beam in beams}
+        samplers = {i: self.sampler(recordings[i]) for i in used}
+        columns = {i: np.searchsorted(receivers, recordings[i].transmits.receivers) for i in used}
+        heard = {i: self.library.xp.asarray(own) for i, own in columns.items()}
+        pulses = {i: recordings[i].pulse._spectra(self.clock.frequencies) for i in used}
+        shaped = zip(beams, self._beam_spectra(beams, traces, pulses), strict=True)
+        for (index, transmit), own in groupby(shaped, lambda pair: (pair[0].recording, pair[0].transmit)):
+            total: Any = sum(spectra for _, spectra in own)
+            out[index][transmit] += samplers[index](total[heard[index]])
+
+    def _beam_spectra(
+        self, beams: Sequence[Beam], traces: Array, pulses: dict[int, Array]
+    ) -> Iterator[Array]:
+        """The shaped spectra (receiver, bin) of each beam."""
+        frequencies, step = self.clock.frequencies, self.library.grain
+        for first in range(0, len(beams), step):
+            filters = [
+                beam.filter(pulses[beam.recording], frequencies, self.gamma)
+                * np.exp(-2j * np.pi * frequencies * beam.offset)
+                for beam in beams[first : first + step]
+            ]
+            spectra = self.spectra(traces[first : first + step].reshape(-1, traces.shape[-1]))
+            yield from (
+                spectra.reshape(len(filters), -1, len(frequencies)) * self.shaped(np.array(filters))[:, None]
+            )
 
     def _attenuation_series(self, omega: Array) -> list[tuple[slice, Array, Array]]:
         """exp(−γ·ω·t) as a sum of (window in t) × (gain in ω): a Chebyshev series on each span of time."""

@@ -62,7 +62,11 @@ class StandIn:
             ),
             "cupy.fft.config.get_plan_cache": lambda: SimpleNamespace(clear=lambda: None),
             "cupy.cuda.Stream": Stream,
+            "cupy._core.set_compute_type": lambda dtype, compute_type: None,
+            "cupy.cuda.runtime.deviceSynchronize": lambda: None,
+            "cupy.cuda.runtime.driverGetVersion": lambda: 13000,
             "cupy.cuda.runtime.getDevice": lambda: 0,
+            "cupy.cuda.runtime.getDeviceCount": lambda: 1,
             "cupy.cuda.runtime.memGetInfo": lambda: (self.memory - self.used, self.memory),
         }
         self.modules = {}

@@ -15,7 +15,9 @@ from sirfarm.errors import RunError
 from sirfarm.model.setup import Conditions, Recording, Workload
 from tests.engine import reference
 from tests.engine.scenes import PLACES, PROBES, Scene
+from tests.gpu.conftest import real_cupy
 from tests.gpu.emulator import LaunchError
+from tests.needs import need
 
 # Nothing here fills a warp, a block or a segment, and the echoes span several segments.
 PROBE = Probe.linear(67, pitch=0.15e-3, width=0.1e-3, height=1e-3)
@@ -141,6 +143,26 @@ def test_a_removed_barrier_or_a_wrong_stride_is_noticed(emulate, route, right, w
     header = header.replace("length = terms.lengths[i]", "length = max(terms.lengths[i], 0)")
     emulate(edit=lambda code: code.replace('#include "common.cuh"', header).replace(right, wrong))
     assert not error(route) < 1e-3
+
+
+def test_a_library_that_runs_out_of_memory_is_tried_again_and_other_errors_are_not(emulate):
+    emulate()
+    faults = ["cudaErrorIllegalAddress: an illegal memory access", "CUFFT_ALLOC_FAILED"]
+
+    def work(room):
+        raise RuntimeError(faults.pop())
+
+    with pytest.raises(RuntimeError, match="illegal"):
+        devices.Device(np.float32).run(work)
+
+
+def test_tf32_is_turned_off_even_after_cupy_has_read_its_variable():
+    need(real_cupy(), "CuPy")
+    core = real_cupy()["cupy"]._core
+    core.set_compute_type(np.complex64, core._routines_linalg.COMPUTE_TYPE_FP16)  # TF32 asks for a device
+    devices.Device(np.float32)
+    for dtype in (np.float32, np.complex64):
+        assert core.get_compute_type(dtype) == core._routines_linalg.COMPUTE_TYPE_DEFAULT
 
 
 def test_the_stand_in_is_strict(emulate):

@@ -1,9 +1,9 @@
 """CuPy as the backend uses it: kernels, streams, transfers and memory."""
 
 import hashlib
-import os
-import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,9 +25,15 @@ ALIGNMENT = 256  # bytes, as of an allocation, so that cuBLAS picks its kernels 
 
 _MOST_ROOM = 2**31  # larger batches save no more launches worth counting
 _SHARE_OF_FREE = 0.25  # the rest is for traces, spectra and RF, and for the worker's other threads
-_GRAIN = 8
+_GRAIN = 16
+_DEFAULT_COMPUTE_TYPE = 1
+# How libraries that allocate outside CuPy's pool say that memory has run out.
+_NO_MEMORY = (
+    *("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "CUFFT_ALLOC_FAILED", "CUFFT_INTERNAL_ERROR"),
+    *("CUBLAS_STATUS_ALLOC_FAILED", "CUBLAS_STATUS_NOT_INITIALIZED"),
+)
 
-_streams = threading.local()
+_idle_streams: dict[tuple[Any, int], list[Any]] = defaultdict(list)
 
 
 class Device:
@@ -40,7 +46,8 @@ class Device:
         self.xp, self.real = cupy, np.dtype(dtype)
         self.complex = np.result_type(dtype, np.complex64)
         self.library = Library(cupy, cupyx.scipy.fft, _GRAIN)
-        os.environ["CUPY_TF32"] = "0"  # CuPy reads it at its first product. TF32 keeps only 10 bits
+        # TF32 keeps only 10 bits. CuPy reads CUPY_TF32 once, so nothing public can turn it off again.
+        cupy._core.set_compute_type(np.float32, _DEFAULT_COMPUTE_TYPE)
 
     def launch(
         self, source: Path, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any
@@ -65,7 +72,7 @@ class Device:
         return _replaced(tables, views)
 
     def run(self, work: Callable[[int], Result]) -> Result:
-        """Call `work` on this thread's stream, with the bytes that a batch may take; with fewer if it must.
+        """Call `work` on a stream of its own, with the bytes that a batch may take; with fewer if it must.
 
         With 0 it is to use its smallest batches. Its result must not depend on the number.
         """
@@ -73,16 +80,15 @@ class Device:
         pool = xp.get_default_memory_pool()
         free, total = xp.cuda.runtime.memGetInfo()
         room = int(min(_SHARE_OF_FREE * (free + pool.free_bytes()), _MOST_ROOM))
-        if not hasattr(_streams, "of"):
-            _streams.of = {}
-        if (owner := (xp, xp.cuda.runtime.getDevice())) not in _streams.of:
-            _streams.of[owner] = xp.cuda.Stream(non_blocking=True)
-        with _streams.of[owner]:
+        with _own_stream(xp):
             for attempt in (room, room // 4, room // 16, 0):
                 try:
                     return work(attempt)
                 except xp.cuda.memory.OutOfMemoryError:
                     pass  # leaving this block lets go of the arrays in its traceback
+                except RuntimeError as error:
+                    if not str(error).startswith(_NO_MEMORY):
+                        raise
                 xp.fft.config.get_plan_cache().clear()
                 pool.free_all_blocks()
         raise RunError(
@@ -101,6 +107,21 @@ def compile_options(dtype: Any) -> tuple[str, ...]:
     digest = hashlib.sha256((SOURCES / "common.cuh").read_bytes()).hexdigest()[:10]
     real = "float" if dtype == np.float32 else "double"
     return "--std=c++17", f"-I{SOURCES}", f"-DREAL={real}", f"-DHEADER_{digest}"
+
+
+@contextmanager
+def _own_stream(xp: Any) -> Iterator[None]:
+    """Streams are used again, since CuPy keeps freed memory apart for each."""
+    idle = _idle_streams[xp, xp.cuda.runtime.getDevice()]
+    try:
+        stream = idle.pop()
+    except IndexError:
+        stream = xp.cuda.Stream(non_blocking=True)
+    try:
+        with stream:
+            yield
+    finally:
+        idle.append(stream)
 
 
 @cache
