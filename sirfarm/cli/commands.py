@@ -54,7 +54,12 @@ def main() -> None:
 @_samples
 @_seed
 @click.option("--workers", type=int, metavar="N", help="Cores to use. Default: all that this process may.")
-@click.option("--backend", type=click.Choice(["auto", "cpu", "gpu"]), default="auto", help="Default: auto.")
+@click.option(
+    "--backend",
+    type=click.Choice(["auto", "cpu", "gpu"]),
+    default="auto",
+    help="Default: auto, which uses GPUs where there are any.",
+)
 @click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Run on this Dask cluster, not on a local one.")
 @click.option("--overwrite", is_flag=True, help="Replace the store, if it is a sirfarm store.")
 @_json

@@ -43,6 +43,8 @@ def store_report(store: Facts) -> str:
         ("Size", format_bytes(store["bytes"])),
         ("Made by", f"sirfarm {store['versions']['sirfarm']}, format {store['format']}"),
     ]
+    if made := [f"{count:,} on {name}" for name, count in (store["backends"] or {}).items() if count]:
+        rows.append(("Backend", ", ".join(made)))
     return f"{_table(rows)}\n\n{_arrays(store['arrays'])}"
 
 

@@ -5,7 +5,7 @@ The metadata is spelled out here, not left to a library's defaults, because it i
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class SampleArray:
     units: str | None
     chunk: tuple[int, ...]  # the unit of reading and of checksums, with the sample axis
     span: int
+    attributes: Json = field(default_factory=dict, compare=False)  # besides its units
 
     @property
     def sample_bytes(self) -> int:
@@ -91,7 +92,8 @@ class SampleArray:
         }
         codecs = [{"name": "sharding_indexed", "configuration": sharding}]
         shape, dimensions = (samples, *self.shape), ("sample", *self.dimensions)
-        return _array_metadata(shape, dimensions, self.dtype, self.fill, self.units, self.shard, codecs)
+        metadata = _array_metadata(shape, dimensions, self.dtype, self.fill, self.units, self.shard, codecs)
+        return metadata | {"attributes": metadata["attributes"] | self.attributes}
 
     @classmethod
     def from_metadata(cls, path: str, metadata: Json) -> "SampleArray":
@@ -106,6 +108,7 @@ class SampleArray:
             metadata["attributes"].get("units"),
             tuple(metadata["codecs"][0]["configuration"]["chunk_shape"]),
             metadata["chunk_grid"]["configuration"]["chunk_shape"][0],
+            {key: value for key, value in metadata["attributes"].items() if key != "units"},
         )
 
 

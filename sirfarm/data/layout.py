@@ -1,8 +1,8 @@
 """Format 1: which arrays a recipe's store holds, and how they are cut into files and chunks."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import PurePosixPath
 from typing import Any
@@ -18,7 +18,8 @@ from sirfarm.scanner.encoding import HOLE
 Arrays = Mapping[str, np.ndarray]
 
 FORMAT = 1
-GROUPS = ("probe", "sequences", "labels", "parameters")
+GROUPS = ("probe", "sequences", "labels", "parameters", "backend")  # all at the top but `done`
+BACKEND_CODES = {"none": 0, "cpu": 1, "gpu": 2, "both": 3}
 
 _LEDGER_CHUNK_BYTES = 2**14
 _LEDGER_CHUNK_SAMPLES = 256
@@ -31,7 +32,7 @@ class Layout:
     """The arrays with a sample axis, by who writes them.
 
     Bulk arrays (RF and labels) have a file for each block of samples, which one task writes.
-    Ledger arrays (delays, apodization, parameters) and `done` are small. Their files span many
+    Ledger arrays (delays, apodization, parameters, backend) and `done` are small. Their files span many
     blocks, so only the client writes them.
     """
 
@@ -82,6 +83,12 @@ class Layout:
             bulk.append(_bulk(f"labels/{name}/values", a, len(a.shape), block))
         for name, a in recipe.parameters.items():
             ledger.append(_ledger(f"parameters/{name}", a.dimensions, a.shape, a.dtype, a.fill, a.units))
+        meaning = {
+            "long_name": "the backend that made the sample",
+            "flag_values": list(BACKEND_CODES.values()),
+            "flag_meanings": " ".join(BACKEND_CODES),
+        }
+        ledger.append(replace(_ledger("backend", (), (), "uint8", 0, None), attributes=meaning))
         return cls(tuple(bulk), tuple(ledger), _ledger("done", (), (), "bool", False, None))
 
     @classmethod
@@ -97,12 +104,16 @@ class Layout:
         return cls(tuple(arrays.pop(path) for path in bulk), tuple(arrays.values()), done)
 
 
-def sample_values(recipe: Recipe, scene: Scene, rf: Arrays, labels: Arrays) -> dict[str, Any]:
+def sample_values(
+    recipe: Recipe, scene: Scene, rf: Arrays, labels: Arrays, backends: Collection[str] = ()
+) -> dict[str, Any]:
     """All that is stored of one sample, by path.
 
     Each `rf` is (frame, transmit, time, element) in floats. A single frame stands for all the frames.
+    `backends` are those that had a part in it, if not just the scene's.
     """
-    values: dict[str, Any] = {}
+    used = set(backends or [scene.backend])
+    values: dict[str, Any] = {"backend": BACKEND_CODES["both" if len(used) > 1 else used.pop()]}
     for name, recording in scene.recordings.items():
         stored, scale = recipe.sequences[name].encoding.encode(
             rf[name], recipe.sampling_frequency, recipe.start

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sirfarm.engine.accuracy import TAIL_SHARE
 from sirfarm.engine.clock import attenuation_tail, make_clock
 from sirfarm.engine.direct import directly
+from sirfarm.engine.gpu.availability import require_gpu
 from sirfarm.engine.gpu.run import on_device
 from sirfarm.engine.job import Job
 from sirfarm.engine.margin import with_margin
@@ -39,13 +40,15 @@ def simulate(
     sound_speed: float = 1540.0,
     attenuation: float = 0.0,
     tolerance: float = 1e-3,
+    backend: str = "cpu",
 ) -> Array:
     """The RF, of shape (transmit, time, receiver), that scatterers at `positions` (scatterer, 3) echo.
 
     All is in SI units; `attenuation` is in dB/(m·Hz), so 0.5 dB/cm/MHz is 5e-5. Time sample n lies at
     `start + n / sampling_frequency`. By default the rate is four times the pulse's centre frequency, and
     the record is long enough for every echo. `tolerance` bounds the relative two-norm error of each
-    transmit. The result is float32, or float64 for a tolerance below 1e-4.
+    transmit. The result is float32, or float64 for a tolerance below 1e-4. With `backend="gpu"` the
+    work runs on CuPy's current device.
     """
     for name, value, kind in (
         ("probe", probe, Probe),
@@ -54,6 +57,10 @@ def simulate(
     ):
         if not isinstance(value, kind):
             raise InputError(f"{name} must be a sirfarm.{kind.__name__}, not {type(value).__name__}.")
+    if backend not in ("cpu", "gpu"):
+        raise InputError(f"backend is {backend!r}. Use 'cpu' or 'gpu'.")
+    if backend == "gpu":
+        require_gpu()
     rate = 4 * pulse.center_frequency if sampling_frequency is None else sampling_frequency
     conditions = Conditions(rate, start, sound_speed, attenuation, tolerance)
     points, strengths = point_array("positions", positions), real_array("amplitudes", amplitudes)
@@ -66,7 +73,7 @@ def simulate(
         time_samples = max(1, int(np.ceil((end - start) * rate)) + 1)
     recordings = [Recording(pulse, transmits, time_samples)]
     return simulate_recordings(
-        probe, recordings, points, np.broadcast_to(strengths, len(points)), conditions
+        probe, recordings, points, np.broadcast_to(strengths, len(points)), conditions, backend=backend
     )[0]
 
 

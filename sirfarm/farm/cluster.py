@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from sirfarm.errors import InputError
+from sirfarm.farm.gpus import deal_threads
 from sirfarm.farm.plan import Plan
 from sirfarm.farm.processes import WorkerProcesses
 from sirfarm.wording import format_bytes
@@ -32,8 +33,8 @@ _CONNECT_SECONDS = 10
 _LIGHTER = "Use fewer scatterers, transmits, time samples or pixels"
 
 
-def local_worker_count(plan: Plan, asked: int | None, tasks: int) -> int:
-    """As many workers as were asked for, or as cores and memory allow, and no more than tasks."""
+def local_worker_count(plan: Plan, asked: int | None, tasks: int, gpus: int = 0) -> int:
+    """As many threads as were asked for, or as cores and memory allow, and no more than tasks."""
     fit = MEMORY_LIMIT // plan.memory
     need = (
         f"{plan.source}: a task needs about {format_bytes(plan.memory)} of memory, "
@@ -43,7 +44,7 @@ def local_worker_count(plan: Plan, asked: int | None, tasks: int) -> int:
         raise InputError(f"{need}. {_LIGHTER}, or a larger machine.")
     if asked is not None and min(asked, tasks) > fit:
         raise InputError(f"{need}, too little for {asked} workers. Use --workers {fit} or fewer.")
-    return min(asked or CPU_COUNT, fit, tasks)
+    return min(asked or max(CPU_COUNT, gpus), fit, tasks)
 
 
 def check_workers(client: Client, plan: Plan) -> None:
@@ -58,6 +59,15 @@ def check_workers(client: Client, plan: Plan) -> None:
                 f"at {address} is limited to {format_bytes(worker['memory_limit'])}. {_LIGHTER}, "
                 "or start the workers with a larger --memory-limit."
             )
+
+
+def start_workers(processes: WorkerProcesses, plan: Plan, asked: int | None, tasks: int, gpus: int) -> None:
+    """One for each core, or one for each GPU with the cores dealt among them."""
+    cores = local_worker_count(plan, asked, tasks, gpus)
+    if gpus:
+        processes.start_on_gpus(deal_threads(cores, gpus))
+    else:
+        processes.start(cores)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 from typing import Any
@@ -18,6 +18,7 @@ from sirfarm.data.files import Folder
 from sirfarm.data.layout import Layout
 from sirfarm.data.writer import OpenStore
 from sirfarm.errors import RunError
+from sirfarm.farm.backends import Choice, worker_backend
 from sirfarm.farm.plan import Block, BlockResult, Plan, block_of, missing_blocks
 from sirfarm.farm.processes import WorkerProcesses
 from sirfarm.farm.progress import Progress
@@ -36,6 +37,10 @@ class _Job(WorkerPlugin):
     plan: Plan
     folder: Folder
     layout: Layout
+    backend: str  # as asked for
+
+    def choose(self) -> Choice:
+        return worker_backend(self.backend, self.plan.recipe, self.folder.run, get_worker().address)
 
 
 # The tasks import their work when they run, so that the client is spared the import of Numba.
@@ -45,13 +50,15 @@ def _block_task(job_name: str, run: str, block: Block, *summed: Any) -> BlockRes
     from sirfarm.farm.tasks import run_block
 
     job = _job(job_name, run)
-    return run_block(job.plan, job.folder, job.layout, block, dict(zip(block.make, summed, strict=False)))
+    (backend, note), echoes = job.choose(), dict(zip(block.make, summed, strict=False))
+    return replace(run_block(job.plan, job.folder, job.layout, block, echoes, backend), note=note)
 
 
 def _region_task(job_name: str, run: str, index: int, region: Region) -> Any:
     from sirfarm.farm.tasks import simulate_region
 
-    return simulate_region(_job(job_name, run).plan.recipe, index, region)
+    job = _job(job_name, run)
+    return simulate_region(job.plan.recipe, index, region, job.choose().backend)
 
 
 def _sum_task(first: Any, second: Any) -> Any:
@@ -77,10 +84,16 @@ class Dispatcher:
     """Runs a store's missing samples. On a user's cluster, `processes` is empty."""
 
     def __init__(
-        self, client: Client, plan: Plan, store: OpenStore, progress: Progress, processes: WorkerProcesses
+        self,
+        client: Client,
+        plan: Plan,
+        store: OpenStore,
+        progress: Progress,
+        processes: WorkerProcesses,
+        backend: str,
     ) -> None:
         self._client, self._plan, self._store = client, plan, store
-        self._progress, self._processes = progress, processes
+        self._progress, self._processes, self._backend = progress, processes, backend
         # Named for the store, so that a resumed run replaces the job that a killed client left behind.
         self._name = f"sirfarm-{hashlib.sha256(os.fsencode(store.folder.root)).hexdigest()[:16]}"
         self._serial = count()
@@ -101,7 +114,7 @@ class Dispatcher:
         try:
             try:
                 self._client.register_plugin(
-                    _Job(self._plan, self._store.folder, self._store.layout), self._name
+                    _Job(self._plan, self._store.folder, self._store.layout, self._backend), self._name
                 )
             except Exception as error:
                 raise RunError(
@@ -145,7 +158,7 @@ class Dispatcher:
     def _submit(self, block: Block) -> Future:
         """One task, or for heavy samples a graph: their regions, the sums of those, and the writing."""
         job, regions = (self._name, self._store.folder.run), self._plan.regions
-        split = len(regions) > 1 and len(self._processes) != 1  # a lone worker sums in place
+        split = len(regions) > 1 and self._processes.threads != 1  # a lone thread sums in place
         summed = [
             fold(regions, partial(self._start, _region_task, *job, index), partial(self._start, _sum_task))
             for index in (block.make if split else ())
@@ -186,6 +199,7 @@ class Dispatcher:
             outcome = BlockResult(
                 failures={block.make[0]: "it killed its worker, perhaps for lack of memory"}
             )
+        self._progress.note(outcome.note)
         self._store.ledger.forget(outcome.failures)  # a done sample may have been found damaged
         self._store.ledger.record(outcome.rows)
         self._progress.advance(len(outcome.rows.keys() - block.keep), outcome.failures)

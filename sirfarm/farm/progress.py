@@ -24,6 +24,7 @@ class Progress:
         self._total, self._before, self._show = total, done, show
         self._began = self._shown = self._staffed = self._advanced = monotonic()
         self._bar: bars.Progress | None = None
+        self._notes: set[str] = set()
         if show and sys.stderr.isatty():
             self._bar = bars.Progress(
                 bars.BarColumn(),
@@ -51,6 +52,16 @@ class Progress:
         self.made += made
         self.failed += len(failures)
         self.failures.update(list(failures.items())[: _MOST_FAILURES_KEPT - len(self.failures)])
+
+    def note(self, text: str | None) -> None:
+        """Say this on a line of its own, once."""
+        if text is None or text in self._notes:
+            return
+        self._notes.add(text)
+        if self._bar is not None:
+            self._bar.console.out(text, highlight=False)
+        else:
+            self._display(text)
 
     def refresh(self, *, idle: bool) -> None:
         """Show the tally if it is time to. `idle` says that the cluster has no workers."""

@@ -61,6 +61,7 @@ def generate(
 
     `samples` and `seed` override the recipe's. The work runs on `workers` cores of this machine (by
     default all), or on the Dask cluster of `scheduler` (an address or a scheduler file) or `client`.
+    `backend` is "cpu", "gpu", or "auto" for GPUs where there are any.
     Raises InputError for bad input, before anything is written, and RunError if the work fails.
     """
     began = time.monotonic()
@@ -80,26 +81,32 @@ def generate(
         loaded = plan.recipe
         path = store_path(output if output is not None else loaded.output or f"{loaded.name}.zarr")
 
-        from sirfarm.farm import cluster
+        from sirfarm.farm import backends, cluster
         from sirfarm.farm.dispatch import Dispatcher
         from sirfarm.farm.progress import Progress
 
         if scheduler is not None:
             client = stack.enter_context(cluster.scheduler_client(scheduler))
+        gpus, note = 0, None
         if client is not None:
             cluster.check_workers(client, plan)
+            if backend == "gpu":
+                backends.check_gpus(client)
         else:
             cluster.local_worker_count(plan, workers, plan.tasks)  # refuses before anything is written
+            gpus, note = backends.local_gpus(backend)
+            backend = "gpu" if gpus else "cpu"
 
         store = stack.enter_context(open_store(path, loaded, plan.layout, overwrite=overwrite))
         done = store.ledger.done[: loaded.samples]
         tally = Progress(loaded.samples, int(done.sum()), show=progress)
         if tasks := count_blocks(done, store.layout.block):
             if client is None:
-                processes.start(cluster.local_worker_count(plan, workers, tasks * len(plan.regions)))
+                tally.note(note)
+                cluster.start_workers(processes, plan, workers, tasks * len(plan.regions), gpus)
                 client = stack.enter_context(cluster.local_client(processes))
             with tally:
-                Dispatcher(client, plan, store, tally, processes).run()
+                Dispatcher(client, plan, store, tally, processes, backend).run()
 
     seconds = time.monotonic() - began
     summary = Summary(
@@ -111,10 +118,8 @@ def generate(
 
 
 def _check_options(workers: int | None, backend: str, scheduler: object, client: object) -> None:
-    if backend == "gpu":
-        raise InputError("--backend gpu: this version of sirfarm has no GPU engine. Use auto or cpu.")
-    if backend not in ("auto", "cpu"):
-        raise InputError(f"--backend is {backend!r}. Use auto or cpu.")
+    if backend not in ("auto", "cpu", "gpu"):
+        raise InputError(f"--backend is {backend!r}. Use auto, cpu or gpu.")
     if workers is not None and not (hasattr(workers, "__index__") and workers >= 1):
         raise InputError(f"--workers is {workers!r}. Give a whole number of cores, 1 or more.")
     given = {"--workers": workers, "--scheduler": scheduler, "client=": client}

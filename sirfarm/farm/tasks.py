@@ -1,15 +1,18 @@
 """What a worker does with a block: draw, simulate, write. Nothing here knows of Dask."""
 
+import socket
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sirfarm.data.blocks import BlockWriter
 from sirfarm.data.files import Folder
 from sirfarm.data.layout import Layout, sample_values
+from sirfarm.engine.gpu.availability import lasting_fault
 from sirfarm.engine.simulation import simulate_recordings
+from sirfarm.errors import RunError
 from sirfarm.farm.plan import Block, BlockResult, Plan
 from sirfarm.farm.regions import Region, fold
 from sirfarm.farm.threads import one_thread
@@ -17,27 +20,36 @@ from sirfarm.model.setup import Workload
 from sirfarm.recipe.faults import noise_parameter
 from sirfarm.recipe.recipe import Recipe, Scan
 
-# RF by sequence and frame, in which the frame None is what stands still; or why there is none.
+# RF by sequence and frame, in which the frame None is what stands still.
 Sums = dict[tuple[str, int | None], np.ndarray]
-Echoes = Sums | str
 
 
-def simulate_region(recipe: Recipe, index: int, region: Region) -> Echoes:
+class Summed(NamedTuple):
+    sums: Sums
+    backends: frozenset[str]  # that made them
+
+
+Echoes = Summed | str  # or why there are none
+
+
+def simulate_region(recipe: Recipe, index: int, region: Region, backend: str = "cpu") -> Echoes:
     """The RF of one region of one sample."""
     try:
         with one_thread():
-            return _simulate(recipe, recipe.draw(index), region)
+            return Summed(_simulate(recipe, recipe.draw(index, backend), region), frozenset([backend]))
     except Exception as error:
-        return _cause(error)
+        return _cause(error, backend)
 
 
 def add_echoes(first: Echoes, second: Echoes) -> Echoes:
     if isinstance(first, str):
         return first
-    return second if isinstance(second, str) else _add(first, second, reuse=False)
+    if isinstance(second, str):
+        return second
+    return Summed(_add(first.sums, second.sums, reuse=False), first.backends | second.backends)
 
 
-def make_sample(plan: Plan, index: int, echoes: Echoes | None = None) -> dict[str, Any]:
+def make_sample(plan: Plan, index: int, echoes: Echoes | None = None, backend: str = "cpu") -> dict[str, Any]:
     """All that is stored of one sample, by its path in the store.
 
     `echoes` is the sum of its regions, where other tasks have simulated those.
@@ -45,33 +57,39 @@ def make_sample(plan: Plan, index: int, echoes: Echoes | None = None) -> dict[st
     recipe = plan.recipe
     if isinstance(echoes, str):
         raise RegionError(echoes)
-    scan = recipe.draw(index)
+    scan, backends = recipe.draw(index, backend), {backend}
     if echoes is None:
         sums = fold(plan.regions, partial(_simulate, recipe, scan), partial(_add, reuse=True))
     else:
-        sums = dict(echoes)
+        sums = dict(echoes.sums)
+        backends = {*echoes.backends, *(backends if recipe.has_images else ())}
     rf: dict[str, np.ndarray] = {}
     for twin in scan.fired():
         frames = _frames(sums, twin, recipe.frames)
         rf |= {name: _receive(scan, name, frames) for name in scan.twins if scan.twins[name] == twin}
         del frames  # or a degraded sequence would be held twice
     every_frame = {name: np.broadcast_to(a, (recipe.frames, *a.shape[1:])) for name, a in rf.items()}
-    return sample_values(recipe, scan, rf, recipe.render_labels(scan, every_frame))
+    return sample_values(recipe, scan, rf, recipe.render_labels(scan, every_frame), backends)
 
 
 def run_block(
-    plan: Plan, folder: Folder, layout: Layout, block: Block, summed: Mapping[int, Echoes] | None = None
+    plan: Plan,
+    folder: Folder,
+    layout: Layout,
+    block: Block,
+    summed: Mapping[int, Echoes] | None = None,
+    backend: str = "cpu",
 ) -> BlockResult:
-    """Write a block's files. A sample that fails is left out; a failure to write is raised."""
+    """Write a block's files. A sample that fails is left out; a failure to write or of the GPU is raised."""
     result = BlockResult()
     with one_thread(), BlockWriter(folder, layout, block.number) as writer:
         for index in sorted((*block.make, *block.keep)):
             if index in block.keep and writer.keep(index):
                 continue
             try:
-                values = make_sample(plan, index, (summed or {}).get(index))
+                values = make_sample(plan, index, (summed or {}).get(index), backend)
             except Exception as error:
-                result.failures[index] = _cause(error)
+                result.failures[index] = _cause(error, backend)
             else:
                 result.rows[index] = writer.write(index, values)
                 del values  # or two samples' RF would be held at once
@@ -88,7 +106,9 @@ def _simulate(recipe: Recipe, scan: Scan, region: Region) -> Sums:
     fired, sums = scan.fired(), {}
 
     def add(frame: int | None, scatterers: tuple[np.ndarray, np.ndarray], workload: Workload) -> None:
-        rf = simulate_recordings(recipe.probe, list(fired.values()), *scatterers, scan.conditions, workload)
+        rf = simulate_recordings(
+            recipe.probe, list(fired.values()), *scatterers, scan.conditions, workload, backend=scan.backend
+        )
         sums.update({(name, frame): echoes for name, echoes in zip(fired, rf, strict=True)})
 
     if region.still:
@@ -122,5 +142,11 @@ def _receive(scan: Scan, name: str, echoes: np.ndarray) -> np.ndarray:
     return rf
 
 
-def _cause(error: Exception) -> str:
+def _cause(error: Exception, backend: str) -> str:
+    """Why a sample failed. If every later one would fail too, the run is stopped instead."""
+    if backend == "gpu" and (fault := lasting_fault()):
+        raise RunError(
+            f"The GPU of a worker on {socket.gethostname()} failed, and its process cannot use it again "
+            f"({fault}). What is done is kept, and with new workers the same command resumes."
+        ) from error
     return f"{type(error).__name__}: {error}"

@@ -1,7 +1,11 @@
-"""The program of a local worker. Its argument is the client's process id; its input, the scheduler."""
+"""The program of a local worker.
+
+Its argument is the client's process id. Its input gives the scheduler, its threads and its GPU, if any.
+"""
 
 import asyncio
 import gc
+import json
 import logging
 import os
 import sys
@@ -17,20 +21,24 @@ def main() -> None:
     from distributed import Worker
 
     from sirfarm.farm.cluster import LOCAL_SETTINGS, LOOPBACK
+    from sirfarm.farm.gpus import pin
 
     import_module("sirfarm.farm.tasks")
     gc.freeze()
     gc.enable()
 
-    async def serve(address: str) -> None:
+    async def serve(address: str, threads: int) -> None:
         options = {"host": LOOPBACK, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-        async with Worker(address, nthreads=1, memory_limit=0, **options) as worker:  # type: ignore[arg-type]
+        async with Worker(address, nthreads=threads, memory_limit=0, **options) as worker:  # type: ignore[arg-type]
             await worker.finished()
 
-    if address := sys.stdin.readline().strip():
+    if orders := sys.stdin.readline().strip():
+        address, threads, gpu = json.loads(orders)
+        if gpu is not None:
+            pin(gpu)
         logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)  # the client reports failures
         dask.config.set(LOCAL_SETTINGS)
-        asyncio.run(serve(address))
+        asyncio.run(serve(address, threads))
 
 
 def _die_with(client: int) -> None:

@@ -117,6 +117,10 @@ class Recipe:
         """That of one frame. All the frames share a set-up."""
         return Workload(self.workload.bounds, self.moving, self.workload.samples * self.frames)
 
+    @property
+    def has_images(self) -> bool:
+        return any(label.kind == "image" for label in self.schema.labels.values())
+
     def central(self) -> Scan:
         """A central sample, whatever the seed: what cost is estimated from."""
         return self._scan(Draws(0, None))
@@ -126,9 +130,9 @@ class Recipe:
         scan = self.central()
         return list(scan.recordings.values()), scan.conditions
 
-    def draw(self, index: int) -> Scan:
+    def draw(self, index: int, backend: str = "cpu") -> Scan:
         """Sample `index`: a function of the recipe and seed alone."""
-        return self._scan(Draws(self.seed, int(index)))
+        return replace(self._scan(Draws(self.seed, int(index))), backend=backend)
 
     def render_labels(self, scene: Scene, rf: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {

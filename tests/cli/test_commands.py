@@ -72,7 +72,6 @@ def test_a_store_in_place_of_its_recipe_is_named(run, tiny):
         ("generate absent.toml", "absent.toml"),
         ("generate tiny", "Did you mean tiny.toml?"),
         ("plan quickstart.toml", "sirfarm init quickstart"),
-        ("generate tiny.toml --backend gpu", "no GPU engine"),
         ("generate tiny.toml --workers 0", "--workers"),
         ("generate tiny.toml --samples 0", "samples"),
         ("generate tiny.toml --scheduler absent.json", "absent.json"),

@@ -76,7 +76,8 @@ def undisturbed(tmp_path_factory):
         [sys.executable, "script.py"], cwd=folder, capture_output=True, text=True, timeout=300
     )
     assert result.stdout == f"{SAMPLES}\n", result.stderr
-    assert all(f"/{SAMPLES} samples" in line for line in result.stderr.splitlines())
+    lines = [line for line in result.stderr.splitlines() if not line.startswith("Using the CPU")]
+    assert all(f"/{SAMPLES} samples" in line for line in lines)
     return digests(store)
 
 

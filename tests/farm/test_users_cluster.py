@@ -31,7 +31,7 @@ def before_each_sample(monkeypatch):
     def install(hook):
         make = tasks.make_sample
         monkeypatch.setattr(
-            tasks, "make_sample", lambda plan, i, rf: (hook(plan.recipe, i), make(plan, i, rf))[1]
+            tasks, "make_sample", lambda plan, i, *rest: (hook(plan.recipe, i), make(plan, i, *rest))[1]
         )
 
     return install
@@ -81,10 +81,10 @@ def test_a_failing_sample_is_named_and_the_rest_finish(generate, before_each_sam
 def test_a_sample_that_kills_workers_does_not_take_its_block_along(generate, monkeypatch, store_dir):
     run_block = tasks.run_block
 
-    def deadly(plan, folder, layout, block, summed):
+    def deadly(plan, folder, layout, block, *rest):
         if 3 in block.make:
             raise KilledWorker("task", SimpleNamespace(address="a worker"), 3)
-        return run_block(plan, folder, layout, block, summed)
+        return run_block(plan, folder, layout, block, *rest)
 
     monkeypatch.setattr(tasks, "run_block", deadly)
     with pytest.raises(RunError, match="sample 3: it killed its worker"):

@@ -1,0 +1,160 @@
+"""Whole runs through real worker processes, compared with the CPU's."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+
+import sirfarm
+from sirfarm.cli import main
+from sirfarm.data.inspection import describe_store
+from sirfarm.engine import routes
+from sirfarm.errors import RunError
+from sirfarm.farm import backends
+from sirfarm.farm import plan as planning
+from sirfarm.farm.tasks import make_sample
+from sirfarm.recipe import load_recipe
+from tests.gpu import machine
+from tests.needs import need
+from tests.stores import TINY, fill
+
+RECIPE = TINY.replace("[medium]", "[medium]\nattenuation_db_cm_mhz = 0.5") + (
+    '[labels.image]\nkind = "image"\nsequence = "input"\nform = "iq"\npixel_mm = 0.5\n'
+)
+
+
+@pytest.fixture(scope="module")
+def fake(tmp_path_factory):
+    need(shutil.which("g++"), "g++")
+    return machine.build(tmp_path_factory.mktemp("machine"))
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("tiny.toml").write_text(RECIPE)
+    Path("gpus").mkdir()
+
+
+@pytest.fixture
+def cluster(fake):
+    """A user's scheduler, and a call that adds a worker which sees these devices."""
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with ExitStack() as stack:
+        scheduler = stack.enter_context(LocalCluster(n_workers=0, **local))
+        client = stack.enter_context(Client(scheduler, set_as_default=False))
+
+        def join(*visible):
+            command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address]
+            command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard"]
+            command += ["--no-nanny", "--nthreads=1", "--memory-limit=0"]
+            count = len(client.nthreads()) + len(visible)
+            for devices in visible:
+                worker = subprocess.Popen(command, env=fake | {"CUDA_VISIBLE_DEVICES": devices})
+                stack.enter_context(worker)
+                stack.callback(worker.kill)
+            client.wait_for_workers(count, timeout=120)
+            return client
+
+        yield join
+
+
+def generate(options, environment, visible=None):
+    command = [sys.executable, "-m", "sirfarm", "generate", "tiny.toml", *options.split()]
+    devices = {} if visible is None else {"CUDA_VISIBLE_DEVICES": visible}
+    return subprocess.run(command, env=environment | devices, capture_output=True, text=True, timeout=600)
+
+
+def assert_as_on_the_cpu():
+    plan, store = planning.load_plan("tiny.toml"), zarr.open_group("tiny.zarr", mode="r")
+    for index in range(store["done"].shape[0]):
+        for path, values in make_sample(plan, index).items():
+            if path.endswith(("/rf", "image/values")):
+                assert np.linalg.norm(store[path][index] - values) < 1e-3 * np.linalg.norm(values)
+            elif path != "backend":
+                np.testing.assert_array_equal(store[path][index], values)
+
+
+def devices_used():
+    """For each process that imported CuPy, the devices that it saw as it computed."""
+    return sorted("+".join(set(log.read_text().split())) for log in Path("gpus").iterdir())
+
+
+@pytest.mark.gpu
+def test_a_run_on_real_gpus_gives_the_cpus_dataset():
+    result = generate("--backend gpu", dict(os.environ))
+    assert result.returncode == 0, result.stderr
+    assert describe_store("tiny.zarr")["backends"] == {"cpu": 0, "gpu": 6, "both": 0}
+    assert_as_on_the_cpu()
+
+
+def test_auto_gives_each_gpu_a_worker_and_the_store_tells_who_made_what(fake):
+    fill(Path("tiny.zarr").absolute(), load_recipe("tiny.toml"), block=1, only=[])
+    assert generate("--backend cpu --samples 1", fake).returncode == 0
+    assert devices_used() == []
+    result = generate("--workers 3", fake, "GPU-b7,GPU-a3")
+    assert result.returncode == 0, result.stderr
+    assert devices_used() == ["", "GPU-a3", "GPU-b7"]  # the first only counted them
+    assert_as_on_the_cpu()
+    made = zarr.open_array("tiny.zarr/backend", mode="r")
+    meanings = dict(zip(made.attrs["flag_values"], made.attrs["flag_meanings"].split(), strict=True))
+    assert [meanings[code] for code in made[:]] == ["cpu"] + 5 * ["gpu"]
+    assert "1 on cpu, 5 on gpu" in CliRunner().invoke(main, "info tiny.zarr").stdout
+
+
+@pytest.mark.parametrize(
+    ("device", "said"),
+    [("GPU-liar", "disagree on the direct route by 0.01"), ("GPU-frail", "IllegalAddress")],
+)
+def test_a_faulty_gpu_stops_the_run_before_it_writes(fake, device, said):
+    result = generate("--backend gpu", fake, device)
+    assert result.returncode == 1
+    assert result.stderr.count(said) == 1
+    assert "Traceback" not in result.stderr
+    assert not list(Path("tiny.zarr").glob("*/*/rf/c.*"))
+    assert describe_store("tiny.zarr")["done"] == 0
+
+
+def test_with_no_device_gpu_exits_2_and_writes_nothing(fake):
+    result = generate("--backend gpu", fake, "")
+    assert (result.returncode, result.stdout) == (2, "")
+    assert "No CUDA device is visible with CUDA_VISIBLE_DEVICES=''" in result.stderr
+    assert not Path("tiny.zarr").exists()
+
+
+def test_auto_says_once_why_it_passes_over_a_broken_set_up(fake):
+    Path("cupy.py").write_text("raise ImportError('libcudart.so.13: no such file')")
+    result = generate("--json", fake | {"PYTHONPATH": str(Path.cwd())})
+    assert json.loads(result.stdout)["done"] == 6
+    (note,) = (line for line in result.stderr.splitlines() if "samples" not in line)
+    assert "Using the CPU" in note
+    assert "libcudart.so.13" in note
+
+
+def test_a_mixed_cluster_shares_a_samples_regions_and_is_refused_for_gpu(cluster, monkeypatch):
+    client = cluster("1,0", "")
+    with pytest.raises(sirfarm.InputError, match=r"1 of the 2 workers .*\n.*tcp://.*No CUDA device"):
+        sirfarm.generate("tiny.toml", client=client, backend="gpu")
+    assert not Path("tiny.zarr").exists()
+    with monkeypatch.context() as patch:
+        patch.setattr(planning, "_REGION_SECONDS", 1e-5)
+        patch.setattr(routes, "_WORK_PER_FINISHING", 0)
+        sirfarm.generate("tiny.toml", client=client, samples=1)
+    assert describe_store("tiny.zarr")["backends"] == {"cpu": 0, "gpu": 0, "both": 1}
+    assert_as_on_the_cpu()
+
+
+def test_a_worker_that_joins_later_with_no_gpu_stops_the_run(cluster, monkeypatch):
+    check = backends.check_gpus
+    monkeypatch.setattr(backends, "check_gpus", lambda client: (check(client), cluster("")))
+    with pytest.raises(RunError, match=r"The worker at tcp://.* cannot use a GPU\. No CUDA device"):
+        sirfarm.generate("tiny.toml", scheduler=cluster("0").scheduler.address, backend="gpu", samples=600)
