@@ -1,9 +1,12 @@
 """Delay-and-sum images from any probe and any transmits."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
+from sirfarm.imaging.gpu import sum_on_device
 from sirfarm.imaging.plan import BLOCK, Plan, make_plan, pixel_order
 from sirfarm.imaging.traces import GUARD, Clock, Traces
 from sirfarm.model.checks import Array, finite, real_array, within
@@ -32,17 +35,23 @@ def beamform(
     window: str = "tukey25",
     chosen: ArrayLike | None = None,
     demodulation_frequency: float | None = None,
+    high_pass: bool = True,
+    backend: str = "cpu",
 ) -> Array:
     """The complex64 image (…, z, x) of `rf` (…, transmit, time, receiver), or with `y` the (…, z, x, y).
 
     A unit point scatterer gives a magnitude near 1, and a pixel that nothing reaches gives 0. An `f_number`
     of 0 takes every element, and None one that suits their width. `chosen` lists the transmits to use.
     Complex `rf` is the analytic signal times exp(−2πi · `demodulation_frequency` · t).
+    `high_pass` takes out what lies far below the pulse's band, which attenuation spares.
+    `backend` is "cpu", or "gpu" for the current CUDA device.
     """
     rf = np.asarray(rf)
     _check_fit(rf, probe, pulse, transmits, demodulation_frequency)
     within("sampling_frequency", sampling_frequency, 1e3, 1e12, " Hz")
     within("sound_speed", sound_speed, 100, 20_000, " m/s")
+    if backend not in ("cpu", "gpu"):
+        raise InputError(f'backend is {backend!r}, but must be "cpu" or "gpu".')
     if f_number is not None:
         within("f_number", f_number, 0, 100)
     axes = [
@@ -56,7 +65,9 @@ def beamform(
     if images.size and len(used):
         plan = make_plan(probe, pulse, transmits, used, sound_speed, f_number, window)
         clock = Clock(sampling_frequency, finite("start", start), rf.shape[-2], demodulation_frequency)
-        _fill(images, frames, plan, Traces(plan, pulse, transmits, clock), axes, sound_speed)
+        _fill(
+            images, frames, plan, Traces(plan, pulse, transmits, clock, high_pass), axes, sound_speed, backend
+        )
     return images.reshape(rf.shape[:-3] + shape[: 2 if y is None else 3])
 
 
@@ -79,15 +90,25 @@ def _check_fit(
 
 
 def _fill(
-    images: Array, rf: Array, plan: Plan, traces: Traces, axes: list[Array], sound_speed: float
+    images: Array, rf: Array, plan: Plan, traces: Traces, axes: list[Array], sound_speed: float, backend: str
 ) -> None:
-    from sirfarm.imaging.summing import add_legs  # imported here: it brings Numba
-
     order = pixel_order(axes)
     z, x, y = np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij")
     pixels = np.stack([each.ravel()[order] for each in (x, y, z)]).reshape(3, -1, BLOCK)
     at_zero = -traces.origin * traces.rate - 0.5, -traces.origin * traces.carrier % 1
     scales = np.array([traces.rate / sound_speed, traces.carrier / sound_speed, *at_zero], np.float32)
+    job, done = (rf, plan, traces, pixels, scales), 0
+    for parts, sums in [sum_on_device(*job)] if backend == "gpu" else _sum_on_host(*job):
+        parts *= _gains(plan, *sums)
+        images[done : done + len(parts), order] = parts[:, 0] + 1j * parts[:, 1]
+        done += len(parts)
+
+
+def _sum_on_host(
+    rf: Array, plan: Plan, traces: Traces, pixels: Array, scales: Array
+) -> Iterator[tuple[Array, Array]]:
+    """The images and sums of `add_legs`, for one batch of frames after another."""
+    from sirfarm.imaging.summing import add_legs  # imported here: it brings Numba
 
     legs, shape = plan.transmit_legs, (len(plan.receive_legs), 2, traces.length + GUARD)
     lowest = np.arange(len(legs)) * plan.folded
@@ -98,8 +119,8 @@ def _fill(
     for begin in range(0, len(rf), batch):
         readers = [traces.reader(frame) for frame in rf[begin : begin + batch]]
         parts, sums = (
-            np.zeros((len(readers), 2, len(order)), np.float32),
-            np.zeros((3, len(order)), np.float32),
+            np.zeros((len(readers), 2, pixels[0].size), np.float32),
+            np.zeros((3, pixels[0].size), np.float32),
         )
         for first in range(0, len(legs), group):
             own = slice(first, first + group)
@@ -109,11 +130,16 @@ def _fill(
             add_legs(
                 buffer[: len(readers)], legs[own], lowest[own], plan.receive_legs, pixels, scales, parts, sums
             )
-        parts *= _gains(plan, *sums)
-        images[begin : begin + batch, order] = parts[:, 0] + 1j * parts[:, 1]
+        yield parts, sums
 
 
 def _gains(plan: Plan, received: Array, paths: Array, sent: Array) -> Array:
     """What turns each pixel's sum into a weighted mean, and undoes the spreading of the waves."""
-    received, sent = np.maximum(received, 1e-6), np.maximum(sent, 1e-6)
-    return (np.interp(paths / received, plan.ranges, plan.gains) / (received * sent)).astype(np.float32)
+    distances = paths / np.maximum(received, 1e-6)
+    gains = np.interp(distances, plan.ranges, plan.gains)
+    for weights, least in zip((received, sent), plan.least, strict=True):
+        enough = np.maximum(weights, np.interp(distances, plan.ranges, least)).clip(1e-6)
+        gains *= (
+            weights / enough**2
+        )  # clutter sinks only as the root of the weight, so the fade is its square
+    return gains.astype(np.float32)

@@ -66,6 +66,22 @@ def element_legs(probe: Probe, f_number: float, window: str) -> Array:
     return legs
 
 
+def follow(legs: Array, points: Array) -> tuple[Array, Array]:
+    """The paths and weights (point, leg) of a few points (point, xyz)."""
+    local = np.einsum("lij,plj->pli", legs["frame"], points[:, None] - legs["origin"])
+    ahead, squares = local[..., 2], np.maximum(abs(local[..., :2]) - legs["half"], 0) ** 2
+    squares[..., 0] += legs["ring"] ** 2
+    paths = legs["offset"] + ahead * np.sqrt(1 + squares.sum(-1) / (ahead**2 + legs["depth"] ** 2))
+    places, flat = (
+        np.sqrt(squares) / np.hypot(legs["waist"], legs["slope"] * local[..., 2:]),
+        legs["flat"][:, None],
+    )
+    ways = np.clip((places - flat) / (1 - flat), 0, 1)
+    windows = np.polynomial.polynomial.polyval(ways**2, legs["taper"].T[::-1, :, None], tensor=False)
+    weights = legs["floor"] + (np.maximum(windows, 0) * (places < 1)).prod(-1)
+    return paths, weights * ((ahead > 0) | (legs["depth"] > 10 * POINT))
+
+
 def natural_f_number(probe: Probe, wavelength: float) -> float:
     """That of the angle at which an element spans half a wavelength of path, kept from 0.3 to 2."""
     sine = min(wavelength / (2 * float(np.median(probe.sizes.min(1)))), 1.0)

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import fresnel
 
-from sirfarm.imaging.legs import element_legs, natural_f_number
+from sirfarm.imaging.legs import element_legs, follow, natural_f_number
 from sirfarm.imaging.waves import Wave, find_waves, wave_legs
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import _UNIT_DISTANCE, Probe
@@ -14,6 +14,7 @@ from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
 
 BLOCK = 256  # pixels that lie together, and share their tables of delays
+_LEAST_SHARE = 0.5  # of the weight on the axis: what is left under the end of a row, or at a beam's edge
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Plan:
     strengths: Array  # what each wave's echoes are divided by
     ranges: Array
     gains: Array  # for a pixel at each of these mean distances from its receivers
+    least: Array  # (2, range): the weights, received and sent, below which it fades
 
 
 def make_plan(
@@ -68,7 +70,10 @@ def make_plan(
         route, legs = "mixed" if together else "refocused", elements[firing]
     folded = route == "mixed" and np.array_equal(firing, receivers)
     gains = 1 / (sent * heard)
-    return Plan(route, chosen, firing, legs, elements[receivers], columns, folded, strengths, ranges, gains)
+    listening = elements[receivers]
+    least_sent = np.full_like(ranges, _LEAST_SHARE) if waves else _least_weight(legs, ranges)
+    least = np.stack([_least_weight(listening, ranges), least_sent])
+    return Plan(route, chosen, firing, legs, listening, columns, folded, strengths, ranges, gains, least)
 
 
 def pixel_order(axes: list[Array]) -> Array:
@@ -86,6 +91,18 @@ def pixel_order(axes: list[Array]) -> Array:
     corners = np.meshgrid(*(np.arange(0, size, side) for size, side in zip(sizes, sides, strict=True)))
     indices = tuple(corner.reshape(-1, 1) + own for corner, own in zip(corners, within.T, strict=True))
     return np.ravel_multi_index(indices, tuple(sizes), mode="clip").ravel()
+
+
+def _least_weight(legs: Array, ranges: Array) -> Array:
+    """A share of the elements' summed weight on the middle one's axis, at each mean distance from them.
+
+    A mean of few elements cancels little clutter, so a pixel with less weight than this fades instead.
+    """
+    middle = legs[np.linalg.norm(legs["origin"] - legs["origin"].mean(0), axis=1).argmin()]
+    paths, weights = follow(legs, middle["origin"] + ranges[:, None] * middle["frame"][2])
+    totals = weights.sum(1)
+    distances = np.maximum.accumulate((weights * paths).sum(1) / np.maximum(totals, 1e-6))
+    return _LEAST_SHARE * np.interp(ranges, distances, totals)
 
 
 def _coherence(wave: Wave, wavelength: float, ranges: Array) -> Array:

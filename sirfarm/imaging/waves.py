@@ -11,7 +11,7 @@ from sirfarm.model.transmits import Transmits
 _EXACT, _CLOSE = 1e-3, 0.05  # root-mean-square misfits of the delays, in wavelengths
 _NARROW = 5  # wavelengths: the wave of a smaller aperture spreads, whatever its delays
 _WINDOW, _WIDER = "tukey50", 4 / 3  # so that the weight is a half at the beam's geometric edge
-_FLOOR = 1e-3  # the weight outside an unfocused beam, which counts where no other beam reaches
+_FLOOR = 1e-3  # the weight outside an unfocused beam, where only its edge waves reach
 
 
 @dataclass(frozen=True)

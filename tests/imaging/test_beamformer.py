@@ -30,7 +30,8 @@ def speckle(transmits, seed=0, **options):
 
 
 def image(rf, transmits, x=X, z=Z, **options):
-    return beamform(rf, PROBE, PULSE, transmits, x, z, **{"sampling_frequency": RATE} | options)
+    options = {"sampling_frequency": RATE, "high_pass": False} | options
+    return beamform(rf, PROBE, PULSE, transmits, x, z, **options)
 
 
 def error(found, wanted):

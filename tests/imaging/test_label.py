@@ -54,6 +54,19 @@ kind = "echogenicity"
 pixel_mm = 0.1
 """
 
+DEEP = """
+probe = { preset = "C5-2v" }
+medium = { attenuation_db_cm_mhz = 0.5 }
+sequences.wave = { kind = "diverging", distance_mm = 50, angles_deg = [0] }
+labels.iq = { kind = "image", form = "iq", pixel_mm = 0.1 }
+
+[phantom]
+x_mm = [-3, 3]
+y_mm = [-0.5, 0.5]
+z_mm = [75, 90]
+parts = [{ kind = "speckle", density_per_mm3 = 2 }]
+"""
+
 
 def written(folder, **labels):
     tables = (f'[labels.{name}]\nkind = "image"\npixel_mm = 0.1\n{keys}\n' for name, keys in labels.items())
@@ -123,6 +136,15 @@ def test_too_high_a_sound_speed_puts_the_speckle_deeper(labels):
 def test_bad_keys_are_named(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         load_recipe(written(tmp_path, b=keys))
+
+
+def test_attenuation_leaves_speckle_and_no_streaks_from_the_low_end_of_a_wide_pulse(tmp_path):
+    (tmp_path / "deep.toml").write_text(DEEP)
+    sirfarm.generate(tmp_path / "deep.toml", tmp_path / "deep.zarr", workers=1)
+    image = zarr.open_group(tmp_path / "deep.zarr", mode="r")["labels/iq/values"][0, 0]
+    power = (abs(np.fft.fft(image * np.hanning(len(image))[:, None], axis=0)) ** 2).sum(1)
+    frequencies = abs(np.fft.fftfreq(len(image), 2 * 0.1e-3 / 1540))
+    assert power[frequencies < 0.7e6].sum() < 0.01 * power.sum()
 
 
 def test_loading_a_recipe_does_not_import_numba(tmp_path):

@@ -96,7 +96,9 @@ def peak(probe, transmits, point, pulse=PULSE):
     image = beamform(
         rf, probe, pulse, transmits, x, z, y if point[1] else None, sampling_frequency=20e6, start=3e-6
     )
-    return offsets[list(np.unravel_index(abs(image).argmax(), image.shape))], abs(image).max()
+    # Across the axis of rings the image is level to within rounding, which is not to pick the pixel.
+    tied = offsets[np.argwhere(abs(image) >= (1 - 1e-6) * abs(image).max())]
+    return tied.mean(0), abs(image).max()
 
 
 @pytest.mark.parametrize("name", CASES)

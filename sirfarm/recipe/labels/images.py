@@ -71,6 +71,8 @@ class Image(Gridded):
             f_number=self.f_number,
             window=self.window,
             chosen=self._chosen(),
+            high_pass=scene.conditions.attenuation > 0,
+            backend=scene.backend,
         )
         return np.broadcast_to(image if self.form == "iq" else decibels(image), layout.shape)
 
