@@ -30,7 +30,7 @@ def _sum(
     device: Device, rf: Array, plan: Plan, traces: Traces, pixels: Array, scales: Array, room: int
 ) -> Array:
     xp, legs, receivers = device.xp, len(plan.transmit_legs), len(plan.receive_legs)
-    words = [each.view(np.float32) for each in (plan.transmit_legs, plan.receive_legs)]
+    words = plan.transmit_legs.view(np.float32), plan.receive_legs.view(np.float32)
     tables, sending, hearing, points, factors = device.upload((traces.tables, *words, pixels, scales))
     traces, stride = traces.on(device.library, tables), traces.length + _GUARD
     dtype = np.dtype(np.complex64 if np.iscomplexobj(rf) else np.float32)
