@@ -138,8 +138,9 @@ def test_bad_keys_are_named(tmp_path, keys, message):
         load_recipe(written(tmp_path, b=keys))
 
 
-def test_attenuation_leaves_speckle_and_no_streaks_from_the_low_end_of_a_wide_pulse(tmp_path):
-    (tmp_path / "deep.toml").write_text(DEEP)
+@pytest.mark.parametrize("attenuation", [0, 0.5])
+def test_the_low_end_of_a_wide_pulse_leaves_no_streaks(tmp_path, attenuation):
+    (tmp_path / "deep.toml").write_text(DEEP.replace("db_cm_mhz = 0.5", f"db_cm_mhz = {attenuation}"))
     sirfarm.generate(tmp_path / "deep.toml", tmp_path / "deep.zarr", workers=1)
     image = zarr.open_group(tmp_path / "deep.zarr", mode="r")["labels/iq/values"][0, 0]
     power = (abs(np.fft.fft(image * np.hanning(len(image))[:, None], axis=0)) ** 2).sum(1)

@@ -38,6 +38,7 @@ class Image(Gridded):
         None,
     )
     window: Window = key("the weights across that aperture", "tukey25")
+    high_pass: bool = key("whether to filter out what lies far below the pulse's band", True)
     sound_speed_m_s: Annotated[float | None, Fixed(SOUND_SPEED)] = key(
         "the sound speed that the beamformer assumes; without it, the sample's own", None
     )
@@ -71,7 +72,7 @@ class Image(Gridded):
             f_number=self.f_number,
             window=self.window,
             chosen=self._chosen(),
-            high_pass=scene.conditions.attenuation > 0,
+            high_pass=self.high_pass,
             backend=scene.backend,
         )
         return np.broadcast_to(image if self.form == "iq" else decibels(image), layout.shape)
