@@ -11,6 +11,7 @@ from sirfarm.data.blocks import BlockWriter
 from sirfarm.data.files import Folder
 from sirfarm.data.layout import Layout, sample_values
 from sirfarm.engine.gpu.availability import lasting_fault
+from sirfarm.engine.routes import STAGES
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
 from sirfarm.farm.plan import Block, BlockResult, Plan
@@ -107,7 +108,13 @@ def _simulate(recipe: Recipe, scan: Scan, region: Region) -> Sums:
 
     def add(frame: int | None, scatterers: tuple[np.ndarray, np.ndarray], workload: Workload) -> None:
         rf = simulate_recordings(
-            recipe.probe, list(fired.values()), *scatterers, scan.conditions, workload, backend=scan.backend
+            recipe.probe,
+            list(fired.values()),
+            *scatterers,
+            scan.conditions,
+            workload,
+            tuple(STAGES),
+            scan.backend,
         )
         sums.update({(name, frame): echoes for name, echoes in zip(fired, rf, strict=True)})
 
