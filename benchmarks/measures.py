@@ -46,7 +46,9 @@ def _recipe_to_store(case: Case, more: int) -> Run:
 def generate(case: Case, samples: int, workers: int = 1) -> float:
     with tempfile.TemporaryDirectory() as folder:
         recipe, store = case.write(Path(folder)), Path(folder, "store.zarr")
-        return sirfarm.generate(recipe, store, samples=samples, workers=workers, progress=False).seconds
+        return sirfarm.generate(
+            recipe, store, samples=samples, workers=workers, backend="cpu", progress=False
+        ).seconds
 
 
 def chosen_route(case: Case) -> str:
