@@ -1,7 +1,7 @@
 """A run's tally, shown on standard error: a bar in a terminal, plain lines anywhere else."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from time import monotonic
 from typing import Self
 
@@ -21,6 +21,8 @@ class Progress:
         self.made = 0
         self.failed = 0
         self.failures: dict[int, str] = {}  # the first few
+        # Whoever starts the workers knows best why there are none. It is asked each time the tally shows.
+        self.waiting_for: Callable[[], str] = lambda: "a worker to join"
         self._total, self._before, self._show = total, done, show
         self._began = self._shown = self._staffed = self._advanced = monotonic()
         self._bar: bars.Progress | None = None
@@ -72,7 +74,7 @@ class Progress:
         if now - self._shown >= (pause if self._bar is None else _BAR_SECONDS):
             self._shown = now
             waiting = now - self._staffed > _PATIENCE_SECONDS
-            self._display(self._status() + (", waiting for a worker to join" if waiting else ""))
+            self._display(self._status() + (f", waiting for {self.waiting_for()}" if waiting else ""))
 
     def _status(self) -> str:
         done = self._before + self.made
