@@ -1,132 +1,180 @@
-"""Durable, atomic writes to a store's folder, and the claim that keeps other runs out of it."""
+"""A store in a folder: durable, atomic writes, and the claim that keeps other runs out."""
 
 import errno
 import fcntl
 import os
 import shutil
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
-from sirfarm.errors import InputError
+from sirfarm.data import leases
+from sirfarm.data.storage import HOME, LOCK, STAGING, Blob, Folder, Staged, Storage, discard, is_claim
 
-# Inside an array's folder, where Zarr does not look for members and so does not warn of strangers.
-_HOME = "done"
-_LOCK = ".lock"
-_STAGING = ".staging-"
+_LEASE = "lease"
+_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 
 @dataclass(frozen=True)
-class Folder:
-    """One run's access to a store.
-
-    Every file is written in the run's own staging folder and renamed into place. The next run begins
-    by removing that folder, after which a task that outlived its client can change nothing.
-    """
-
-    root: Path
-    run: str
+class Disk(Storage):
+    path: Path
 
     @property
-    def staging(self) -> Path:
-        return self.root / _HOME / f"{_STAGING}{self.run}"
+    def location(self) -> Path:
+        return self.path
 
-    def put(self, key: str, content: bytes) -> None:
-        """Make the file hold `content`, leaving it alone if it does already."""
-        with suppress(FileNotFoundError):
-            if (self.root / key).read_bytes() == content:
-                return
-        with StagedFile(self, key) as staged:
-            staged.file.write(content)
-            staged.commit()
+    def get(self, key: str) -> bytes | None:
+        with suppress(*_ABSENT):
+            return (self.path / key).read_bytes()
+        return None
 
+    def open(self, key: str, *, whole: bool = False) -> Blob | None:
+        with suppress(*_ABSENT):
+            return _OpenFile(self.path / key)
+        return None
 
-class StagedFile:
-    """A file that appears under its key, whole and on disk, at `commit` and not otherwise."""
+    def exists(self, key: str = "") -> bool:
+        return (self.path / key).exists()
 
-    def __init__(self, folder: Folder, key: str) -> None:
-        self._target = folder.root / key
-        self._path = folder.staging / uuid.uuid4().hex
-        self.file = self._path.open("xb")
+    def files(self, folder: str = "") -> Iterator[tuple[str, int]]:
+        with suppress(*_ABSENT), os.scandir(self.path / folder) as entries:
+            for entry in entries:
+                key = f"{folder}/{entry.name}" if folder else entry.name
+                if entry.is_dir(follow_symlinks=False):
+                    yield from self.files(key)
+                else:
+                    with suppress(FileNotFoundError):
+                        yield key, entry.stat(follow_symlinks=False).st_size
 
-    def commit(self) -> None:
-        self.file.flush()
-        os.fsync(self.file.fileno())
-        self.file.close()
-        _make_folder(self._target.parent)
-        self._path.replace(self._target)
-        sync_folder(self._target.parent)
+    def is_vacant(self) -> bool:
+        if not self.path.exists():
+            return True
+        return self.path.is_dir() and all(
+            entry.name == HOME and entry.is_dir() and not _flags(self.path) for entry in self.path.iterdir()
+        )
 
-    def __enter__(self) -> "StagedFile":
-        return self
+    def free_bytes(self) -> float:
+        return shutil.disk_usage(next(up for up in (self.path, *self.path.parents) if up.exists())).free
 
-    def __exit__(self, *_: object) -> None:
-        with suppress(OSError):  # on a full disk, closing fails as the write did
-            self.file.close()
-        self._path.unlink(missing_ok=True)
+    @contextmanager
+    def claim(self) -> Iterator["DiskFolder"]:
+        """A kernel lock, which ends with the process, and a lease for the nodes that it may not reach."""
+        _make_folder(self.path / HOME)
+        with (self.path / LOCK).open("ab") as lock:
+            self._lock(lock)
+            leases.outwait(self, self._leases)
+            folder = DiskFolder(self, uuid.uuid4().hex)
+            folder.staging.mkdir()
+            try:
+                folder.renew(leases.lease(folder.run))
+                # Only now, so that of two runs that begin together at least one sees the other.
+                for other in set(self.path.glob(f"{STAGING}*")) - {folder.staging}:
+                    _revoke(other)
+                with leases.heartbeat(folder.run, folder.renew):
+                    yield folder
+            finally:
+                _revoke(folder.staging)
 
-
-@contextmanager
-def claim(root: Path) -> Iterator[Folder]:
-    """Hold the store for one run. The kernel drops the lock with the process, so none is ever stale."""
-    _make_folder(root / _HOME)
-    with (root / _HOME / _LOCK).open("ab") as lock:
+    def _lock(self, lock: BinaryIO) -> None:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(
-                f"{root} is in use by another sirfarm generate. Wait for it, or choose another store with -o."
-            ) from None
+            raise leases.in_use(self) from None
         except OSError as error:
             if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
                 raise
-            warnings.warn(f"{root} is on a file system with no locks: start one run at a time.", stacklevel=1)
-        for stale in list((root / _HOME).glob(f"{_STAGING}*")):
-            _revoke(stale)
-        folder = Folder(root, uuid.uuid4().hex)
-        folder.staging.mkdir()
-        try:
-            yield folder
-        finally:
-            _revoke(folder.staging)
+
+    def _leases(self) -> dict[str, bytes]:
+        keys = (f"{HOME}/{staging.name}/{_LEASE}" for staging in self.path.glob(f"{STAGING}*"))
+        return {key: content for key in keys if (content := self.get(key))}
 
 
-def is_vacant(root: Path) -> bool:
-    """Whether the folder is absent, empty, or holds only what `claim` makes."""
-    if not root.exists():
-        return True
-    return root.is_dir() and all(
-        entry.name == _HOME and entry.is_dir() and all(map(_is_claim, entry.iterdir()))
-        for entry in root.iterdir()
-    )
+@dataclass(frozen=True)
+class DiskFolder(Folder):
+    root: Disk
 
+    @property
+    def staging(self) -> Path:
+        return self.root.path / f"{STAGING}{self.run}"
 
-def clear(root: Path, groups: tuple[str, ...]) -> None:
-    """Remove `done` and then the groups, but not the claim. Links are removed, never followed."""
-    flags = [entry for entry in (root / _HOME).iterdir() if not _is_claim(entry)]
-    for entry in (*flags, *(root / group for group in groups)):
-        if entry.is_dir() and not entry.is_symlink():
-            shutil.rmtree(entry)
-        else:
-            entry.unlink(missing_ok=True)
-    sync_folder(root / _HOME)
-    sync_folder(root)
+    def is_held(self) -> bool:
+        return self.staging.is_dir()
 
+    def stage(self, key: str) -> Staged:
+        return _StagedFile(self, key)
 
-def folder_bytes(root: Path) -> int:
-    """The size of the files below a folder, which a run may be changing meanwhile."""
-    total = 0
-    with suppress(FileNotFoundError), os.scandir(root) as entries:
-        for entry in entries:
-            if entry.is_dir(follow_symlinks=False):
-                total += 0 if entry.name.startswith(_STAGING) else folder_bytes(Path(entry))
+    def delete(self, key: str) -> None:
+        self.require_held()
+        with suppress(FileNotFoundError):
+            (self.root.path / key).unlink()
+            sync_folder((self.root.path / key).parent)
+
+    def clear(self, groups: tuple[str, ...]) -> None:
+        """Links are removed, never followed."""
+        root = self.root.path
+        for entry in (*_flags(root), *(root / group for group in groups)):
+            self.require_held()
+            if entry.is_dir() and not entry.is_symlink():
+                shutil.rmtree(entry)
             else:
-                with suppress(FileNotFoundError):
-                    total += entry.stat(follow_symlinks=False).st_size
-    return total
+                entry.unlink(missing_ok=True)
+        sync_folder(root / HOME)
+        sync_folder(root)
+
+    def renew(self, lease: bytes) -> None:
+        # In place, since a lease only grows, and a full disk then still has room for it.
+        with open(os.open(self.staging / _LEASE, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+            file.write(lease)
+
+
+class _OpenFile:
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("rb", buffering=0)
+        self.size = os.fstat(self._file.fileno()).st_size
+
+    def read(self, start: int, size: int) -> bytes:
+        content = b""
+        while len(content) < size and start + len(content) < self.size:  # one read gives under 2 GiB
+            if not (part := os.pread(self._file.fileno(), size - len(content), start + len(content))):
+                break
+            content += part
+        return content
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class _StagedFile:
+    def __init__(self, folder: DiskFolder, key: str) -> None:
+        self._folder, self._target = folder, folder.root.path / key
+        self._path = folder.staging / uuid.uuid4().hex
+        with self._while_held():
+            self.file: BinaryIO = self._path.open("xb")
+
+    def commit(self) -> None:
+        with self._while_held():
+            self.file.flush()
+            os.fsync(self.file.fileno())
+            self.file.close()
+            self._folder.require_held()  # or a run that is over would still make folders
+            _make_folder(self._target.parent)
+            self._path.replace(self._target)
+        sync_folder(self._target.parent)
+
+    def close(self) -> None:
+        discard(self.file)
+        self._path.unlink(missing_ok=True)
+
+    @contextmanager
+    def _while_held(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError:
+            self._folder.require_held()
+            raise
 
 
 def sync_folder(path: Path) -> None:
@@ -147,12 +195,15 @@ def _make_folder(path: Path) -> None:
         sync_folder(path.parent)
 
 
-def _is_claim(entry: Path) -> bool:
-    return entry.name == _LOCK or entry.name.startswith(_STAGING)
+def _flags(root: Path) -> list[Path]:
+    """All in `done` but the claim."""
+    return [entry for entry in (root / HOME).iterdir() if not is_claim(f"{HOME}/{entry.name}")]
 
 
 def _revoke(staging: Path) -> None:
     # The rename cuts off every writer at once; removal alone would race with them.
     with suppress(FileNotFoundError):
-        revoked = staging.rename(staging.with_name(f"{_STAGING}{uuid.uuid4().hex}"))
+        (staging / _LEASE).unlink()
+    with suppress(FileNotFoundError):
+        revoked = staging.rename(staging.parents[1] / f"{STAGING}{uuid.uuid4().hex}")
         shutil.rmtree(revoked, ignore_errors=True)

@@ -3,16 +3,15 @@
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sirfarm.data.arrays import SampleArray
 from sirfarm.data.blocks import LedgerRow
-from sirfarm.data.files import Folder
 from sirfarm.data.layout import Layout
 from sirfarm.data.shards import ShardReader, ShardRewrite
+from sirfarm.data.storage import Folder, Storage
 
 _FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 64 * 2**20
@@ -46,8 +45,10 @@ class Ledger:
         if not self._pending:
             return
         began = time.monotonic()
-        for array in self._arrays:
-            self._update(array, {index: row[array.path] for index, row in self._pending.items()})
+        self._folder.root.map(
+            lambda array: self._update(array, {i: row[array.path] for i, row in self._pending.items()}),
+            self._arrays,
+        )
         self._mark(list(self._pending), True)  # last, when all else of these samples is on disk
         self._pending.clear()
         ended = time.monotonic()
@@ -93,13 +94,25 @@ class Ledger:
         return lost
 
 
-def read_done(root: Path, array: SampleArray, samples: int) -> np.ndarray:
+def read_done(storage: Storage, array: SampleArray, samples: int) -> np.ndarray:
     """The `done` flags. Those that are missing or damaged count as false."""
+    return read_scalars(storage, array, samples)[0]
+
+
+def read_scalars(storage: Storage, array: SampleArray, samples: int) -> tuple[np.ndarray, bool]:
+    """An array of one value a sample, filled where there is none, and whether no file of it is damaged."""
     shards = -(-samples // array.span)
-    done = np.zeros((shards, array.chunks_per_shard, array.chunk[0]), bool)
-    for number in range(shards):
-        with ShardReader(root, array, number) as shard:
+    values = np.full((shards, array.chunks_per_shard, array.chunk[0]), array.fill, array.dtype)
+
+    def read(number: int) -> bool:
+        intact = True
+        with ShardReader(storage, array, number) as shard:
             for position in range(array.chunks_per_shard):
                 if (chunk := shard.read(position)) is not None:
-                    done[number, position] = chunk
-    return done.reshape(-1)[:samples]
+                    values[number, position] = chunk
+                elif not shard.omits(position):
+                    intact = False
+        return intact
+
+    intact = all(storage.map(read, range(shards)))
+    return values.reshape(-1)[:samples], intact

@@ -1,19 +1,18 @@
 """One frame of one sample with all that describes it, from a store or as a store would hold it."""
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from sirfarm.data.arrays import Json, SampleArray
 from sirfarm.data.layout import Layout, fixed_arrays, new_root, nodes_of, samples_of
-from sirfarm.data.root import REMOVED, read_root, store_path, stored_layout
-from sirfarm.data.shards import ShardReader
+from sirfarm.data.locations import Location, storage_at
+from sirfarm.data.root import require_root, stored_layout
+from sirfarm.data.shards import ShardReader, read_fixed
+from sirfarm.data.storage import Storage
 from sirfarm.errors import InputError, RunError
 from sirfarm.recipe.recipe import Recipe
 from sirfarm.scanner.encoding import restore
@@ -66,46 +65,42 @@ class Sample:
         return cls(index, frame, recipe.frames, arrays, new_root(recipe, layout))
 
 
-def read_sample(location: str | os.PathLike[str], index: int, frame: int | None = None) -> Sample:
+def read_sample(location: Location, index: int, frame: int | None = None) -> Sample:
     """Read a frame of a sample that is done. Every chunk is checked against its checksum."""
-    path = store_path(location)
-    root = read_root(path)
-    if root is None:
-        raise InputError(f"{path} is not a sirfarm store. Give the folder that sirfarm generate wrote.")
-    if root == REMOVED:
-        raise RunError(f"{path} was being replaced by generate --overwrite. Run that command again.")
-    layout = stored_layout(path, root)
+    store = storage_at(location)
+    root = require_root(store)
+    layout = stored_layout(store, root)
     frames = layout.bulk[0].shape[0]
-    require_among(path, "sample", index, samples_of(root))
-    frame = choose_frame(path, frame, frames)
-    if not _read_row(path, layout.done, index):
-        raise RunError(f"{path}: sample {index} is not done. Run sirfarm generate on its recipe to make it.")
-    found = {array.path: _read_row(path, array, index) for array in layout.ledger}
-    found |= {array.path: _read_frame(path, array, index, frame) for array in layout.bulk}
+    require_among(store, "sample", index, samples_of(root))
+    frame = choose_frame(store, frame, frames)
+    if not _read_row(store, layout.done, index):
+        raise RunError(f"{store}: sample {index} is not done. Run sirfarm generate on its recipe to make it.")
+    found = {array.path: _read_row(store, array, index) for array in layout.ledger}
+    found |= {array.path: _read_frame(store, array, index, frame) for array in layout.bulk}
     for name, node in nodes_of(root).items():
         if node["node_type"] == "array" and name not in (*found, "done"):
-            found[name] = _read_fixed(path, name)
+            found[name] = read_fixed(store, name, node)
     arrays = {name: values for name, values in found.items() if values is not None}
     if lost := [name for name in found if name not in arrays]:
         raise RunError(
-            f"{path}: {lost[0]} is missing or damaged for sample {index}. "
+            f"{store}: {lost[0]} is missing or damaged for sample {index}. "
             "Restore it from a copy, or make the store again with generate --overwrite."
         )
     return Sample(index, frame, frames, arrays, root)
 
 
-def choose_frame(source: str | Path, frame: int | None, frames: int) -> int:
+def choose_frame(source: str | Storage, frame: int | None, frames: int) -> int:
     """By default the middle one, since nothing has moved yet in the first."""
     return frames // 2 if frame is None else require_among(source, "frame", frame, frames)
 
 
-def require_among(source: str | Path, what: str, number: int, count: int) -> int:
+def require_among(source: str | Storage, what: str, number: int, count: int) -> int:
     if not 0 <= number < count:
         raise InputError(f"{source} has no {what} {number}. Give --{what} a number from 0 to {count - 1}.")
     return number
 
 
-def _read_row(store: Path, array: SampleArray, index: int) -> np.ndarray | None:
+def _read_row(store: Storage, array: SampleArray, index: int) -> np.ndarray | None:
     if not array.sample_bytes:
         return np.empty(array.shape, array.dtype)
     number, within = divmod(index, array.span)
@@ -115,7 +110,7 @@ def _read_row(store: Path, array: SampleArray, index: int) -> np.ndarray | None:
     return None if chunk is None else np.asarray(chunk[row])
 
 
-def _read_frame(store: Path, array: SampleArray, index: int, frame: int) -> np.ndarray | None:
+def _read_frame(store: Storage, array: SampleArray, index: int, frame: int) -> np.ndarray | None:
     number, row = divmod(index, array.span)
     group, within = divmod(frame, array.chunk[1])
     grid, sides = array.grid[1:], array.chunk[2:]
@@ -129,12 +124,3 @@ def _read_frame(store: Path, array: SampleArray, index: int, frame: int) -> np.n
                 0, within
             ]
     return values[tuple(map(slice, array.shape[1:]))]
-
-
-def _read_fixed(store: Path, name: str) -> np.ndarray | None:
-    """None too if its file is absent, where zarr would give the fill value."""
-    try:
-        array = zarr.open_array(zarr.storage.LocalStore(store, read_only=True), path=name, mode="r")
-        return np.asarray(array) if array.nchunks_initialized == array.nchunks else None
-    except (ValueError, OSError):
-        return None

@@ -5,18 +5,17 @@ These classes stream the same format straight from the caller's arrays: the chun
 its CRC-32C, and then a checksummed table of their offsets and lengths.
 """
 
-import os
-from contextlib import ExitStack, suppress
-from pathlib import Path
-from typing import BinaryIO
+import math
+from contextlib import ExitStack, closing
 
 import google_crc32c
 import numpy as np
 
-from sirfarm.data.arrays import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, SampleArray
-from sirfarm.data.files import Folder, StagedFile
+from sirfarm.data.arrays import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, Json, SampleArray, chunk_key
+from sirfarm.data.storage import Blob, Folder, Storage
 
 _ABSENT = 2**64 - 1
+_WHOLE_BYTES = 2**21  # a smaller shard costs less to fetch at once than a chunk at a time
 
 
 class ShardRewrite(ExitStack):
@@ -25,9 +24,11 @@ class ShardRewrite(ExitStack):
     def __init__(self, folder: Folder, array: SampleArray, number: int) -> None:
         super().__init__()
         self.array = array
-        self._staged = self.enter_context(StagedFile(folder, array.shard_key(number)))
         self._index = np.full((array.chunks_per_shard, 2), _ABSENT, "<u8")
-        self.old = self.enter_context(ShardReader(folder.root, array, number))
+        with ExitStack() as opening:
+            self._staged = opening.enter_context(closing(folder.stage(array.shard_key(number))))
+            self.old = opening.enter_context(ShardReader(folder.root, array, number))
+            self.push(opening.pop_all())
 
     def write(self, position: int, chunk: np.ndarray) -> None:
         """Append the chunk that has this place, in C order, among the shard's chunks."""
@@ -47,25 +48,40 @@ class ShardRewrite(ExitStack):
 class ShardReader(ExitStack):
     """The intact chunks of a shard, which may itself be missing or damaged."""
 
-    def __init__(self, root: Path, array: SampleArray, number: int) -> None:
+    def __init__(self, storage: Storage, array: SampleArray, number: int) -> None:
         super().__init__()
         self._array = array
         self._index: np.ndarray | None = None
-        with suppress(FileNotFoundError):
-            self._file = self.enter_context((root / array.shard_key(number)).open("rb"))
+        blob = storage.open(array.shard_key(number), whole=array.stored_bytes(array.span) <= _WHOLE_BYTES)
+        self.exists = blob is not None
+        if blob is not None:
+            self._blob = self.enter_context(closing(blob))
             size = array.chunks_per_shard * INDEX_ENTRY_BYTES
-            start = self._file.seek(0, os.SEEK_END) - size - CHECKSUM_BYTES
-            if start >= 0 and (index := _read_checked(self._file, start, size)) is not None:
+            start = blob.size - size - CHECKSUM_BYTES
+            if start >= 0 and (index := _read_checked(blob, start, size)) is not None:
                 self._index = index.view("<u8").reshape(-1, 2)
+
+    def omits(self, position: int) -> bool:
+        """Whether the chunk was never written, as far as the file tells: it is absent, not damaged."""
+        return not self.exists or (self._index is not None and self._index[position, 0] == _ABSENT)
 
     def read(self, position: int) -> np.ndarray | None:
         """The chunk, or None if it is absent or fails its checksum."""
-        if self._index is None or self._index[position, 0] == _ABSENT:
+        if self._index is None or self.omits(position):
             return None
-        content = _read_checked(self._file, int(self._index[position, 0]), self._array.chunk_bytes)
+        content = _read_checked(self._blob, int(self._index[position, 0]), self._array.chunk_bytes)
         if content is None:
             return None
         return content.view(self._array.dtype.newbyteorder("<")).reshape(self._array.chunk)
+
+
+def read_fixed(storage: Storage, path: str, node: Json) -> np.ndarray | None:
+    """An array that is one unsharded chunk, or None if it is missing or damaged."""
+    shape, dtype = node["shape"], np.dtype(node["data_type"]).newbyteorder("<")
+    if not (size := math.prod(shape) * dtype.itemsize):
+        return np.empty(shape, dtype)
+    content = _checked(storage.get(chunk_key(path, (0,) * len(shape))) or b"", size)
+    return None if content is None else content.view(dtype).reshape(shape).copy()
 
 
 def encode_chunk(values: np.ndarray) -> bytes:
@@ -82,7 +98,12 @@ def _checksum(content: np.ndarray) -> bytes:
     return google_crc32c.value(content).to_bytes(CHECKSUM_BYTES, "little")
 
 
-def _read_checked(file: BinaryIO, start: int, size: int) -> np.ndarray | None:
-    file.seek(start)
-    content = np.frombuffer(file.read(size), np.uint8)
-    return content if content.size == size and file.read(CHECKSUM_BYTES) == _checksum(content) else None
+def _read_checked(blob: Blob, start: int, size: int) -> np.ndarray | None:
+    return _checked(blob.read(start, size + CHECKSUM_BYTES), size)
+
+
+def _checked(stored: bytes, size: int) -> np.ndarray | None:
+    if len(stored) != size + CHECKSUM_BYTES:
+        return None
+    content = np.frombuffer(stored, np.uint8, size)
+    return content if stored[size:] == _checksum(content) else None

@@ -5,19 +5,18 @@ agree with the root. So wherever a run is killed, the next one can finish the jo
 """
 
 import json
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-from sirfarm.data import files
-from sirfarm.data.arrays import Json, group_metadata
+from sirfarm.data.arrays import FixedArray, Json, group_metadata
 from sirfarm.data.layout import GROUPS, Layout, extended_root, fixed_arrays, new_root, nodes_of, samples_of
 from sirfarm.data.ledger import Ledger, read_done
+from sirfarm.data.locations import Location, storage_at
 from sirfarm.data.root import METADATA, REMOVED, read_root, stored_layout
 from sirfarm.data.shards import encode_chunk
+from sirfarm.data.storage import HOME, Folder, Storage, is_claim
 from sirfarm.errors import InputError
 from sirfarm.recipe.recipe import Recipe
 from sirfarm.wording import format_bytes
@@ -27,33 +26,36 @@ _MOST_KEYS_SHOWN = 12
 
 @dataclass(frozen=True)
 class OpenStore:
-    folder: files.Folder
+    folder: Folder
     layout: Layout
     ledger: Ledger
 
 
 @contextmanager
-def open_store(path: Path, recipe: Recipe, layout: Layout, *, overwrite: bool = False) -> Iterator[OpenStore]:
+def open_store(
+    location: Location, recipe: Recipe, layout: Layout, *, overwrite: bool = False
+) -> Iterator[OpenStore]:
     """Claim the recipe's store and make it ready for tasks. A store that exists keeps its own layout."""
+    storage = storage_at(location)
     with ExitStack() as stack:
         try:
             # Refuse before anything is written, and look again once no other run can interfere.
-            _check_disk(path, recipe, layout, _resumable_root(path, recipe, layout, overwrite))
-            folder = stack.enter_context(files.claim(path))
-            root = _resumable_root(path, recipe, layout, overwrite)
+            _check_disk(storage, recipe, layout, _resumable_root(storage, recipe, layout, overwrite))
+            folder = stack.enter_context(storage.claim())
+            root = _resumable_root(storage, recipe, layout, overwrite)
             if root is None:
                 root = new_root(recipe, layout)
-                if read_root(path) is not None:
+                if read_root(storage) is not None:
                     folder.put(METADATA, _encode(REMOVED))
-                    files.clear(path, GROUPS)
+                    folder.clear(GROUPS)
             elif recipe.samples > samples_of(root):
                 root = extended_root(root, recipe)
             _write_frame(folder, root, recipe)
-            layout = stored_layout(path, root)
+            layout = stored_layout(storage, root)
             ledger = Ledger(folder, layout, samples_of(root))
         except OSError as error:
             raise InputError(
-                f"{path} cannot be written: {error.strerror}. Choose another store with -o."
+                f"{storage} cannot be written: {error.strerror}. Choose another store with -o."
             ) from None
         try:
             yield OpenStore(folder, layout, ledger)
@@ -61,17 +63,17 @@ def open_store(path: Path, recipe: Recipe, layout: Layout, *, overwrite: bool = 
             ledger.flush()
 
 
-def _resumable_root(path: Path, recipe: Recipe, layout: Layout, overwrite: bool) -> Json | None:
+def _resumable_root(storage: Storage, recipe: Recipe, layout: Layout, overwrite: bool) -> Json | None:
     """The root of the store to go on with, or None to begin anew."""
-    root = read_root(path)
-    if root is None and not files.is_vacant(path):
+    root = read_root(storage)
+    if root is None and not storage.is_vacant():
         raise InputError(
-            f"{path} exists and is not a sirfarm store, so it is left alone, even by --overwrite. "
+            f"{storage} exists and is not a sirfarm store, so it is left alone, even by --overwrite. "
             "Choose another store with -o, or remove it yourself."
         )
     if root is None or root == REMOVED or overwrite:
         return None
-    stored = stored_layout(path, root)
+    stored = stored_layout(storage, root)
     differences = _differences(root["attributes"]["identity"], json.loads(json.dumps(recipe.identity)))
     if not differences:  # the same recipe, of which another release might make other arrays
         shapes = {array.path: array.shape for array in layout.arrays}
@@ -85,7 +87,7 @@ def _resumable_root(path: Path, recipe: Recipe, layout: Layout, overwrite: bool)
         raise InputError(
             "\n".join(
                 [
-                    f"{path} holds other data than the recipe {recipe.name!r} would give:",
+                    f"{storage} holds other data than the recipe {recipe.name!r} would give:",
                     *differences,
                     "Restore these keys, choose another store with -o, or replace this one with --overwrite.",
                 ]
@@ -106,34 +108,39 @@ def _differences(stored: Json, given: Json) -> list[str]:
     ]
 
 
-def _check_disk(path: Path, recipe: Recipe, layout: Layout, root: Json | None) -> None:
+def _check_disk(storage: Storage, recipe: Recipe, layout: Layout, root: Json | None) -> None:
     needed = layout.stored_bytes(recipe.samples)
     if root is not None:
-        layout = stored_layout(path, root)
-        done = read_done(path, layout.done, samples_of(root))[: recipe.samples]
+        layout = stored_layout(storage, root)
+        done = read_done(storage, layout.done, samples_of(root))[: recipe.samples]
         needed = layout.stored_bytes(recipe.samples) - layout.stored_bytes(int(done.sum()))
-    free = shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
-    if needed > free and root is None:
-        free += sum(files.folder_bytes(path / group) for group in GROUPS)  # about to be removed
+    free = storage.free_bytes()
+    if needed > free:  # count what is about to be removed: a killed run's partial files, a replaced store
+        free += sum(size for key, size in storage.files(HOME) if is_claim(key))
+        free += sum(size for group in GROUPS if root is None for _, size in storage.files(group))
     if needed > free:
         raise InputError(
-            f"{path} needs {format_bytes(needed)} more for {recipe.samples:,} samples, but its "
+            f"{storage} needs {format_bytes(needed)} more for {recipe.samples:,} samples, but its "
             f"disk has {format_bytes(free)} free. Lower dataset.samples, or choose another disk with -o."
         )
 
 
-def _write_frame(folder: files.Folder, root: Json, recipe: Recipe) -> None:
+def _write_frame(folder: Folder, root: Json, recipe: Recipe) -> None:
     """Write all that does not belong to a sample, the root first."""
     folder.put(METADATA, _encode(root))
     nodes = nodes_of(root)
-    for path, node in nodes.items():
-        if path.split("/")[0] not in (*GROUPS, "done") or ".." in path.split("/"):
-            continue  # not sirfarm's
-        own = group_metadata(node["attributes"]) if node["node_type"] == "group" else node
-        folder.put(f"{path}/{METADATA}", _encode(own))
-    for array in fixed_arrays(recipe):
-        if array.path in nodes and array.values.size and not (folder.root / array.key).exists():
+    own = {
+        f"{path}/{METADATA}": group_metadata(node["attributes"]) if node["node_type"] == "group" else node
+        for path, node in nodes.items()
+        if path.split("/")[0] in (*GROUPS, HOME) and ".." not in path.split("/")  # the rest is not sirfarm's
+    }
+    folder.root.map(lambda key: folder.put(key, _encode(own[key])), own)
+
+    def write_fixed(array: FixedArray) -> None:
+        if array.path in nodes and array.values.size and not folder.root.exists(array.key):
             folder.put(array.key, encode_chunk(array.values))
+
+    folder.root.map(write_fixed, fixed_arrays(recipe))
 
 
 def _encode(metadata: Json) -> bytes:

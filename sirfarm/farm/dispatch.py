@@ -14,8 +14,8 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker, WorkerPlugin, as_completed, get_worker
 
-from sirfarm.data.files import Folder
 from sirfarm.data.layout import Layout
+from sirfarm.data.storage import Folder
 from sirfarm.data.writer import OpenStore
 from sirfarm.errors import RunError
 from sirfarm.farm.backends import Choice, worker_backend
@@ -72,7 +72,7 @@ def _job(job_name: str, run: str) -> _Job:
     job = worker.plugins[job_name]
     if not isinstance(job, _Job) or job.folder.run != run:
         raise RunError("A later run has taken over the store.")
-    if not job.folder.staging.is_dir():
+    if not job.folder.is_held():
         raise RunError(
             f"The worker at {worker.address} cannot see this run's store, {job.folder.root}. "
             "Put the store on a file system that every worker shares, under the same path."
@@ -95,7 +95,7 @@ class Dispatcher:
         self._client, self._plan, self._store = client, plan, store
         self._progress, self._processes, self._backend = progress, processes, backend
         # Named for the store, so that a resumed run replaces the job that a killed client left behind.
-        self._name = f"sirfarm-{hashlib.sha256(os.fsencode(store.folder.root)).hexdigest()[:16]}"
+        self._name = f"sirfarm-{hashlib.sha256(os.fsencode(str(store.folder.root))).hexdigest()[:16]}"
         self._serial = count()
         self._suspects: deque[int] = deque()
         self._threads, self._next_census = 0, 0.0

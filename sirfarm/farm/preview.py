@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from sirfarm.data.root import store_path
+from sirfarm.data.locations import storage_at
 from sirfarm.data.sample import Sample, choose_frame, read_sample, require_among
 from sirfarm.errors import InputError, RunError
 from sirfarm.farm import panels
@@ -47,7 +47,7 @@ class Preview:
     def _read(cls, store: str, index: int, frame: int | None) -> "Preview":
         sample = read_sample(store, index, frame)
         pulses = {name: stored_pulse(sample, name) for name in sample.recipe["sequences"]}
-        return cls(store_path(store).name, sample, stored_probe(sample), pulses)
+        return cls(storage_at(store).name, sample, stored_probe(sample), pulses)
 
     @classmethod
     def _simulate(cls, source: str, index: int, frame: int | None) -> "Preview":

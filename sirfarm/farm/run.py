@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 class Summary:
     """What a call of `generate` left behind."""
 
-    path: Path
+    path: Path | str  # a folder or a URL
     samples: int  # asked for
     done: int  # of those, now in the store
     generated: int  # of those, made by this call
@@ -72,14 +72,13 @@ def generate(
         processes.start(1 if local else 0)
 
         # Imported only now, so that the first worker loads its libraries while we load ours.
-        from sirfarm.data.files import folder_bytes
-        from sirfarm.data.root import store_path
+        from sirfarm.data.locations import storage_for
         from sirfarm.data.writer import open_store
         from sirfarm.farm.plan import count_blocks, load_plan
 
         plan = load_plan(recipe, samples=samples, seed=seed)
         loaded = plan.recipe
-        path = store_path(output if output is not None else loaded.output or f"{loaded.name}.zarr")
+        storage = storage_for(loaded, output)
 
         from sirfarm.farm import backends, cluster
         from sirfarm.farm.dispatch import Dispatcher
@@ -97,7 +96,7 @@ def generate(
             gpus, note = backends.local_gpus(backend)
             backend = "gpu" if gpus else "cpu"
 
-        store = stack.enter_context(open_store(path, loaded, plan.layout, overwrite=overwrite))
+        store = stack.enter_context(open_store(storage, loaded, plan.layout, overwrite=overwrite))
         done = store.ledger.done[: loaded.samples]
         tally = Progress(loaded.samples, int(done.sum()), show=progress)
         if tasks := count_blocks(done, store.layout.block):
@@ -110,7 +109,13 @@ def generate(
 
     seconds = time.monotonic() - began
     summary = Summary(
-        path, loaded.samples, int(done.sum()), tally.made, folder_bytes(path), seconds, tally.failures
+        storage.location,
+        loaded.samples,
+        int(done.sum()),
+        tally.made,
+        storage.stored_bytes(),
+        seconds,
+        tally.failures,
     )
     if summary.done < summary.samples:
         raise IncompleteError(summary)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sirfarm.data.blocks import BlockWriter
-from sirfarm.data.files import Folder
 from sirfarm.data.layout import Layout, sample_values
+from sirfarm.data.storage import Folder
 from sirfarm.engine.gpu.availability import lasting_fault
 from sirfarm.engine.routes import STAGES
 from sirfarm.engine.simulation import simulate_recordings

@@ -12,8 +12,8 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sirfarm.data import files
 from sirfarm.data.arrays import SampleArray
+from sirfarm.data.files import Disk
 from sirfarm.data.inspection import describe_store
 from sirfarm.data.layout import Layout
 from sirfarm.data.shards import ShardRewrite
@@ -97,7 +97,7 @@ def test_zarr_agrees_on_shards_of_any_type_and_shape(tmp_path_factory, shape, ki
     root, dtype = tmp_path_factory.mktemp("shards"), np.dtype(kind[0])
     array = SampleArray("a", tuple("xyz"[: len(shape)]), tuple(shape), dtype, kind[1], None, (1, *shape), 4)
     expected = np.full((8, *shape), kind[1], dtype)
-    with files.claim(root) as folder, ShardRewrite(folder, array, 1) as shard:
+    with Disk(root).claim() as folder, ShardRewrite(folder, array, 1) as shard:
         folder.put("a/zarr.json", json.dumps(array.metadata(8), allow_nan=False).encode())
         for row in rows:
             expected[4 + row] = counting_rf(row, shape or (1,)).reshape(shape) + 1 if shape else 1

@@ -7,7 +7,7 @@ import zarr
 
 from sirfarm import InputError
 from sirfarm.data.layout import Layout
-from sirfarm.data.root import store_path
+from sirfarm.data.locations import storage_at
 from sirfarm.data.writer import open_store
 from tests.stores import digests, fill
 
@@ -87,6 +87,6 @@ def test_a_path_below_a_file_is_refused(tiny, tiny_file):
 
 
 def test_a_url_is_not_mistaken_for_a_folder(tmp_path):
-    with pytest.raises(InputError, match="s3://"):
-        store_path("s3://bucket/out.zarr")
-    assert store_path((tmp_path / "a b").as_uri()) == tmp_path / "a b"
+    with pytest.raises(InputError, match="ftp://"):
+        storage_at("ftp://bucket/out.zarr")
+    assert storage_at((tmp_path / "a b").as_uri()).location == tmp_path / "a b"

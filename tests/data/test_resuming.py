@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from sirfarm.data.blocks import BlockWriter
 from sirfarm.data.layout import Layout
 from sirfarm.data.writer import open_store
+from sirfarm.errors import RunError
 from tests.stores import counting_sample, digests, fill
 
 
@@ -48,7 +49,8 @@ def test_a_kill_between_any_two_steps_is_recovered(tiny, expected, tmp_path, sto
     def copy_first(step):
         def stepped(*args, **options):
             # A copy of the folder as it stands is what a kill would leave.
-            shutil.copytree(store_dir, tmp_path / f"killed{next(moments)}")
+            killed = tmp_path / f"killed{next(moments)}"
+            shutil.copytree(store_dir, killed, ignore=shutil.ignore_patterns("lease"))
             return step(*args, **options)
 
         return stepped
@@ -84,9 +86,10 @@ def test_a_task_that_outlives_its_run_changes_nothing(tiny, expected, store_dir)
         orphan = BlockWriter(old.folder, old.layout, 0).__enter__()
         orphan.write(0, counting_sample(recipe, 0))
         left = old.folder.staging.rename(store_dir.parent / "left")
+    (left / "lease").unlink()  # of a process that lives on
     left.rename(old.folder.staging)  # as a killed client leaves it
     fill(store_dir, tiny(), overwrite=True)
-    with pytest.raises(FileNotFoundError):
+    with pytest.raises(RunError, match="lost its claim"):
         orphan.commit()
     orphan.close()
     assert digests(store_dir) == expected

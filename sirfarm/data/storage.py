@@ -1,0 +1,157 @@
+"""The one interface through which all code reaches a store, in a folder or in a bucket.
+
+Keys are paths below the store's root, with forward slashes. `locations.storage_at` gives a `Storage`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, Protocol, TypeVar
+
+from sirfarm.errors import RunError
+
+# A run's own files are inside an array's folder, where Zarr does not look for members.
+HOME = "done"
+LOCK = f"{HOME}/.lock"
+STAGING = f"{HOME}/.staging-"
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class StorageError(RunError):
+    """An object store went on failing, or refused. Never raised for a file that is merely absent."""
+
+
+class Blob(Protocol):
+    """One version of a file, which many threads may read at once."""
+
+    size: int
+
+    def read(self, start: int, size: int) -> bytes:
+        """Fewer bytes past the end. Never those of a later version: it raises StorageError instead."""
+
+    def close(self) -> None: ...
+
+
+class Storage(ABC):
+    """Read access to a store. It holds no secret, can be pickled, and is safe in threads and after a fork."""
+
+    @property
+    @abstractmethod
+    def location(self) -> Path | str:
+        """An absolute path or a URL, the same for every process."""
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+    @property
+    def name(self) -> str:
+        return str(self).rpartition("/")[2]
+
+    @abstractmethod
+    def get(self, key: str) -> bytes | None:
+        """A whole file, or None if it is absent."""
+
+    @abstractmethod
+    def open(self, key: str, *, whole: bool = False) -> Blob | None:
+        """A file for ranged reads, or None if it is absent. `whole` says that one request should fetch it."""
+
+    @abstractmethod
+    def exists(self, key: str = "") -> bool:
+        """Whether there is such a file, or with no key, anything at all."""
+
+    @abstractmethod
+    def files(self, folder: str = "") -> Iterator[tuple[str, int]]:
+        """The key and size of every file below a folder, which a run may be changing meanwhile."""
+
+    @abstractmethod
+    def is_vacant(self) -> bool:
+        """Whether there is nothing here but what `claim` makes."""
+
+    @abstractmethod
+    def free_bytes(self) -> float:
+        """The room for more files."""
+
+    @abstractmethod
+    def claim(self) -> AbstractContextManager["Folder"]:
+        """Hold the store for one run, or raise InputError if a live run has it."""
+
+    def stored_bytes(self) -> int:
+        return sum(size for key, size in self.files() if not is_claim(key))
+
+    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Do independent pieces of work on the store, at the same time if it is far away."""
+        return [work(item) for item in items]
+
+
+class Staged(Protocol):
+    """A file that appears under its key, whole and durable, at `commit` and not otherwise."""
+
+    file: BinaryIO
+
+    def commit(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Folder(ABC):
+    """One run's write access to a store, which its tasks carry to the workers.
+
+    Every file is written in the run's own staging folder and then moved into place. The next run begins
+    by removing that folder, after which a task that outlived its client can change nothing.
+    """
+
+    root: Storage
+    run: str
+
+    @abstractmethod
+    def is_held(self) -> bool:
+        """Whether this process reaches the very store that the run claimed, and the run has it still.
+
+        It looks for one file, named at random by the run, so a copy or a namesake of the store fails.
+        """
+
+    @abstractmethod
+    def stage(self, key: str) -> Staged: ...
+
+    @abstractmethod
+    def delete(self, key: str) -> None:
+        """Remove a file, if it is there."""
+
+    @abstractmethod
+    def clear(self, groups: tuple[str, ...]) -> None:
+        """Remove `done` and then the groups, but not the claim."""
+
+    def put(self, key: str, content: bytes) -> None:
+        """Make the file hold `content`, leaving it alone if it does already."""
+        if self.root.get(key) == content:
+            return
+        staged = self.stage(key)
+        try:
+            staged.file.write(content)
+            staged.commit()
+        finally:
+            staged.close()
+
+    def require_held(self) -> None:
+        if not self.is_held():
+            raise self.lost()
+
+    def lost(self) -> RunError:
+        return RunError(
+            f"This run has lost its claim on {self.root}, and stops: another sirfarm generate has taken the "
+            "store over, or it was removed. What is done is kept."
+        )
+
+
+def is_claim(key: str) -> bool:
+    return key.startswith((LOCK, STAGING))
+
+
+def discard(file: BinaryIO) -> None:
+    with suppress(OSError):  # on a full disk, closing fails as the write did
+        file.close()
