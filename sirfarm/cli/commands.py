@@ -120,6 +120,24 @@ def info(store: str, as_json: bool) -> None:
 
 
 @main.command()
+@click.argument("store")
+@_json
+def verify(store: str, as_json: bool) -> None:
+    """Read all of STORE, and name each missing or damaged sample."""
+    from sirfarm.data.verification import verify_store
+
+    facts = verify_store(store)
+    click.echo(json.dumps(facts) if as_json else reports.verify_report(facts))
+    if reason := facts["not_recorded_because"]:
+        raise RunError(
+            f"The damage could not be recorded, because {reason}. "
+            "Once that has changed, run verify again, and then sirfarm generate on the recipe."
+        )
+    if not facts["complete"]:
+        raise RunError(f"{facts['path']} is incomplete. Run sirfarm generate on its recipe to mend it.")
+
+
+@main.command()
 @click.argument("name", required=False)
 def init(name: str | None) -> None:
     """List the bundled recipes, or copy one here as NAME.toml."""

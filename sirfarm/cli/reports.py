@@ -1,12 +1,15 @@
 """The text that the commands print, made from the same facts as their --json."""
 
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from sirfarm.wording import format_bytes, format_duration
 
 Facts = Mapping[str, Any]
+
+_MOST_FILES = 20
 
 
 def closing_line(run: Facts) -> str:
@@ -46,6 +49,23 @@ def store_report(store: Facts) -> str:
     if made := [f"{count:,} on {name}" for name, count in (store["backends"] or {}).items() if count]:
         rows.append(("Backend", ", ".join(made)))
     return f"{_table(rows)}\n\n{_arrays(store['arrays'])}"
+
+
+def verify_report(found: Facts) -> str:
+    rows = [("Store", found["path"]), ("Samples", f"{found['intact']:,} of {found['samples']:,} intact")]
+    rows += [(kind.title(), _ranges(found[kind])) for kind in ("missing", "damaged") if found[kind]]
+    files = [f"{key}: {state}" for key, state in found["files"].items()]
+    if len(files) > _MOST_FILES:
+        files[_MOST_FILES:] = [f"and {len(files) - _MOST_FILES:,} more, which --json lists"]
+    rows += [("" if place else "Files", line) for place, line in enumerate(files)]
+    if not found["root_checked"]:
+        rows.append(("Note", "zarr.json has no intact copy, so its attributes were not checked"))
+    return _table(rows)
+
+
+def _ranges(indices: Sequence[int]) -> str:
+    runs = ([index for _, index in run] for _, run in groupby(enumerate(indices), lambda p: p[1] - p[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def recipe_list(recipes: Mapping[str, Path]) -> str:

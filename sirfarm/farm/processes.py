@@ -25,7 +25,7 @@ ONE_THREAD = dict.fromkeys(
     ),
     "1",
 )
-# Dask gives up on a task at its fourth death, and its samples then get as many tries alone.
+# Dask gives up on a task at its fourth death, then on its second try, and then on a sample by itself.
 _DEATHS_PER_WORKER = 12
 
 
