@@ -126,7 +126,7 @@ class DiskFolder(Folder):
 
     def renew(self, lease: bytes) -> None:
         # In place, since a lease only grows, and a full disk then still has room for it.
-        with open(os.open(self.staging / _LEASE, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+        with os.fdopen(os.open(self.staging / _LEASE, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
             file.write(lease)
 
 

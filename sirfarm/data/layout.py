@@ -1,19 +1,22 @@
 """Format 1: which arrays a recipe's store holds, and how they are cut into files and chunks."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import sirfarm
 from sirfarm.data.arrays import FixedArray, Json, SampleArray, group_metadata
 from sirfarm.data.chunks import bulk_chunk
-from sirfarm.recipe.recipe import ArrayLayout, Recipe, Scene
-from sirfarm.scanner.encoding import HOLE
+
+if TYPE_CHECKING:  # a reader needs the layout, and none of the recipe's machinery
+    from sirfarm.recipe.recipe import ArrayLayout, Recipe, Scene
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -64,7 +67,7 @@ class Layout:
         }
 
     @classmethod
-    def of_recipe(cls, recipe: Recipe, block: int) -> "Layout":
+    def of_recipe(cls, recipe: Recipe, block: int) -> Layout:
         bulk, ledger = [], []
         elements = len(recipe.probe)
         for (name, sequence), recording in zip(recipe.sequences.items(), recipe.typical()[0], strict=True):
@@ -92,7 +95,7 @@ class Layout:
         return cls(tuple(bulk), tuple(ledger), _ledger("done", (), (), "bool", False, None))
 
     @classmethod
-    def of_store(cls, root: Json) -> "Layout":
+    def of_store(cls, root: Json) -> Layout:
         """The layout that a store was made with, whatever this release would choose today."""
         arrays = {
             path: SampleArray.from_metadata(path, node)
@@ -223,6 +226,9 @@ def _receive_dimension(recipe: Recipe, name: str) -> str:
 
 
 def _rf(recipe: Recipe, name: str, block: int) -> SampleArray:
+    from sirfarm.recipe.recipe import ArrayLayout
+    from sirfarm.scanner.encoding import HOLE
+
     sequence = recipe.sequences[name]
     encoding, times = sequence.encoding, sequence.encoding.time_samples(sequence.time_samples)
     dimensions = ["frame", "transmit", "time", _receive_dimension(recipe, name)]

@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
+from sirfarm.data.buckets import Bucket
 from sirfarm.data.files import Disk
+from sirfarm.data.services import SCHEMES
 from sirfarm.data.storage import Storage
 from sirfarm.errors import InputError
 
@@ -36,6 +38,8 @@ def storage_at(location: Location) -> Storage:
         if scheme != "file" or host not in ("", "localhost"):
             return _bucket(scheme, host, path)
         text = unquote(path)
+    elif merged := re.match(rf"({'|'.join(SCHEMES)}):/", text):
+        raise InputError(f"{text} has lost a slash, as a URL does in a Path. Give {merged[1]}://... as text.")
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path. Name the store's folder, such as dataset.zarr.")
     return Disk(Path(os.path.expanduser(text)).absolute())  # noqa: PTH111 - Path.expanduser raises on "~name"
@@ -52,4 +56,17 @@ def storage_for(recipe: "Recipe", output: Location | None = None) -> Storage:
 
 
 def _bucket(scheme: str, bucket: str, path: str) -> Storage:
-    raise InputError(f"This version keeps stores in folders, not at {scheme}:// URLs. Give a path.")
+    if scheme not in SCHEMES:
+        raise InputError(
+            f"A store cannot be at a {scheme}:// URL. Give a path, or use s3://, gs:// or az://."
+        )
+    parts = [part for part in path.split("/") if part]
+    if (
+        not re.fullmatch(r"\w[\w.-]*", bucket, re.ASCII)
+        or {".", ".."} & {*parts}
+        or re.search(r"[\0-\x1f#?]", path)
+    ):
+        raise InputError(
+            f"The store's URL is not of the form {scheme}://bucket/folder/name.zarr. Write it so."
+        )
+    return Bucket(scheme, bucket, "".join(f"{part}/" for part in parts))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from sirfarm.data.root import require_root, stored_layout
 from sirfarm.data.shards import ShardReader, read_fixed
 from sirfarm.data.storage import Storage
 from sirfarm.errors import InputError, RunError
-from sirfarm.recipe.recipe import Recipe
 from sirfarm.scanner.encoding import restore
+
+if TYPE_CHECKING:
+    from sirfarm.recipe.recipe import Recipe
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Sample:
 
     @classmethod
     def of_recipe(
-        cls, recipe: Recipe, layout: Layout, values: Mapping[str, Any], index: int, frame: int
+        cls, recipe: "Recipe", layout: Layout, values: Mapping[str, Any], index: int, frame: int
     ) -> "Sample":
         """`values` is all that is stored of the sample, by path."""
         arrays = {array.path: array.values for array in fixed_arrays(recipe)}
