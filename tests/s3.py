@@ -24,7 +24,10 @@ _CODES = {403: "AccessDenied", 500: "InternalError", 503: "SlowDown"}
 
 
 class Proxy(ThreadingHTTPServer):
-    """`fault(method, path)` gives None, an HTTP status, "drop" (unsent), "lose" (the answer) or "cut" (it)."""
+    """`fault(method, path)` gives None, or what befalls the request.
+
+    That is an HTTP status, "drop" (it never arrives), "lose" (its answer is lost) or "cut" (cut short).
+    """
 
     def __init__(self, port):
         super().__init__(("127.0.0.1", 0), _Relay)

@@ -113,8 +113,8 @@ class Bucket(Storage):
             raise
         except Refusal as refusal:
             raise (StorageError if self.in_run else InputError)(
-                f"{self} cannot be used: {refusal}. Check that the bucket exists, and that the environment or "
-                f"profile of every process gives the endpoint, and credentials with the right to it.{kept}"
+                f"{self} cannot be used: {refusal}. Check that the bucket exists, and that each process "
+                f"finds its endpoint, and credentials for it, in the environment or a profile.{kept}"
             ) from None
         except Failure as failure:
             raise StorageError(

@@ -94,7 +94,8 @@ def test_lasting_errors_are_named_with_no_secret_and_set_no_flag(tiny, store_dir
 
 def test_a_profile_gives_the_credentials_and_the_endpoint(s3, tmp_path, monkeypatch):
     (tmp_path / "config").write_text(
-        f"[profile lab]\naws_access_key_id={KEY}\naws_secret_access_key={SECRET}\nendpoint_url={s3.proxy.url}\n"
+        f"[profile lab]\naws_access_key_id={KEY}\naws_secret_access_key={SECRET}\n"
+        f"endpoint_url={s3.proxy.url}\n"
     )
     for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.delenv(name)
