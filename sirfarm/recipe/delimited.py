@@ -8,12 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from sirfarm.errors import InputError
+from sirfarm.recipe.headers import choose_columns, gives_units, holds_names, join_header
 from sirfarm.recipe.text import read_text, unix_lines
 
 MOST_BYTES = 256 * 2**20
+MOST_CELLS = 2**25
+MOST_LINES = 10_000_000
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _LONGEST_PREAMBLE = 100
+_PIECE = 2**20  # letters counted at a time
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A spreadsheet writes #DIV/0!, #N/A or #### for a broken cell. Such a line is a fault, not a comment.
@@ -25,9 +29,11 @@ Line = tuple[int, str]
 Row = tuple[int, list[str]]
 
 
-def read_columns(path: Path, names: Sequence[str], optional: Sequence[str] = ()) -> np.ndarray:
+def read_columns(
+    path: Path, names: Sequence[str], optional: Sequence[str] = (), most: int = MOST_CELLS
+) -> np.ndarray:
     """The columns that the header calls `names`, then those of `optional` that it has. Others are ignored."""
-    lines = _lines(path)
+    lines = _lines(path, most)
     for position, line in enumerate(lines[:_LONGEST_PREAMBLE]):
         for delimiter in _DELIMITERS:
             cells = [cell for _, row in _rows(path, [line], delimiter) for cell in row]
@@ -38,9 +44,9 @@ def read_columns(path: Path, names: Sequence[str], optional: Sequence[str] = ())
     raise InputError(f"{path} has no header with the columns {','.join(names)}. Add or correct that line.")
 
 
-def read_grid(path: Path) -> np.ndarray:
-    """A table of numbers alone. Lines of words above it are a title or a header."""
-    every = _lines(path)
+def read_grid(path: Path, most: int, names: Sequence[str] = (), unit: str = "") -> np.ndarray:
+    """A table of numbers alone. Lines of words above it are a title, or a header that may hold `names`."""
+    every = _lines(path, most)
     lines = [line for line in every if not _is_comment(line[1])]
     last = next((text.strip() for _, text in reversed(lines) if text.strip("\t;|, ")), "")
     delimiter = next((mark for mark in _DELIMITERS if mark in last), ",")
@@ -51,7 +57,14 @@ def read_grid(path: Path) -> np.ndarray:
     above, rows = rows[:first], rows[first:]
     width = max(len(row) for _, row in rows)
     used = [column for column in range(width) if any(row[column : column + 1] > [""] for _, row in rows)]
-    numbers = _numbers(path, rows, range(used[0], used[-1] + 1), delimiter)
+    columns: Sequence[int] = range(used[0], used[-1] + 1)
+    if heading := above or _commented_header(path, every, rows[0][0], delimiter, names):
+        try:
+            header = join_header([row for _, row in heading])
+            columns = choose_columns(header, _without_notes(header, rows, columns), names, unit)
+        except InputError as error:
+            raise InputError(f"{path}, line {heading[-1][0]}: {error}") from None
+    numbers = _numbers(path, rows, columns, delimiter)
     if numbers.shape[1] == 1:
         _check_column(path, above, rows, {number for number, text in every if _is_comment(text)})
     counting = width >= 8 and rows[0][1] == [str(column) for column in range(width)]
@@ -61,6 +74,26 @@ def read_grid(path: Path) -> np.ndarray:
             "Remove the line if it is a header, or write 0.0 for its 0 if it is data."
         )
     return numbers
+
+
+def _commented_header(
+    path: Path, lines: list[Line], first: int, delimiter: str, names: Sequence[str]
+) -> list[Row]:
+    """numpy.savetxt writes its header as a comment."""
+    comments = [(n, text.strip("# ")) for n, text in lines[:_LONGEST_PREAMBLE] if n < first][-1:]
+    rows = (row for mark in (delimiter, *_DELIMITERS) for row in _rows(path, comments, mark))
+    return [row for row in rows if holds_names(row[1], names)][:1]
+
+
+def _without_notes(header: list[str], rows: list[Row], columns: Sequence[int]) -> Sequence[int]:
+    """Leave out a first or last column of words, if the header gives it a name."""
+
+    def is_note(column: int) -> bool:
+        cells = ("".join(row[column : column + 1]) for _, row in rows)
+        named = len(header) > 1 and any(header[column : column + 1])
+        return named and all(not cell or (cell[0].isalpha() and not _is_data(cell)) for cell in cells)
+
+    return columns[is_note(columns[0]) : len(columns) - is_note(columns[-1])]
 
 
 def _check_column(path: Path, above: list[Row], rows: list[Row], comments: set[int]) -> None:
@@ -87,9 +120,23 @@ def _is_data(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _BROKEN_CELL.match(cell))
 
 
-def _lines(path: Path) -> list[Line]:
+def _lines(path: Path, most: int) -> list[Line]:
     text = unix_lines(read_text(path, MOST_BYTES)[0])
+    _check_size(path, text, most)
     return [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+
+
+def _check_size(path: Path, text: str, most: int) -> None:
+    """Count roughly, before the text is cut into cells, which take many times its memory."""
+    cells = 0
+    for first in range(0, len(text), _PIECE):
+        piece = text[first : first + _PIECE]
+        marks = max(map(piece.count, "\t;|")) or piece.count(",")
+        cells += max(marks + piece.count("\n"), len(piece.split()))
+        if cells > most + _PIECE:  # with room for titles and comments
+            raise InputError(f"{path} has over {most:,} cells, the limit for such a table. Use fewer.")
+    if text.count("\n") > MOST_LINES:
+        raise InputError(f"{path} has over {MOST_LINES:,} lines, the limit for text. Save it as .npy.")
 
 
 def _rows(path: Path, lines: list[Line], delimiter: str) -> Iterator[Row]:
@@ -119,6 +166,9 @@ def _read_body(
             raise InputError(f"{path} has two columns called {name}. Remove or rename one.")
     columns = [header.index(name) for name in names]
     lines = [line for line in lines if not _is_comment(line[1])]
+    for _, row in list(_rows(path, lines[:1], delimiter)):
+        if gives_units(["".join(row[column : column + 1]) for column in columns], names):
+            lines = lines[1:]
     if not lines:
         return np.empty((0, len(names)))
     try:  # a clean file is read at the speed of NumPy

@@ -15,6 +15,7 @@ import numpy as np
 from sirfarm.errors import InputError
 from sirfarm.recipe.distributions import Constant, Integers
 from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.paths import locate
 from sirfarm.recipe.refusals import Refusal, shown
 from sirfarm.recipe.text import check_file
 from sirfarm.recipe.values import Value
@@ -80,7 +81,7 @@ class FileType(Generic[Summary]):
     def _paths(self, raw: Any, folder: Path) -> list[Path]:
         paths: list[Path] = []
         for name in chosen_names(raw):
-            path = folder / name
+            path = locate(folder, name)
             paths += self._listing(path) if os.path.isdir(path) else [path]  # noqa: PTH112 - never raises
             if len(paths) > MOST_FILES:
                 raise InputError(f"{path} brings the {self.noun}s to over {MOST_FILES:,}. Use fewer.")

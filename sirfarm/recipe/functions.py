@@ -16,6 +16,7 @@ import numpy as np
 
 from sirfarm.errors import InputError
 from sirfarm.phantom.regions import Box
+from sirfarm.recipe.paths import locate
 from sirfarm.recipe.refusals import Refusal, shown, suggestion
 from sirfarm.recipe.text import read_text, unix_lines
 
@@ -43,7 +44,7 @@ class UserFunction:
         is_file = place.lower().endswith(".py")
         if not (name.isidentifier() and (is_file or all(map(str.isidentifier, place.split("."))))):
             raise Refusal(f'is {shown(raw)}, but must be "file.py:name" or "package.module:name".')
-        path = folder / place if is_file else _module_file(place, folder)
+        path = locate(folder, place) if is_file else _module_file(place, folder)
         package = "" if is_file else place if path.stem == "__init__" else place.rpartition(".")[0]
         return cls(name, str(path.absolute()), package, _read_source(path))
 

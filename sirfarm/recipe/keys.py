@@ -124,13 +124,16 @@ class Drawn(Reader):
         raise Refusal(f"is {shown(raw)}, but must be {self.form}.")
 
 
+@dataclass(frozen=True)
 class DrawnOrFile(Drawn):
-    """A `Value`, or the path of a file that holds its rows."""
+    """A `Value`, or the path of a file that holds its rows. A header may put its `columns` in any order."""
+
+    columns: tuple[str, ...] = ()
 
     def read(self, raw: Any, word: str, folder: Path) -> Value:
         if not isinstance(raw, str):
             return super().read(raw, word, folder)
-        numbers = read_matrix(folder, raw)
+        numbers = read_matrix(folder, raw, self.columns, split_unit(word)[1].written)
         faults = np.argwhere(~self.limits.admits(numbers))
         if len(faults):
             row, column = faults[0]

@@ -2,8 +2,6 @@
 
 import math
 import os
-import re
-import tomllib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,21 +15,21 @@ from sirfarm.model.pulse import Pulse
 from sirfarm.model.setup import Workload, last_echo
 from sirfarm.model.transmits import Transmits
 from sirfarm.recipe.description import identify, resolve
+from sirfarm.recipe.document import read_document
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.files import MOST_DELAYS
 from sirfarm.recipe.labels import Survey
 from sirfarm.recipe.layout import SequenceLayout
 from sirfarm.recipe.outputs import choose_encoding
 from sirfarm.recipe.parts import Setting
+from sirfarm.recipe.paths import locate
 from sirfarm.recipe.pulses import Extreme
 from sirfarm.recipe.recipe import Outline, Recipe, own_pulse
 from sirfarm.recipe.refusals import Refusal, explain, under
 from sirfarm.recipe.schema import MOST_TIME_SAMPLES, SAMPLES, SEED, Schema
-from sirfarm.recipe.text import read_text, unix_lines
 from sirfarm.recipe.units import MHZ, US
 from sirfarm.recipe.values import Limits
 
-_MOST_BYTES = 2 * 2**20
 _FAINTEST_TAIL = 1 / 400  # of the tolerance: the engine follows a pulse down to this
 _MOST_RF_VALUES = 2**35  # in one sequence of one sample: 128 GiB
 
@@ -43,9 +41,9 @@ def load_recipe(
 
     Raises InputError, naming the file, the key and the cure, if any sample of it could not be drawn.
     """
-    path = Path(path)
+    path = locate(Path(), os.fspath(path))
     overrides = {**_override("samples", samples, SAMPLES), **_override("seed", seed, SEED)}
-    text, document = _read_toml(path)
+    text, document = read_document(path)
     try:
         schema = Schema.model_validate(document, context=path.parent)
         schema = schema.model_copy(update={"dataset": schema.dataset.model_copy(update=overrides)})
@@ -63,37 +61,6 @@ def _override(word: str, given: Any, limits: Limits) -> dict[str, float]:
         return {word: limits.number(int(given) if isinstance(given, np.integer) else given, word)}
     except Refusal as refusal:
         raise InputError(f"{word} {refusal.predicate}") from None
-
-
-def _read_toml(path: Path) -> tuple[str, dict[str, Any]]:
-    text, guessed = read_text(path, _MOST_BYTES)
-    source = unix_lines(text)
-    try:
-        document = tomllib.loads(source)
-    except (ValueError, RecursionError) as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = source.split("\n")[int(place[1]) - 1].strip()[:100] if place else ""
-        raise InputError(f"{path}: this is not valid TOML: {error}.{_syntax_advice(line)}") from None
-    if guessed and not repr(document).isascii():
-        raise InputError(
-            f"{path}: a key or a value has letters beyond ASCII, and the file is in an unknown code page, "
-            "so they could be misread. Save it as UTF-8."
-        )
-    return text, document
-
-
-def _syntax_advice(line: str) -> str:
-    code = line.partition("#")[0]
-    for pattern, advice in (
-        (r"\\", "Write paths with forward slashes."),
-        (r"[^\x00-\x7f]", "Use plain quotes, spaces and minus signs."),
-        (r"=\s*-?\d+,\d", "Write decimals with a point."),
-        (r"=\s*[A-Za-z]", "Put text in quotes, and give each key once."),
-        (r".", "Correct that line."),
-    ):
-        if re.search(pattern, code):
-            return f" {advice}\n    {''.join(c if c.isprintable() else '?' for c in line)}"
-    return ""
 
 
 def _assemble(path: Path, text: str, schema: Schema) -> Recipe:

@@ -13,6 +13,7 @@ from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.files import MOST_SCATTERERS
 from sirfarm.recipe.keys import COORDINATE, Drawn, OneOf, Table, key
 from sirfarm.recipe.parts import Extent, PartTable, Setting
+from sirfarm.recipe.parts.census import Counted, add_up
 from sirfarm.recipe.refusals import Refusal, under
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Value
@@ -62,6 +63,7 @@ class PhantomTable(Table):
                 f"({setting.wavelength / MM:.3g} mm) of it. Depth is positive, and in mm.",
                 "z_mm",
             )
+        self._take_census(setting)
         total: Extent | None = None
         for index, part in enumerate(self.parts):
             with under("parts", index):
@@ -80,6 +82,12 @@ class PhantomTable(Table):
                     )
         assert total is not None
         return total
+
+    def _take_census(self, setting: Setting) -> None:
+        totals: Counter[Counted] = Counter()
+        for index, part in enumerate(self.parts):
+            with under("parts", index):
+                add_up(totals, part.census(setting))
 
     def draw(self, draws: Draws, setting: Setting) -> Phantom:
         layers: list[Layer] = []

@@ -23,7 +23,7 @@ _Window = Literal["cosine", "hann", "hamming", "blackman"] | None
 _Counts = Annotated[Value, FixedArray(_COUNT, ((2,),), "two numbers, [nx, ny]")]
 _Gaps = Annotated[Value | None, FixedArray(_COUNT, ((None,),), "a list such as [8, 16, 24]")]
 _Length = Annotated[float | None, Fixed(Limits(0.001, _LONGEST_ARRAY_MM))]
-_IN_A_FILE = "or the path of a .npy or .csv file"
+_IN_A_FILE = "or the path of a .npy, .mat or .csv file"
 
 
 class ProbeTable(Table):
@@ -177,7 +177,10 @@ class Annular(ProbeTable):
     diameter_mm: Annotated[float | None, Fixed(Limits(0.05, 500))] = key("the diameter that they fill", None)
     kerf_mm: Annotated[float, Fixed(Limits(0, 100))] = key("the gap between them", 0)
     rings_mm: Annotated[
-        Value | None, FixedArray(Limits(0, 500), ((None, 2),), f"a list of [inner, outer], {_IN_A_FILE}")
+        Value | None,
+        FixedArray(
+            Limits(0, 500), ((None, 2),), f"a list of [inner, outer], {_IN_A_FILE}", ("inner", "outer")
+        ),
     ] = key("each ring's inner and outer diameter, in place of the three keys above", None)
     focus_mm: Focus = key("the radius of the sphere that the rings lie on; without it they are flat", None)
 

@@ -11,16 +11,18 @@ from pydantic import model_validator
 from sirfarm.model.pulse import Pulse
 from sirfarm.recipe.distributions import Constant
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.files import digest, read_waveforms
+from sirfarm.recipe.files import digest
 from sirfarm.recipe.keys import Drawn, Fixed, OneOf, Reader, Table, Window, key
 from sirfarm.recipe.refusals import Refusal, shown
 from sirfarm.recipe.units import MHZ
 from sirfarm.recipe.values import Limits, Value
+from sirfarm.recipe.waveforms import Clock, read_waveforms
 
 _FREQUENCY = Limits(0.02, 200)
 _BANDWIDTH = Limits(0.05, 1.5, hint="It is a fraction: write 0.7 for 70 %.")
 _BANK = ((), (None,), (None, None)), "one number, a list by element, or a list of those by transmit"
 _RESPONSES = ("transmit_response", "receive_response")
+_MOST_IN_A_BANK = 2**22  # transmits times elements
 _LENGTHENING = ("cycles", "duration")
 
 
@@ -114,20 +116,36 @@ class LogNormal(PulseTable):
         return Pulse.log_normal(None if given is None else draws.number(given)).through(*responses)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Waveforms(Value):
+    clock: Clock | None  # if the file has times beside its samples
+
+
 class _ReadWaveforms(Reader):
-    def read(self, raw: Any, word: str, folder: Path) -> Value:
+    def read(self, raw: Any, word: str, folder: Path) -> Waveforms:
         if not isinstance(raw, str):
-            raise Refusal(f"is {shown(raw)}, but must be the path of a .npy or .csv file, in quotes.")
-        samples = read_waveforms(folder, raw)
-        return Value(word, Constant(samples), raw, digest(samples))
+            raise Refusal(f"is {shown(raw)}, but must be the path of a .npy, .mat or .csv file, in quotes.")
+        samples, clock = read_waveforms(folder, raw)
+        return Waveforms(word, Constant(samples), raw, digest(samples), clock=clock)
 
 
 class Sampled(PulseTable):
     """Waveforms from a file."""
 
     kind: Literal["sampled"]
-    path: Annotated[Value, _ReadWaveforms()] = key("a .npy or .csv file of samples")
+    path: Annotated[Waveforms, _ReadWaveforms()] = key("a .npy, .mat or .csv file of samples")
     sampling_frequency_mhz: Annotated[float, Fixed(Limits(0.05, 100_000))] = key("the rate of the samples")
+
+    @model_validator(mode="after")
+    def _check_clock(self) -> Self:
+        clock, rate = self.path.clock, self.sampling_frequency_mhz
+        if clock is not None and not clock.agrees_with(rate * MHZ):
+            raise Refusal(
+                f"is {rate:g}, a step of {1 / rate:.6g} µs, but the times in {self.path.given} step by "
+                f"{clock.step:.6g}. Give the rate of those times, or remove them from the file.",
+                "sampling_frequency_mhz",
+            )
+        return self
 
     def excite(self, draws: Draws, responses: list[Pulse]) -> Pulse:
         return Pulse.sampled(self.path.typical, self.sampling_frequency_mhz * MHZ).through(*responses)
@@ -145,6 +163,17 @@ class _Burst(Table):
     def _check_response(self) -> Self:
         if self.bandwidth is not None and any(getattr(self, word) for word in _RESPONSES):
             raise Refusal("stands for a response, and so do the tables beside it. Keep one.", "bandwidth")
+        return self
+
+    @model_validator(mode="after")
+    def _check_bank(self) -> Self:
+        shapes = [(1, 1, *value.shape)[-2:] for value in dict(self).values() if isinstance(value, Value)]
+        transmits, elements = np.max(shapes, axis=0).tolist()
+        if transmits * elements > _MOST_IN_A_BANK:
+            raise Refusal(
+                f"has waveforms for {transmits:,} transmits on {elements:,} elements, and the limit of their "
+                f"product is {_MOST_IN_A_BANK:,}. Use shorter lists."
+            )
         return self
 
     def _gaussian(self, draws: Draws, *frequencies: Value) -> list[Pulse]:

@@ -13,6 +13,7 @@ from sirfarm.model.layouts import MAX_ELEMENTS
 from sirfarm.model.surface import Surface
 from sirfarm.recipe.files import digest
 from sirfarm.recipe.keys import COORDINATE, DrawnOrFile, Fixed, Reader, Table, key
+from sirfarm.recipe.paths import locate
 from sirfarm.recipe.refusals import Refusal, shown
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
@@ -23,7 +24,8 @@ Radius = Annotated[float, Fixed(Limits(0.1, 1000))]
 Focus = Annotated[float | None, Fixed(Limits(0.5, 1000))]
 Elements = tuple[list[Surface], Array, Array]  # surfaces, centres and rotations
 
-_TRIPLES = ((3,), (None, 3)), "[x, y, z], a list of them, or the path of a .npy or .csv file"
+_XYZ = ("x", "y", "z")
+_TRIPLES = ((3,), (None, 3)), "[x, y, z], a list of them, or the path of a .npy, .mat or .csv file"
 
 
 class FixedArray(DrawnOrFile):
@@ -53,7 +55,7 @@ class CadPath(Reader):
     def read(self, raw: Any, word: str, folder: Path) -> CadFile:
         if not isinstance(raw, str):
             raise Refusal(f"is {shown(raw)}, but must be the path of a .json, .3dm or .igs file, in quotes.")
-        named = read_surfaces(folder / raw)
+        named = read_surfaces(locate(folder, raw))
         arrays = [array for _, s in named for array in (s.control_points, s.weights, s.knots_u, s.knots_v)]
         return CadFile(raw, digest(np.concatenate([np.append(a.shape, a) for a in arrays])), named)
 
@@ -64,10 +66,10 @@ def metres(length_mm: float | None) -> float | None:
 
 class ShapeTable(Table):
     kind: str
-    centers_mm: Annotated[Value | None, FixedArray(COORDINATE, *_TRIPLES)] = key(
+    centers_mm: Annotated[Value | None, FixedArray(COORDINATE, *_TRIPLES, columns=_XYZ)] = key(
         "where each copy's origin goes; without it, one copy stays at the origin", None
     )
-    rotations_deg: Annotated[Value | None, FixedArray(Limits(-360, 360), *_TRIPLES)] = key(
+    rotations_deg: Annotated[Value | None, FixedArray(Limits(-360, 360), *_TRIPLES, columns=_XYZ)] = key(
         "turns about the probe's x, then y, then z, made before the move: for all copies or for each", None
     )
 

@@ -1,10 +1,12 @@
 """Finding and decoding the user's files."""
 
 import codecs
+import difflib
 import stat
 from pathlib import Path
 
 from sirfarm.errors import InputError
+from sirfarm.recipe.paths import names_in
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,7 +21,7 @@ def check_file(path: Path, most_bytes: int) -> None:
     try:
         status = path.stat()
     except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check the path.") from None
+        raise InputError(f"{path} does not exist. {_nearest(path)}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be opened ({error}). Check the path.") from None
     if not stat.S_ISREG(status.st_mode):
@@ -31,6 +33,16 @@ def check_file(path: Path, most_bytes: int) -> None:
             f"{path} has {status.st_size:,} bytes, and the limit for such a file is {most_bytes:,}. "
             "Keep large tables in .npy files, and split what is larger still."
         )
+
+
+def _nearest(path: Path) -> str:
+    names = {name.casefold(): name for name in names_in(path.parent)[:1000]}
+    nearest = difflib.get_close_matches(path.name.casefold().strip(), names, n=1, cutoff=0.9)
+    if nearest and names[nearest[0]] != path.name:
+        return f"Did you mean {names[nearest[0]]}?"
+    if not str(path).isprintable():
+        return "Write paths with forward slashes: in double quotes, a backslash changes the next letter."
+    return "Check the path."
 
 
 def read_text(path: Path, most_bytes: int) -> tuple[str, bool]:

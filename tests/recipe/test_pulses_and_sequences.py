@@ -107,7 +107,7 @@ def test_the_store_describes_each_transmit(load, tmp_path):
     ],
 )
 def test_refusals_name_the_key(refusal, tmp_path, changes, words):
-    np.savetxt(tmp_path / "w.csv", np.c_[np.arange(101), WAVE], delimiter=",")
+    np.savetxt(tmp_path / "w.csv", np.c_[np.arange(101) ** 2, WAVE], delimiter=",")
     np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=50))
     assert words in refusal(changes)
 

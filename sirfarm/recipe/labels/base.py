@@ -18,6 +18,7 @@ from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
 MOST_VALUES = 100_000_000  # in one label of one sample
+LONGEST_SIDE = 100_000  # pixels
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,12 @@ class Gridded(LabelTable):
             raise Refusal(
                 f"is {self.pixel_mm.given}, which gives {math.prod(shape):,} pixels over all frames, and "
                 f"the limit is {MOST_VALUES:,}. Use larger pixels.",
+                "pixel_mm",
+            )
+        if (side := max(count for _, _, count in axes.values())) > LONGEST_SIDE:
+            raise Refusal(
+                f"is {self.pixel_mm.given}, which gives {side:,} pixels along one side, and the limit is "
+                f"{LONGEST_SIDE:,}. Use larger pixels.",
                 "pixel_mm",
             )
         coordinates = {

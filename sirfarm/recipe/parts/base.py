@@ -13,6 +13,7 @@ from sirfarm.phantom.regions import Box
 from sirfarm.recipe.distributions import Stack, Uniform
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.keys import Drawn, Fixed, Table
+from sirfarm.recipe.parts.census import Census
 from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
@@ -97,6 +98,10 @@ ClassId = Annotated[int, Fixed(Limits(0, 255, whole=True))]
 
 class PartTable(Table):
     kind: str
+
+    def census(self, setting: Setting) -> Census:
+        """The most that any sample has of the things that are limited over all parts."""
+        return {}
 
     @abstractmethod
     def survey(self, setting: Setting) -> Extent | None:

@@ -14,6 +14,7 @@ from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts import placing
 from sirfarm.recipe.parts.base import ClassId, Extent, PartTable, Setting
+from sirfarm.recipe.parts.census import Census, Counted
 from sirfarm.recipe.parts.motion import greatest, require_frame_rate
 from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.values import Limits, Value
@@ -70,6 +71,9 @@ class Compression(PartTable):
 
     def _centers(self, setting: Setting) -> Value:
         return self.center_mm or setting.anywhere("center_mm")
+
+    def census(self, setting: Setting) -> Census:
+        return {Counted.SHAPES: self._most}
 
     def survey(self, setting: Setting) -> None:
         require_frame_rate(setting)

@@ -16,6 +16,7 @@ from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.keys import Drawn, key
 from sirfarm.recipe.parts import placing
 from sirfarm.recipe.parts.base import ClassId, Echogenicity, Extent, PartTable, Setting
+from sirfarm.recipe.parts.census import Census, Counted
 from sirfarm.recipe.parts.motion import SPEED, Center, require_frame_rate
 from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.units import MM
@@ -90,6 +91,9 @@ class Flow(PartTable):
         box = setting.widest
         cell = _cell(setting, (max(box.low[2], 0) + box.high[2]) / 2)
         return self.per_cell, float(1 / np.minimum(cell, box.size).prod())
+
+    def census(self, setting: Setting) -> Census:
+        return {Counted.SHAPES: float(self.count.high)}
 
     def survey(self, setting: Setting) -> Extent:
         require_frame_rate(setting)
@@ -174,6 +178,14 @@ class Microbubbles(PartTable):
     forks: Annotated[Value, Drawn(Limits(0, 10, whole=True))] = key("forks between the inlet and a tip", 3)
     branch_angle_deg: Annotated[Value, Drawn(Limits(1, 90))] = key("the angle between two branches", 60)
     class_id: ClassId = key("the class of the vessels in a mask", 1)
+
+    def census(self, setting: Setting) -> Census:
+        trees = float(self.count.high)
+        return {
+            Counted.SHAPES: trees,
+            Counted.TARGETS: trees * float(self.bubbles.high),
+            Counted.BRANCHES: trees * (2 ** (float(self.forks.high) + 1) - 1),
+        }
 
     def survey(self, setting: Setting) -> Extent:
         require_frame_rate(setting)

@@ -65,8 +65,8 @@ class _ReadArguments(Reader):
         arguments = {}
         for word, name in zip(raw, names, strict=True):
             with under(word or '""'):
-                if not (word.isidentifier() and word.isascii() and name):
-                    raise Refusal("is no name of an argument. Use letters, digits and underscores.")
+                if not (word.isidentifier() and word.isascii() and name and len(word) <= 64):
+                    raise Refusal("is no name of an argument. Use up to 64 letters, digits and underscores.")
                 if names.count(name) > 1:
                     raise Refusal("differs from another argument by its unit alone. Rename one.")
                 arguments[word] = _argument(word, raw[word])

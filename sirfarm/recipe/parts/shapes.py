@@ -16,6 +16,7 @@ from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts import placing
 from sirfarm.recipe.parts.base import ClassId, Echogenicity, PartTable, Setting
+from sirfarm.recipe.parts.census import Census, Counted
 from sirfarm.recipe.parts.placing import Room, Rotation
 from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.values import Limits, Value
@@ -24,6 +25,7 @@ _SIZE = Limits(0.01, 1000)
 _ORIGIN = np.zeros(3)
 _MOST_TRIALS = 16
 _SHAPES_IN_ALL_TRIALS = 200
+_EARLIER_SHAPES_IN_ALL_TRIALS = 4000  # each trial draws them anew
 
 
 class _Shape(PartTable):
@@ -65,6 +67,14 @@ class _Shape(PartTable):
     def _centers(self, setting: Setting) -> Value:
         return self.center_mm or placing.anywhere(setting, "center_mm", on_plane=self.on_plane)
 
+    def census(self, setting: Setting) -> Census:
+        most = float(self.count.high)
+        return {
+            Counted.SHAPES: most,
+            Counted.APART: 0 if self.overlap else most,
+            Counted.REHEARSED: self.inside or not self.overlap,
+        }
+
     def survey(self, setting: Setting) -> None:
         self._centers(setting)
         if self.inside or not self.overlap:
@@ -74,7 +84,9 @@ class _Shape(PartTable):
     def _rehearse(self, setting: Setting) -> None:
         """Place the greatest count in some trial samples, which are the same whatever the seed."""
         most = int(self.count.high)
-        for trial in range(np.clip(_SHAPES_IN_ALL_TRIALS // max(most, 1), 1, _MOST_TRIALS)):
+        earlier = sum(int(p.census(setting).get(Counted.SHAPES, 0)) for p in Room.of(setting).surveyed)
+        trials = min(_SHAPES_IN_ALL_TRIALS // max(most, 1), _EARLIER_SHAPES_IN_ALL_TRIALS // max(earlier, 1))
+        for trial in range(np.clip(trials, 1, _MOST_TRIALS)):
             draws, stage = Room.of(setting).rehearse(setting, trial)
             if (fitted := len(self._place(draws, Instances(most, most), stage))) < most:
                 raise self._no_room(fitted, most)

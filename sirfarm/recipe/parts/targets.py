@@ -13,6 +13,7 @@ from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts import placing
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
+from sirfarm.recipe.parts.census import Census, Counted
 from sirfarm.recipe.parts.placing import Room, Rotation
 from sirfarm.recipe.refusals import Refusal, under
 from sirfarm.recipe.values import Limits, Value
@@ -78,6 +79,9 @@ class _Targets(PartTable):
         if self.positions_mm is not None:
             return np.asarray(getattr(self.positions_mm, which))
         return _grid([getattr(line, which) if line else 0.0 for line in self._lines()])
+
+    def census(self, setting: Setting) -> Census:
+        return {Counted.TARGETS: self._most()}
 
     def survey(self, setting: Setting) -> Extent:
         most = self._most()
@@ -154,6 +158,9 @@ class Wires(_Targets):
         if not self.rotation_deg.shape and placing.is_turned(self.rotation_deg):
             raise Refusal("turns a wire about its own axis. Give three angles, as [x, y, z].", "rotation_deg")
         return self
+
+    def census(self, setting: Setting) -> Census:
+        return super().census(setting) | {Counted.WIRE_SCATTERERS: self.survey(setting).most}
 
     def survey(self, setting: Setting) -> Extent:
         centers = super().survey(setting)

@@ -15,6 +15,7 @@ from sirfarm.recipe.distributions import Uniform
 from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts.base import ClassId, PartTable, Setting
+from sirfarm.recipe.parts.census import Census, Counted
 from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
@@ -48,6 +49,10 @@ class Layers(PartTable):
     def _lists(self) -> list[Value]:
         return [value for value in (self.thickness_mm, self.echogenicity_db) if value.shape]
 
+    def _most(self) -> int:
+        lists = self._lists()
+        return lists[0].shape[0] if lists else int(self.count.high) if self.count else 1
+
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
         lists = self._lists()
@@ -57,8 +62,7 @@ class Layers(PartTable):
             raise Refusal(
                 "must have one entry for each of thickness_mm, or be one number.", "echogenicity_db"
             )
-        several = lists[0].shape[0] if lists else self.count.high if self.count else 1
-        if several > 1 and not self.stacked and self.top_mm is not None and not self.top_mm.random:
+        if self._most() > 1 and not self.stacked and self.top_mm is not None and not self.top_mm.random:
             raise Refusal("puts every layer at one depth. Draw it, or add stacked = true.", "top_mm")
         return self
 
@@ -66,6 +70,9 @@ class Layers(PartTable):
         return self.top_mm or Value(
             "top_mm", Uniform(setting.box.low[2] / MM, setting.box.high[2] / MM), None
         )
+
+    def census(self, setting: Setting) -> Census:
+        return {Counted.SHAPES: self._most()}
 
     def survey(self, setting: Setting) -> None:
         self._tops(setting)

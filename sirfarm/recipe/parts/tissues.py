@@ -16,10 +16,12 @@ from sirfarm.recipe.distributions import Constant
 from sirfarm.recipe.keys import Drawn, Fixed, Reader, Table, key
 from sirfarm.recipe.label_maps import HIGHEST_LABEL
 from sirfarm.recipe.parts.base import Echogenicity
+from sirfarm.recipe.paths import locate
 from sirfarm.recipe.refusals import Refusal, explain, shown
 from sirfarm.recipe.values import Limits, Value
 
 _MOST_TISSUES = 4096
+_MOST_CELLS = 2**20
 _EXAMPLE = '[{ label = 1, name = "liver", echogenicity_db = 0 }]'
 
 
@@ -46,7 +48,7 @@ class ReadTissues(Reader):
 
     def read(self, raw: Any, word: str, folder: Path) -> Tissues:
         if isinstance(raw, str):
-            tissues = _read_file(folder / raw)
+            tissues = _read_file(locate(folder, raw))
         elif isinstance(raw, list) and all(isinstance(entry, dict) for entry in raw):
             _check_count(len(raw))
             tissues = [_tissue(entry, f"[{index}]") for index, entry in enumerate(raw)]
@@ -79,7 +81,7 @@ def _tissue(raw: dict[str, Any], place: str) -> Tissue:
 
 
 def _read_file(path: Path) -> list[Tissue]:
-    table = read_columns(path, ("label", "echogenicity_db"), optional=("class_id", "class"))
+    table = read_columns(path, ("label", "echogenicity_db"), ("class_id", "class"), _MOST_CELLS)
     if table.shape[1] > 3:
         raise InputError(f"{path} has the columns class_id and class. Remove or rename one.")
     _check_count(len(table))
