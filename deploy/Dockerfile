@@ -1,0 +1,25 @@
+# sirfarm for CPUs. From the top of the checkout:
+#   docker build -f deploy/Dockerfile -t sirfarm .
+ARG PYTHON=3.11
+
+FROM python:${PYTHON}-slim AS build
+ARG EXTRAS=azure,cad,gcs,nifti,s3
+WORKDIR /src
+COPY LICENSE README.md pyproject.toml ./
+COPY recipes recipes
+COPY sirfarm sirfarm
+RUN python -m venv /opt/sirfarm && /opt/sirfarm/bin/pip install --no-cache-dir ".[${EXTRAS}]"
+
+FROM python:${PYTHON}-slim
+RUN useradd --uid 10001 --user-group --no-log-init --home-dir /tmp sirfarm \
+    && install -d -o sirfarm -g sirfarm /data
+COPY --from=build /opt/sirfarm /opt/sirfarm
+# Kernels are compiled at first use, for the processor at hand. Any user can write to /tmp.
+ENV PATH=/opt/sirfarm/bin:$PATH \
+    HOME=/tmp \
+    NUMBA_CACHE_DIR=/tmp/numba \
+    PYTHONUNBUFFERED=1
+USER 10001:10001
+WORKDIR /data
+ENTRYPOINT ["sirfarm"]
+CMD ["--help"]

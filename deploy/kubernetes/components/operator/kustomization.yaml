@@ -1,0 +1,29 @@
+# The Dask Operator runs the scheduler and the workers. Use this over a finished overlay: it copies its pods.
+apiVersion: kustomize.config.k8s.io/v1alpha1
+kind: Component
+resources:
+  - cluster.yaml
+  - network.yaml
+patches:
+  - target:
+      kind: Deployment|Service
+    patch: |
+      apiVersion: v1
+      kind: Service
+      metadata:
+        name: left-out-of-the-output
+        annotations:
+          config.kubernetes.io/local-config: "true"
+replacements:
+  - source: { kind: Deployment, name: sirfarm-scheduler, fieldPath: spec.template.spec }
+    targets:
+      - select: { kind: DaskCluster }
+        fieldPaths: [spec.scheduler.spec]
+  - source: { kind: Deployment, name: sirfarm-workers, fieldPath: spec.template.spec }
+    targets:
+      - select: { kind: DaskCluster }
+        fieldPaths: [spec.worker.spec]
+  - source: { kind: Deployment, name: sirfarm-workers, fieldPath: spec.replicas }
+    targets:
+      - select: { kind: DaskCluster }
+        fieldPaths: [spec.worker.replicas]
