@@ -65,12 +65,15 @@ class Disk(Storage):
         _make_folder(self.path / HOME)
         with (self.path / LOCK).open("ab") as lock:
             self._lock(lock)
+            dead = list(self.path.glob(f"{STAGING}*"))
             leases.outwait(self, self._leases)
+            for staging in dead:  # first, since their files may be what fills the disk
+                _revoke(staging)
             folder = DiskFolder(self, uuid.uuid4().hex)
             folder.staging.mkdir()
             try:
                 folder.renew(leases.lease(folder.run))
-                # Only now, so that of two runs that begin together at least one sees the other.
+                # Again, so that of two runs that begin together at least one sees the other.
                 for other in set(self.path.glob(f"{STAGING}*")) - {folder.staging}:
                     _revoke(other)
                 with leases.heartbeat(folder.run, folder.renew):

@@ -18,9 +18,10 @@ if TYPE_CHECKING:
 Location = str | os.PathLike[str] | Storage
 
 _URL = re.compile(r"([a-zA-Z][\w+.-]*)://([^/]*)(.*)", re.DOTALL)
-# A password in any URL, or a query or a user in a store's. Slashes may have been merged by pathlib.
+# A password in any URL, a signed one, or a query or a user in a store's. A Path merges slashes.
 _SECRET = re.compile(
-    r"://[^\s/:@\"']*:(?!\d+/)[^\s@\"']*@|\b(?:s3a?|gc?s|az|abfss?):/(?:/?[^\s/\"']*@|[^\s\"']*\?)",
+    r"://[^\s/:@\"']*:(?!\d+/)[^\s@\"']*@|\b(?:s3a?|gc?s|az|abfss?):/(?:/?[^\s/\"']*@|[^\s\"']*\?)"
+    r"|://[^\s\"']*[?&](?:sig|token|x-amz-\w+|x-goog-\w+|signature)=",
     re.IGNORECASE,
 )
 _CURE = "Take it out, and give credentials in the environment or a profile."

@@ -63,6 +63,10 @@ def test_a_kill_between_any_two_steps_is_recovered(tiny, expected, tmp_path, sto
     killed = [tmp_path / f"killed{moment}" for moment in range(next(moments))]
     assert len(killed) > 30
     for moment, path in enumerate(killed):
+        if job == "overwrite" and moment % 4 == 0:  # the very same command
+            again = shutil.copytree(path, tmp_path / f"again{moment}")
+            fill(again, recipe, overwrite=True)
+            assert digests(again) == expected, moment
         # Only until its first write does a replacement need to be asked for again.
         fill(path, recipe, overwrite=job == "overwrite" and moment == 0)
         assert digests(path) == expected, moment
@@ -120,3 +124,14 @@ def test_recording_a_sample_of_a_million_touches_one_small_file_an_array(tiny, s
     assert sum(file.stat().st_size for file in store_dir.rglob("c.*")) < 300_000
     speeds = zarr.open_group(store_dir, mode="r")["parameters/sound_speed"][-2:]
     np.testing.assert_array_equal(speeds, [np.nan, recipe.draw(999_999).conditions.sound_speed])
+
+
+def test_a_killed_runs_partial_files_do_not_count_against_its_replacement(
+    tiny, expected, store_dir, monkeypatch
+):
+    fill(store_dir, tiny(seed=4), only=[])
+    (store_dir / "done/.staging-dead").mkdir()
+    (store_dir / "done/.staging-dead/part").write_bytes(bytes(Layout.of_recipe(tiny(), 4).stored_bytes(6)))
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: type("Disk", (), {"free": 0}))
+    fill(store_dir, tiny(), overwrite=True)
+    assert digests(store_dir) == expected
