@@ -61,15 +61,23 @@ def main() -> None:
     help="Default: auto, which uses GPUs where there are any.",
 )
 @click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Run on this Dask cluster, not on a local one.")
+@click.option("--cluster", metavar="FILE", help="Run in Slurm, PBS, LSF or SGE jobs, as this TOML file says.")
+@click.option("--dry-run", is_flag=True, help="Print the job script of --cluster, and do nothing else.")
 @click.option("--overwrite", is_flag=True, help="Replace the store, if it is a sirfarm store.")
 @_json
-def generate(recipe: str, as_json: bool, **options: Any) -> None:
+def generate(recipe: str, as_json: bool, dry_run: bool, **options: Any) -> None:
     """Simulate RECIPE into a Zarr store, or resume or extend one."""
     from sirfarm.farm import run
     from sirfarm.farm.processes import ONE_THREAD
 
+    if dry_run:
+        script = run.job_script(recipe, **options)
+        click.echo(json.dumps({"script": script}) if as_json else script.rstrip())
+        return
     os.environ.update(ONE_THREAD)  # the cores are the workers'
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # not under nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     try:
         _show_summary(run.generate(recipe, **options), as_json)
     except run.IncompleteError as error:

@@ -3,6 +3,8 @@
 import json
 import logging
 import os
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +15,7 @@ from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from sirfarm.errors import InputError
+from sirfarm.farm.admission import LIGHTER
 from sirfarm.farm.gpus import deal_threads
 from sirfarm.farm.plan import Plan
 from sirfarm.farm.processes import WorkerProcesses
@@ -30,7 +33,7 @@ LOCAL_SETTINGS: dict[str, object] = {
     "distributed.admin.large-graph-warning-threshold": "1TB",
 }
 _CONNECT_SECONDS = 10
-_LIGHTER = "Use fewer scatterers, transmits, time samples or pixels"
+_PATIENCE_SECONDS = 60  # for a scheduler that is still starting
 
 
 def local_worker_count(plan: Plan, asked: int | None, tasks: int, gpus: int = 0) -> int:
@@ -41,24 +44,10 @@ def local_worker_count(plan: Plan, asked: int | None, tasks: int, gpus: int = 0)
         f"and this machine allows {format_bytes(MEMORY_LIMIT)}"
     )
     if not fit:
-        raise InputError(f"{need}. {_LIGHTER}, or a larger machine.")
+        raise InputError(f"{need}. {LIGHTER}, or a larger machine.")
     if asked is not None and min(asked, tasks) > fit:
         raise InputError(f"{need}, too little for {asked} workers. Use --workers {fit} or fewer.")
     return min(asked or max(CPU_COUNT, gpus), fit, tasks)
-
-
-def check_workers(client: Client, plan: Plan) -> None:
-    """Refuse a user's cluster on which a task would exceed a worker's memory limit."""
-    if client.asynchronous or client.status != "running":
-        raise InputError("client must be an open dask.distributed.Client that is not asynchronous.")
-    workers = client.sync(client.scheduler.identity)["workers"]
-    for address, worker in workers.items():
-        if 0 < (worker["memory_limit"] or 0) < plan.memory:
-            raise InputError(
-                f"{plan.source}: a task needs about {format_bytes(plan.memory)} of memory, but the worker "
-                f"at {address} is limited to {format_bytes(worker['memory_limit'])}. {_LIGHTER}, "
-                "or start the workers with a larger --memory-limit."
-            )
 
 
 def start_workers(processes: WorkerProcesses, plan: Plan, asked: int | None, tasks: int, gpus: int) -> None:
@@ -95,20 +84,34 @@ def local_client(processes: WorkerProcesses) -> Iterator[Client]:
 
 
 @contextmanager
-def scheduler_client(scheduler: str | os.PathLike[str]) -> Iterator[Client]:
+def scheduler_client(scheduler: str | os.PathLike[str], *, show: bool) -> Iterator[Client]:
     """A client of the scheduler at this address, or in this file of `dask scheduler --scheduler-file`."""
-    address = _scheduler_address(os.fspath(scheduler))
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"--scheduler: no Dask scheduler answers at {address} ({error}). "
-            "Check the address, or leave the option out to use this machine."
-        ) from None
+    client = _connect(_scheduler_address(os.fspath(scheduler)), show=show)
     try:
         yield client
     finally:
         client.close()
+
+
+def _connect(address: str, *, show: bool) -> Client:
+    """In short tries, since a client later takes as long to give up on a scheduler that is lost."""
+    end = time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        try:
+            return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            if "Timed out" not in str(error) or time.monotonic() >= end:
+                cure = (
+                    "Check the address, and the certificates in Dask's settings under distributed.comm.tls."
+                    if address.startswith("tls://")
+                    else "Check the address, which begins with tls:// if the scheduler uses TLS."
+                )
+                raise InputError(
+                    f"--scheduler: no Dask scheduler answers at {address} ({error}). {cure}"
+                ) from None
+        if show:
+            print(f"Waiting for the scheduler at {address}", file=sys.stderr, flush=True)
+            show = False
 
 
 def _scheduler_address(text: str) -> str:

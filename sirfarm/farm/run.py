@@ -5,7 +5,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sirfarm.errors import InputError, RunError
 from sirfarm.farm.processes import WorkerProcesses
@@ -53,6 +53,7 @@ def generate(
     workers: int | None = None,
     backend: str = "auto",
     scheduler: str | os.PathLike[str] | None = None,
+    cluster: str | os.PathLike[str] | None = None,
     client: "Client | None" = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -60,13 +61,14 @@ def generate(
     """Simulate a recipe's samples into a Zarr store, resuming or extending the store if it exists.
 
     `samples` and `seed` override the recipe's. The work runs on `workers` cores of this machine (by
-    default all), or on the Dask cluster of `scheduler` (an address or a scheduler file) or `client`.
+    default all), in the batch jobs that the file `cluster` describes, or on the Dask cluster of
+    `scheduler` (an address or a scheduler file) or `client`.
     `backend` is "cpu", "gpu", or "auto" for GPUs where there are any.
     Raises InputError for bad input, before anything is written, and RunError if the work fails.
     """
     began = time.monotonic()
-    _check_options(workers, backend, scheduler, client)
-    local = scheduler is None and client is None
+    _check_options(workers, backend, scheduler, cluster, client)
+    local = scheduler is None and cluster is None and client is None
     with ExitStack() as stack:
         processes = stack.enter_context(WorkerProcesses())
         processes.start(1 if local else 0)
@@ -80,32 +82,31 @@ def generate(
         loaded = plan.recipe
         storage = storage_for(loaded, output)
 
-        from sirfarm.farm import backends, cluster
+        from sirfarm.farm import crews
+        from sirfarm.farm.cluster import scheduler_client
         from sirfarm.farm.dispatch import Dispatcher
         from sirfarm.farm.progress import Progress
 
+        crew: crews.Crew
         if scheduler is not None:
-            client = stack.enter_context(cluster.scheduler_client(scheduler))
-        gpus, note = 0, None
-        if client is not None:
-            cluster.check_workers(client, plan)
-            if backend == "gpu":
-                backends.check_gpus(client)
+            client = stack.enter_context(scheduler_client(scheduler, show=progress))
+        if cluster is not None:
+            crew = crews.Queued(plan, backend, cluster)
+        elif client is not None:
+            crew = crews.Borrowed(plan, backend, client)
         else:
-            cluster.local_worker_count(plan, workers, plan.tasks)  # refuses before anything is written
-            gpus, note = backends.local_gpus(backend)
-            backend = "gpu" if gpus else "cpu"
+            crew = crews.Local(plan, backend, processes, workers)
 
         store = stack.enter_context(open_store(storage, loaded, plan.layout, overwrite=overwrite))
         done = store.ledger.done[: loaded.samples]
         tally = Progress(loaded.samples, int(done.sum()), show=progress)
-        if tasks := count_blocks(done, store.layout.block):
-            if client is None:
-                tally.note(note)
-                cluster.start_workers(processes, plan, workers, tasks * len(plan.regions), gpus)
-                client = stack.enter_context(cluster.local_client(processes))
-            with tally:
-                Dispatcher(client, plan, store, tally, processes, backend).run()
+
+        def tasks() -> int:
+            return count_blocks(done, store.layout.block) * len(plan.regions)
+
+        if tasks():
+            with crew.start(store.folder, tasks, tally) as (client, watched), tally:
+                Dispatcher(client, plan, store, tally, watched, crew.backend).run()
 
     seconds = time.monotonic() - began
     summary = Summary(
@@ -122,11 +123,28 @@ def generate(
     return summary
 
 
-def _check_options(workers: int | None, backend: str, scheduler: object, client: object) -> None:
+def job_script(
+    recipe: str, *, cluster: str | None, samples: int | None, seed: int | None, backend: str, **options: Any
+) -> str:
+    """The script of the first job that `generate` would submit, given the same options."""
+    if cluster is None:
+        raise InputError(
+            "--dry-run prints the job script of --cluster FILE. For a run's cost, use sirfarm plan."
+        )
+    _check_options(options["workers"], backend, options["scheduler"], cluster, None)
+    from sirfarm.farm.launch import Launcher
+    from sirfarm.farm.plan import load_plan
+
+    return Launcher(cluster, load_plan(recipe, samples=samples, seed=seed), backend).script()
+
+
+def _check_options(
+    workers: int | None, backend: str, scheduler: object, cluster: object, client: object
+) -> None:
     if backend not in ("auto", "cpu", "gpu"):
         raise InputError(f"--backend is {backend!r}. Use auto, cpu or gpu.")
     if workers is not None and not (hasattr(workers, "__index__") and workers >= 1):
         raise InputError(f"--workers is {workers!r}. Give a whole number of cores, 1 or more.")
-    given = {"--workers": workers, "--scheduler": scheduler, "client=": client}
+    given = {"--workers": workers, "--scheduler": scheduler, "--cluster": cluster, "client=": client}
     if len(named := [name for name, value in given.items() if value is not None]) > 1:
         raise InputError(f"{' and '.join(named)} each choose the workers. Give only one of them.")

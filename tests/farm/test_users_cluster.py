@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info
 import sirfarm
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
-from sirfarm.farm import cluster, tasks
+from sirfarm.farm import admission, cluster, tasks
 from sirfarm.farm.plan import load_plan
 from tests.stores import digests, fill
 
@@ -139,7 +139,7 @@ def test_a_scheduler_is_found_by_address_or_file(client, tiny_file, tmp_path):
 def test_a_task_beyond_the_memory_is_refused(client, tiny_file, monkeypatch):
     plan = dataclasses.replace(load_plan(tiny_file), memory=5 * 10**9)
     with pytest.raises(sirfarm.InputError, match=r"tiny\.toml: .* 5 GB .* limited to 4 GB"):
-        cluster.check_workers(client, plan)
+        admission.check_workers(client, plan)
     monkeypatch.setattr(cluster, "CPU_COUNT", 8)
     monkeypatch.setattr(cluster, "MEMORY_LIMIT", 16 * 10**9)
     assert cluster.local_worker_count(plan, None, tasks=100) == 3

@@ -1,0 +1,133 @@
+"""Checking the workers that others start: those that are there before a run, and those that join it.
+
+Workers of any version load this module's names from their own copy, so they keep their signatures.
+"""
+
+import asyncio
+import hashlib
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from distributed import Client, Worker, WorkerPlugin
+
+import sirfarm
+from sirfarm.errors import InputError, RunError
+from sirfarm.farm.processes import WorkerProcesses
+from sirfarm.wording import format_bytes
+
+if TYPE_CHECKING:
+    from sirfarm.data.storage import Folder
+    from sirfarm.farm.plan import Plan
+
+LIGHTER = "Use fewer scatterers, transmits, time samples or pixels"
+_SAME = "Install the same sirfarm for the client, the scheduler and every worker."
+_MOST_NAMED = 3
+_HOLD_SECONDS = 5  # in which an unfit worker takes no task, while the client stops the run
+
+
+@dataclass(eq=False)
+class _Terms(WorkerPlugin):
+    version: str
+    source: str
+    memory: int
+    folder: bytes | None = None  # the client's, left packed until the versions are known to agree
+    topic: str = ""
+
+    async def fault(self, worker: Worker) -> str | None:
+        who = f"worker at {worker.address}"
+        if sirfarm.__version__ != self.version:
+            return f"The {who} has sirfarm {sirfarm.__version__}, and the client {self.version}. {_SAME}"
+        if 0 < (limit := worker.memory_manager.memory_limit or 0) < self.memory:
+            return (
+                f"{self.source}: a task needs about {format_bytes(self.memory)} of memory, but the {who} is "
+                f"limited to {format_bytes(limit)}. {LIGHTER}, or start the workers with a larger "
+                "--memory-limit."
+            )
+        if self.folder is None:
+            return None
+        folder, cause = pickle.loads(self.folder), ""
+        try:
+            if await asyncio.to_thread(folder.is_held):
+                return None
+        except (InputError, RunError, OSError) as error:
+            cause = f" ({error})"
+        return (
+            f"The {who} cannot see this run's store, {folder.root}{cause}. Every worker needs the same "
+            "folder under the same path, or the same bucket and credentials for it."
+        )
+
+    async def setup(self, worker: Worker) -> None:
+        """Dask awaits this before a new worker takes its first task."""
+        if fault := await self.fault(worker):
+            await worker.scheduler.log_event(topic=self.topic, msg=fault)
+            await asyncio.sleep(_HOLD_SECONDS)
+
+
+class RemoteWorkers(WorkerProcesses):
+    """No processes of ours. Where the dispatcher would revive those, it hears what should stop the run."""
+
+    def __init__(self, *checks: Callable[[], None]) -> None:
+        super().__init__()
+        self._checks = checks
+
+    def revive(self, *, progressed: bool) -> None:
+        for check in self._checks:
+            check()
+
+
+def check_workers(client: Client, plan: "Plan") -> None:
+    """Refuse a cluster in which a worker has another sirfarm, or too little memory."""
+    if client.asynchronous or client.status != "running":
+        raise InputError("client must be an open dask.distributed.Client that is not asynchronous.")
+    if faults := _survey(client, _terms(plan)):
+        raise InputError(faults)
+
+
+@contextmanager
+def admitting(client: Client, plan: "Plan", folder: "Folder") -> Iterator[Callable[[], None]]:
+    """Check that the workers reach the store. The function given raises once an unfit one has joined."""
+    terms = replace(_terms(plan), folder=pickle.dumps(folder), topic=f"sirfarm-{folder.run}")
+    if faults := _survey(client, terms):
+        raise RunError(faults)
+    heard: list[tuple[float, Any]] = []
+
+    def check() -> None:
+        if heard:
+            raise RunError(f"{heard[0][1]}\nWhat is done is kept, and the same command resumes.")
+
+    # Named for the store, so that a resumed run replaces what a killed client left behind.
+    name = f"sirfarm-terms-{hashlib.sha256(os.fsencode(str(folder.root))).hexdigest()[:16]}"
+    client.subscribe_topic(terms.topic, heard.append)
+    try:
+        client.register_plugin(terms, name)
+        yield check
+    finally:
+        if client.status == "running":
+            with suppress(Exception):  # the cluster may be gone, and the error in flight says so
+                client.unregister_worker_plugin(name)
+                client.unsubscribe_topic(terms.topic)
+
+
+def _terms(plan: "Plan") -> _Terms:
+    return _Terms(sirfarm.__version__, plan.source, plan.memory)
+
+
+async def _fault(terms: _Terms, dask_worker: Worker) -> str | None:
+    return await terms.fault(dask_worker)
+
+
+def _survey(client: Client, terms: _Terms) -> str:
+    faults = []
+    for address, answer in sorted(client.run(_fault, terms, on_error="return").items()):
+        if isinstance(answer, str):
+            faults.append(answer)
+        elif answer is not None and not isinstance(answer, OSError):  # which is of a worker that just left
+            faults.append(
+                f"The worker at {address} cannot load sirfarm {terms.version} ({answer!r}). {_SAME}"
+            )
+    more = len(faults) - _MOST_NAMED
+    return "\n".join(faults[:_MOST_NAMED] + [f"and {more:,} more"] * (more > 0))

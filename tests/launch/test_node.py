@@ -1,0 +1,75 @@
+"""The program of a job, and a queue that refuses it."""
+
+import asyncio
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+from distributed import Client, Scheduler, Worker
+
+import sirfarm
+from sirfarm.errors import RunError
+from sirfarm.farm import node
+
+TWO_GPUS = """
+import os, time
+from sirfarm.farm import gpus, node
+
+async def serve(orders, host, threads):
+    orders_seen = f"{os.environ['CUDA_VISIBLE_DEVICES']}:{threads}\\n"
+    os.write(1, orders_seen.encode())
+    time.sleep(600)
+
+gpus.count_gpus, node._serve = lambda: 2, serve
+node.main()
+"""
+
+
+def test_each_gpu_of_a_job_gets_one_worker():
+    with socket.create_server(("127.0.0.1", 0)) as scheduler:
+        orders = f"--job 1 --cores 5 --gpus 2 --work 600 --margin 1 --began {time.time():.0f}".split()
+        with subprocess.Popen(
+            [sys.executable, "-c", TWO_GPUS, f"--scheduler=127.0.0.1:{scheduler.getsockname()[1]}", *orders],
+            env=os.environ | {"CUDA_VISIBLE_DEVICES": "4,6"},
+            stdout=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        ) as job:
+            try:
+                assert {job.stdout.readline(), job.stdout.readline()} == {"4:3\n", "6:2\n"}
+            finally:
+                os.killpg(job.pid, 9)
+
+
+def test_a_retiring_worker_finishes_its_task_and_hands_over_the_result():
+    places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+    async def scene():
+        async with (
+            Scheduler(port=0, **places) as scheduler,
+            Worker(scheduler.address, nthreads=1, memory_limit=0, **places) as old,
+            Client(scheduler.address, asynchronous=True, set_as_default=False) as client,
+        ):
+            task = client.submit(time.sleep, 0.5)
+            await node._until(lambda: old.state.executing_count, 60)
+            async with Worker(scheduler.address, nthreads=1, **places) as new:
+                await node._retire(old, margin=10)
+                assert list(scheduler.workers) == [new.address]
+                assert (task.key in new.data, new.state.executed_count) == (True, 0)
+
+    asyncio.run(scene())
+
+
+def test_a_refused_submission_ends_the_run_in_the_queues_words(tiny_file, tmp_path, monkeypatch):
+    for command in ("qsub", "qstat"):
+        (tmp_path / command).write_text("#!/bin/sh\necho 'qsub: Unknown queue' >&2; exit 1\n")
+        (tmp_path / command).chmod(0o700)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    keys = 'kind = "pbs"\njobs = 1\ncores = 1\nmemory_gb = 2\nwalltime_min = 9\ninterface = "lo"'
+    (tmp_path / "pbs.toml").write_text(keys)
+    with pytest.raises(RunError, match="refused a job:\n  qsub: Unknown queue"):
+        sirfarm.generate(tiny_file, tmp_path / "a.zarr", cluster=tmp_path / "pbs.toml")
+    assert not list(tmp_path.glob("sirfarm-jobs/*/keys.pem"))

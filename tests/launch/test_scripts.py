@@ -1,0 +1,121 @@
+"""Cluster files, and the scripts that they give for each queue."""
+
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from sirfarm.cli import main
+from sirfarm.farm import queues
+from sirfarm.farm.cluster_file import ClusterFile
+
+KEYS = {"kind": "slurm", "jobs": 3, "cores": 8, "memory_gb": 16, "walltime_min": 90}
+
+
+@pytest.fixture
+def dry_run(tiny_file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*options, encoding="utf-8", **keys):
+        lines = [f"{key} = {json.dumps(value)}" for key, value in (KEYS | keys).items() if value is not None]
+        Path("cluster.toml").write_text("\n".join(lines), encoding, newline="\r\n")
+        arguments = ["generate", "tiny.toml", "--cluster=cluster.toml", "--dry-run", *options]
+        result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+        assert sorted(path.name for path in tmp_path.iterdir()) == ["cluster.toml", "tiny.toml"]
+        return result
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("kind", "prefix", "directives"),
+    [
+        ("slurm", "#SBATCH", '-p q|-A "a b"|--cpus-per-task=8|--mem=15259M|-t 01:30:00|--gres=gpu:2'),
+        ("pbs", "#PBS", '-q q|-A "a b"|-l select=1:ncpus=8:mem=15259MB:ngpus=2|-l walltime=01:30:00'),
+        ("lsf", "#BSUB", '-q q|-P "a b"|-n 8|-R "span[hosts=1]"|-W 01:30|-gpu "num=2/host"'),
+        ("sge", "#$", '-q q|-P "a b"|-pe smp 8|-l mem_free=1908M|-l h_rt=01:30:00|-l gpu=2|-S /bin/bash'),
+    ],
+)
+def test_one_file_serves_every_queue(dry_run, kind, prefix, directives):
+    handler = signal.getsignal(signal.SIGINT)
+    script = dry_run(kind=kind, gpus=2, queue="q", account="a b", directives=["-x y"]).output
+    header = script.partition("\n\n")[0].splitlines()
+    assert {f"{prefix} {line}" for line in [*directives.split("|"), "-x y"]} <= set(header)
+    assert "tls://" in script
+    assert signal.getsignal(signal.SIGINT) == handler
+
+
+def test_the_shell_gets_paths_as_text_and_setup_as_code(tmp_path):
+    folder = tmp_path / "é $(touch x) `touch y`; 'z\""
+    folder.mkdir()
+    echo = [sys.executable, "-c", "import json, os, sys; print(json.dumps([os.environ['A'], *sys.argv]))"]
+    cluster = ClusterFile.model_validate(KEYS | {"python": echo, "setup": "export A=$((1 + 1))"})
+    script = queues.Queue(cluster).script(7, folder, "tls://127.0.0.1:1")
+    subprocess.run(["bash"], input=script.encode(), check=True)
+    words = json.loads((folder / "job-7.log").read_text())
+    assert words[0] == "2"
+    assert words[words.index("--keys") + 1] == str(folder / "keys.pem")
+    assert words[words.index("--work") + 1] == str(85 * 60)
+
+
+def test_a_file_from_windows_gives_the_same_script(dry_run):
+    assert dry_run(encoding="utf-16").output == dry_run(encoding="utf-8-sig").output == dry_run().output
+
+
+@pytest.mark.parametrize("name", ["cpu", "gpu"])
+def test_the_examples_are_valid(tiny_file, name):
+    example = Path(__file__).parents[2] / f"deploy/slurm/{name}.toml"
+    result = CliRunner().invoke(main, ["generate", str(tiny_file), f"--cluster={example}", "--dry-run"])
+    assert result.exit_code == 0
+    assert ("--gres=gpu:4" in result.output) == (name == "gpu")
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"walltime": "01:00:00"}, "Did you mean walltime_min?"),
+        ({"partition": "a"}, "Did you mean queue?"),
+        ({"acount": "a"}, "Did you mean account?"),
+        ({"kind": "Slurm"}, "Did you mean slurm?"),
+        ({"cores": None}, "cores is missing"),
+        ({"memory_gb": "16GB"}, "must be a number"),
+        ({"memory_gb": 0.1}, "each needs about"),
+        ({"jobs": 0}, "jobs is 0"),
+        ({"gpus": 9}, "too few for 9 GPUs"),
+        ({"margin_min": 90}, "no time to work"),
+        ({"queue": "a\nb"}, "queue holds '\\n'"),
+        ({"account": "$(a)"}, "account holds '$'"),
+        ({"directives": ["a\nb"]}, "entry of a list"),
+        ({"folder": "tiny.toml/logs"}, "nothing can be written"),
+        ({"interface": "absent0"}, "Its interfaces are"),
+    ],
+)
+def test_a_bad_file_is_refused(dry_run, keys, words):
+    result = dry_run(**keys)
+    assert result.exit_code == 2
+    assert result.output.startswith("cluster.toml: ")
+    assert words in result.output
+
+
+def test_options_that_contradict_the_file_are_refused(dry_run):
+    assert "gpus is 0, but --backend is gpu" in dry_run("--backend=gpu").output
+    assert "only one" in dry_run("--workers=2").output
+
+
+@pytest.mark.parametrize(
+    ("kind", "head", "row", "states"),
+    [
+        ("pbs", "Job ID Username\n----- ---", "{}.head me work sirfarm -- 1 8 16gb 01:30 {} --", "R Q F"),
+        ("lsf", "JOBID USER STAT QUEUE", "{} me {} normal login - sirfarm May 1 10:00", "RUN PEND EXIT"),
+        ("sge", "job-ID prior\n-----", "  {} 0.5 sirfarm me {} 05/01/2026 10:00:00 8", "r qw Eqw"),
+    ],
+)
+def test_a_listing_tells_running_from_pending_and_over(monkeypatch, kind, head, row, states):
+    rows = [row.format(number, state) for number, state in enumerate(states.split(), 11)]
+    monkeypatch.setattr(queues, "_call", lambda command: "\n".join([head, *rows]))
+    listed = queues.Queue(ClusterFile.model_validate(KEYS | {"kind": kind})).list_jobs()
+    assert {name: standing.pending for name, standing in listed.items()} == {"11": False, "12": True}
