@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sirfarm.data.arrays import CHECKSUM_BYTES, Json
+from sirfarm.data.arrays import CHECKSUM_BYTES
 from sirfarm.data.layout import Layout, nodes_of, samples_of
 from sirfarm.data.root import METADATA, REMOVED
 from sirfarm.data.shards import encode_chunk
@@ -55,12 +55,15 @@ def departs(content: bytes, copy: bytes) -> bool:
         return True
 
 
-def holds(found: Any, written: Json) -> bool:
+def holds(found: Any, written: Any) -> bool:
     """Whether metadata still has all that sirfarm wrote there."""
-    return isinstance(found, dict) and all(
-        key in found and (holds(found[key], value) if isinstance(value, dict) else found[key] == value)
-        for key, value in written.items()
-    )
+    if isinstance(found, list) and isinstance(written, list):
+        return len(found) == len(written) and all(map(holds, found, written))
+    if not (isinstance(found, dict) and isinstance(written, dict)):
+        return bool(found == written)
+    if found == {"name": "bytes"}:  # zarr, on saving attributes, drops the byte order of single bytes
+        return written.get("name") == "bytes"
+    return all(key in found and holds(found[key], value) for key, value in written.items())
 
 
 def _sealed(content: bytes) -> bytes:

@@ -16,7 +16,7 @@ from sirfarm.data.arrays import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, Json, SampleA
 from sirfarm.data.layout import GROUPS, nodes_of, samples_of
 from sirfarm.data.ledger import Ledger, read_done
 from sirfarm.data.locations import Location, storage_at
-from sirfarm.data.root import METADATA, require_root, stored_layout
+from sirfarm.data.root import METADATA, read_root, require_root, stored_layout
 from sirfarm.data.seal import SEAL, departs, holds, read_seal, seal_root
 from sirfarm.data.shards import ShardReader, read_fixed
 from sirfarm.data.storage import HOME, Folder, Storage, StorageError
@@ -69,9 +69,12 @@ def audit(store: OpenStore) -> list[int]:
     for array in (*store.layout.bulk, *store.layout.ledger) if done.any() else ():
         if array.sample_bytes:
             lost |= np.repeat(_too_short(store.folder.root, array, done), array.span)[: len(done)]
-    indices = np.flatnonzero(lost & done).tolist()
-    store.ledger.forget(indices)
-    return indices
+    before = done.copy()
+    # A new ledger checks each file of small values that is now to be rewritten, which may widen the loss.
+    while (lost & done).any():
+        store.ledger.forget(np.flatnonzero(lost).tolist())
+        lost = ~Ledger(store.folder, store.layout, len(done)).done
+    return np.flatnonzero(before & ~done).tolist()
 
 
 def _too_short(storage: Storage, array: SampleArray, done: np.ndarray) -> np.ndarray:
@@ -104,6 +107,7 @@ class _Survey:
     @classmethod
     def of(cls, storage: Storage, earlier: "_Survey | None" = None) -> "_Survey":
         """Of the whole store, or of just those shards that an earlier survey found damaged."""
+        read_root(storage)  # refuses a newer format, which is not ours to judge
         sealed, content = read_seal(storage), storage.get(METADATA)
         broken = sealed is not None and departs(content or b"", sealed)
         root = json.loads(sealed) if sealed and broken else _unsealed_root(storage)
