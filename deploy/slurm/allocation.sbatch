@@ -16,8 +16,9 @@ set -euo pipefail
 private=$(mktemp -d "$PWD/sirfarm-keys.XXXXXX")
 finish() {
     # The client goes first, so that it records what is done while it still has its scheduler.
-    if [[ -n ${client:-} ]] && kill "$client" 2>/dev/null; then wait "$client" || true; fi
-    jobs -p | xargs -r kill 2>/dev/null || true
+    for process in ${client:-} ${workers:-} ${scheduler:-}; do
+        if kill "$process" 2>/dev/null; then wait "$process" || true; fi
+    done
     rm -rf "$private"
 }
 trap finish EXIT
@@ -52,6 +53,7 @@ done
 
 srun --kill-on-bad-exit=0 --wait=0 dask worker "${options[@]}" ${INTERFACE:+--interface "$INTERFACE"} \
     --nthreads 1 --no-nanny --memory-limit 0 --death-timeout 60 &
+workers=$!
 
 sirfarm generate "$@" --scheduler "$private/scheduler.json" &
 client=$!

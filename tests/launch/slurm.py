@@ -82,12 +82,13 @@ def running_slurm():
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env={"PATH": PATH},
+            start_new_session=True,  # after Ctrl-C, the jobs are cancelled while the daemons still run
         )
         assert stack.enter_context(holder).stdout.readline() == b"ready\n"
         slurm = Slurm(home, holder)
 
         def daemon(*command):
-            stack.callback(_end, process := slurm.start(*command))
+            stack.callback(_end, process := slurm.start(*command, start_new_session=True))
             return process
 
         files = [f"--{name}-file={home}/munge.{name}" for name in ("key", "pid", "seed", "log")]
