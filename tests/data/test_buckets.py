@@ -10,6 +10,7 @@ import traceback
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 import pytest
@@ -19,13 +20,21 @@ from obstore.store import S3Store
 from sirfarm.data import buckets, clouds, leases
 from sirfarm.data.inspection import describe_store
 from sirfarm.data.locations import storage_at
-from sirfarm.data.sample import read_sample
 from sirfarm.data.storage import StorageError
 from sirfarm.errors import InputError, RunError
+from sirfarm.farm.preview import Preview
 from tests.s3 import KEY, SECRET, s3, s3_server  # noqa: F401
-from tests.stores import counting_sample, digests, fill
+from tests.stores import TINY, counting_sample, digests, fill
 
 # ruff: noqa: F811 - fixtures
+
+
+@pytest.fixture
+def tiny(tiny):
+    """With fewer arrays still, since each of their files costs five requests."""
+    rest = TINY[TINY.index('[[phantom.parts]]\nkind = "ellipsoid"') :]
+    cuts = [('[sequences.input]\nkind = "plane"\nangles_deg = [-5, 5]\n', ""), (rest, "")]
+    return partial(tiny, *cuts)
 
 
 def obstore_of(s3, prefix=None):
@@ -49,17 +58,17 @@ def short_leases(monkeypatch):
 
 
 def test_overwriting_resuming_and_extending_give_the_folders_files(tiny, store_dir, either):
-    url, recipe = either.url("a b/é.zarr"), tiny()
-    fill(url, tiny(("labels.fine", "labels.other"), samples=1))
+    url, recipe = either.url("a b/é.zarr"), tiny(samples=7)
+    fill(url, tiny(("sequences.target", "sequences.other"), samples=1), only=[])
     storage_at(url).write("notes.txt", b"mine")
-    fill(url, tiny(samples=3), only=[1], overwrite=True)
+    fill(url, tiny(), only=[1], overwrite=True)
     fill(url, recipe)
     fill(store_dir, recipe)
     (store_dir / "notes.txt").write_text("mine")
     assert either.digests("a b/é.zarr") == digests(store_dir)
     assert describe_store(url) == describe_store(store_dir) | {"path": url}
     rf = counting_sample(recipe, 5)["sequences/target/rf"]
-    np.testing.assert_array_equal(read_sample(url, 5).arrays["sequences/target/rf"], rf[0])
+    np.testing.assert_array_equal(Preview.of(url, 5).sample.arrays["sequences/target/rf"], rf[0])
     plain = zarr.open_group(
         zarr.storage.ObjectStore(obstore_of(either, "a b/é.zarr"), read_only=True), mode="r"
     )
@@ -199,10 +208,11 @@ def test_children_read_after_their_parent(s3, method):
     assert read_in_threads(blob) == content
 
 
-def test_the_command_survives_a_kill_and_errors_that_come_and_go(tiny_file, tmp_path, s3):
+def test_the_command_survives_a_kill_and_errors_that_come_and_go(tiny, tiny_file, tmp_path, s3):
     def command(*words):
         return [sys.executable, "-m", "sirfarm", *map(str, words)]
 
+    tiny()
     generate = ["generate", tiny_file, "--workers", "1", "--json", "-o"]
     with subprocess.Popen(command(*generate, s3.url())) as client:
 
@@ -213,7 +223,7 @@ def test_the_command_survives_a_kill_and_errors_that_come_and_go(tiny_file, tmp_
         s3.proxy.fault = kill
     assert client.returncode == -9
     assert any(".locks" in key for key in s3.contents())
-    s3.proxy.flaky(0.1)
+    s3.proxy.flaky(0.25)
     again = subprocess.run(command(*generate, s3.url()), capture_output=True, text=True)
     assert again.returncode == 0, again.stderr
     assert json.loads(again.stdout)["path"] == s3.url()
