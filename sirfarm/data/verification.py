@@ -25,6 +25,7 @@ from sirfarm.errors import InputError, RunError
 
 _THREADS = min(32, 4 * (os.cpu_count() or 1))  # they mostly wait, and each holds one chunk
 _BATCH = 1024
+_ROOT_ONLY = ("consolidated_metadata", "storage_transformers")  # zarr adds the second on saving attributes
 
 Shard = tuple[SampleArray, int]  # an array, and the number of one of its files
 
@@ -201,7 +202,7 @@ def _agrees(content: bytes | None, node: Json) -> bool:
         found = json.loads(content or b"")
     except ValueError:
         return False
-    return holds(found, {key: value for key, value in node.items() if key != "consolidated_metadata"})
+    return holds(found, {key: value for key, value in node.items() if key not in _ROOT_ONLY})
 
 
 def _state(exists: bool) -> str:
