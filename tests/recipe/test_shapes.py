@@ -238,7 +238,7 @@ LAYER = {"kind": "layer", "thickness_mm": [1, 2], **DARK}
 @pytest.mark.parametrize(
     ("parts", "words"),
     [
-        ([BALL | {"count": 10_000, "overlap": False}], "[1] cannot fit without overlap"),
+        ([BALL | {"count": 5000, "overlap": False}], "[1] cannot fit without overlap"),
         ([BALL | {"count": 2, "center_mm": [0, 0, 20], "overlap": False}], "give center_mm more room"),
         ([BALL | {"radius_mm": 40}, BALL | {"overlap": False}], "[2] cannot fit without overlap"),
         ([BALL | {"radius_mm": [1, 11, 1], "inside": True}], "add on_plane"),
