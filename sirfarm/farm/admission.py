@@ -103,7 +103,8 @@ def admitting(client: Client, plan: "Plan", folder: "Folder") -> Iterator[Callab
     name = f"sirfarm-terms-{hashlib.sha256(os.fsencode(str(folder.root))).hexdigest()[:16]}"
     client.subscribe_topic(terms.topic, heard.append)
     try:
-        client.register_plugin(terms, name)
+        with suppress(OSError):  # a worker died meanwhile, and the scheduler has the plugin all the same
+            client.register_plugin(terms, name)
         yield check
     finally:
         if client.status == "running":
