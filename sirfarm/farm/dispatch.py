@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import logging
 import os
 import random
 import time
@@ -31,6 +32,7 @@ _POLL_SECONDS = 0.05
 _CENSUS_SECONDS = 0.25
 _RETRY_SECONDS = 0.5
 _REGISTRATIONS = 5
+_MOST_UNFLUSHED = 4096  # samples, so that a slow disk does not swell the client
 _DEATHS_TO_BLAME = 8
 _RESUME = "What is done is kept, and the same command resumes."
 
@@ -57,6 +59,7 @@ class Dispatcher:
         self._outcomes: SimpleQueue[tuple[Future, Any]] = SimpleQueue()
         self._task_errors, self._own_errors = Errors(), Errors()
         self._workers: dict[str, int] = {}  # their threads, by address
+        self._unflushed = 0
         self._counted = 0.0
         self._staffed = 0.0  # seconds for which there have been workers
 
@@ -118,6 +121,8 @@ class Dispatcher:
             if self._client.status == "running":
                 with suppress(Exception):  # the cluster may be gone, and the error in flight says so
                     self._client.unregister_worker_plugin(self._name)
+            else:
+                logging.getLogger("distributed.client").addFilter(_is_not_reconnection)
 
     def _register(self, job: Job) -> None:
         for tries_left in reversed(range(_REGISTRATIONS)):
@@ -177,7 +182,8 @@ class Dispatcher:
             for index in (block.make if split else ())
         ]
         future = self._start(block_task, *job, block, *summed, worker=writer)
-        self._client.loop.add_callback(self._collect, future)
+        if loop := self._client.loop:  # or the client is closed, which the next census reports
+            loop.add_callback(self._collect, future)
         return future
 
     def _start(self, task: Callable[..., Any], *arguments: Any, worker: str | None = None) -> Future:
@@ -205,6 +211,10 @@ class Dispatcher:
         if result.failures:
             self._persist(partial(ledger.forget, result.failures))  # a done sample may have been damaged
         ledger.record(result.rows)
+        self._unflushed += len(result.rows)
+        if self._unflushed >= _MOST_UNFLUSHED:
+            self._persist(ledger.flush)
+            self._unflushed = 0
         self._progress.advance(len(result.rows.keys() - block.keep), result.failures)
 
     def _weigh(self, block: Block, error: BaseException) -> None:
@@ -266,6 +276,11 @@ class Dispatcher:
             if self._counted and (before or self._workers):
                 self._staffed += now - self._counted
             self._counted = now
+
+
+def _is_not_reconnection(record: logging.LogRecord) -> bool:
+    """Closing a client that is looking for its lost scheduler makes Dask log a traceback."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
 @contextmanager
