@@ -6,7 +6,7 @@ agree with the root. So wherever a run is killed, the next one can finish the jo
 
 import json
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ from sirfarm.data.ledger import Ledger, read_done
 from sirfarm.data.locations import Location, storage_at
 from sirfarm.data.root import METADATA, REMOVED, read_root, stored_layout
 from sirfarm.data.shards import encode_chunk
-from sirfarm.data.storage import HOME, Folder, Storage, is_claim
+from sirfarm.data.storage import HOME, Folder, Storage, StorageError, is_claim
 from sirfarm.errors import InputError
 from sirfarm.recipe.recipe import Recipe
 from sirfarm.wording import format_bytes
@@ -59,8 +59,11 @@ def open_store(
             ) from None
         try:
             yield OpenStore(folder, layout, ledger)
-        finally:
-            ledger.flush()
+        except BaseException:
+            with suppress(OSError, StorageError):  # the error in flight is the cause, and says more
+                ledger.flush()
+            raise
+        ledger.flush()
 
 
 def _resumable_root(storage: Storage, recipe: Recipe, layout: Layout, overwrite: bool) -> Json | None:

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.fft import ifft, next_fast_len
-from scipy.optimize import brentq
 
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array
@@ -72,6 +71,8 @@ class Convolution:
             return fine, np.linalg.norm(self.spectra(fine), axis=0)
 
         level = _HALF * around(int(coarse.argmax()))[1].max()
+        from scipy.optimize import brentq  # slow to import, and most pulses never come here
+
         ends = []
         for side in (0, -1):
             fine, heights = around(np.flatnonzero(coarse >= level)[side])
