@@ -62,9 +62,9 @@ def start_workers(processes: WorkerProcesses, plan: Plan, asked: int | None, tas
 @contextmanager
 def local_client(processes: WorkerProcesses) -> Iterator[Client]:
     """A scheduler in this process, on loopback, which the processes join as they become ready."""
-    with (
-        dask.config.set(LOCAL_SETTINGS),
-        LocalCluster(
+    # The settings are read as it starts. Held any longer, they would reach the user's own clusters.
+    with dask.config.set(LOCAL_SETTINGS):
+        cluster = LocalCluster(
             n_workers=0,
             host=LOOPBACK,
             protocol="tcp://",
@@ -72,8 +72,8 @@ def local_client(processes: WorkerProcesses) -> Iterator[Client]:
             dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
-        ) as cluster,
-    ):
+        )
+    with cluster:
         processes.connect(cluster.scheduler_address)
         client = Client(cluster, set_as_default=False)
         try:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sirfarm.errors import InputError, RunError
-from sirfarm.farm.processes import WorkerProcesses
+from sirfarm.farm.hiring import Hiring
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -67,11 +67,9 @@ def generate(
     Raises InputError for bad input, before anything is written, and RunError if the work fails.
     """
     began = time.monotonic()
-    _check_options(workers, backend, scheduler, cluster, client)
-    local = scheduler is None and cluster is None and client is None
+    hiring = Hiring(workers, backend, scheduler, cluster, client)
     with ExitStack() as stack:
-        processes = stack.enter_context(WorkerProcesses())
-        processes.start(1 if local else 0)
+        processes = hiring.head_start(stack)
 
         # Imported only now, so that the first worker loads its libraries while we load ours.
         from sirfarm.data.locations import storage_for
@@ -82,21 +80,10 @@ def generate(
         loaded = plan.recipe
         storage = storage_for(loaded, output)
 
-        from sirfarm.farm import crews
-        from sirfarm.farm.cluster import scheduler_client
         from sirfarm.farm.dispatch import Dispatcher
         from sirfarm.farm.progress import Progress
 
-        crew: crews.Crew
-        if scheduler is not None:
-            client = stack.enter_context(scheduler_client(scheduler, show=progress))
-        if cluster is not None:
-            crew = crews.Queued(plan, backend, cluster)
-        elif client is not None:
-            crew = crews.Borrowed(plan, backend, client)
-        else:
-            crew = crews.Local(plan, backend, processes, workers)
-
+        crew = hiring.crew(stack, plan, processes, show=progress)
         store = stack.enter_context(open_store(storage, loaded, plan.layout, overwrite=overwrite))
         done = store.ledger.done[: loaded.samples]
         tally = Progress(loaded.samples, int(done.sum()), show=progress)
@@ -131,20 +118,8 @@ def job_script(
         raise InputError(
             "--dry-run prints the job script of --cluster FILE. For a run's cost, use sirfarm plan."
         )
-    _check_options(options["workers"], backend, options["scheduler"], cluster, None)
+    Hiring(options["workers"], backend, options["scheduler"], cluster, None)
     from sirfarm.farm.launch import Launcher
     from sirfarm.farm.plan import load_plan
 
     return Launcher(cluster, load_plan(recipe, samples=samples, seed=seed), backend).script()
-
-
-def _check_options(
-    workers: int | None, backend: str, scheduler: object, cluster: object, client: object
-) -> None:
-    if backend not in ("auto", "cpu", "gpu"):
-        raise InputError(f"--backend is {backend!r}. Use auto, cpu or gpu.")
-    if workers is not None and not (hasattr(workers, "__index__") and workers >= 1):
-        raise InputError(f"--workers is {workers!r}. Give a whole number of cores, 1 or more.")
-    given = {"--workers": workers, "--scheduler": scheduler, "--cluster": cluster, "client=": client}
-    if len(named := [name for name, value in given.items() if value is not None]) > 1:
-        raise InputError(f"{' and '.join(named)} each choose the workers. Give only one of them.")
