@@ -117,12 +117,20 @@ def preview(source: str, output: str, sample: int, frame: int | None) -> None:
 @main.command()
 @click.argument("store")
 @_json
-def info(store: str, as_json: bool) -> None:
+@click.option("--card", is_flag=True, help="Print a dataset card in Markdown.")
+def info(store: str, as_json: bool, card: bool) -> None:
     """Show what STORE holds and how much of it is done."""
+    if card and as_json:
+        raise InputError("--card and --json each choose what is printed. Give only one of them.")
+    from sirfarm.cli.card import dataset_card
     from sirfarm.data.inspection import describe_store
+    from sirfarm.data.survey import survey_store
 
     facts = describe_store(store)
-    click.echo(json.dumps(facts) if as_json else reports.store_report(facts))
+    if card:
+        click.echo(dataset_card(facts | survey_store(store)).encode())  # UTF-8, whatever the locale
+    else:
+        click.echo(json.dumps(facts) if as_json else reports.store_report(facts))
     if not facts["complete"]:
         raise RunError(f"{store} is incomplete. Run sirfarm generate on its recipe to finish it.")
 
