@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from sirfarm.errors import InputError
 
 if TYPE_CHECKING:
+    from sirfarm.data.dataset import open
     from sirfarm.engine.fields import (
         Field,
         beam_map,
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     )
     from sirfarm.engine.simulation import simulate
     from sirfarm.farm.run import generate
+    from sirfarm.farm.stream import stream
     from sirfarm.model.probe import Probe
     from sirfarm.model.pulse import Pulse
     from sirfarm.model.surface import Surface
@@ -33,8 +35,10 @@ __all__ = [
     "field_signal",
     "generate",
     "impulse_response",
+    "open",
     "pressure",
     "simulate",
+    "stream",
 ]
 __version__ = "0.1.0"
 
@@ -44,7 +48,9 @@ _HOMES = {
     "Pulse": "model.pulse",
     "Surface": "model.surface",
     "Transmits": "model.transmits",
+    "open": "data.dataset",
     "generate": "farm.run",
+    "stream": "farm.stream",
     "simulate": "engine.simulation",
     "Field": "engine.fields",
     "beam_map": "engine.fields",

@@ -3,14 +3,15 @@
 import os
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from io import BytesIO
 from itertools import islice
 from math import inf
-from typing import BinaryIO, cast
+from typing import BinaryIO, ClassVar, cast
 
 from sirfarm.data import leases
 from sirfarm.data.services import PART_BYTES, Changed, Failure, Refusal, Service, attempt, connect
@@ -21,12 +22,14 @@ from sirfarm.data.storage import (
     Blob,
     Folder,
     Item,
+    Replaced,
     Result,
     Staged,
     Storage,
     StorageError,
     discard,
     is_claim,
+    scatter,
 )
 from sirfarm.errors import InputError, RunError
 
@@ -46,6 +49,8 @@ class Bucket(Storage):
     prefix: str  # empty, or ending in a slash
     in_run: bool = field(default=False, compare=False)
 
+    remote: ClassVar[bool] = True
+
     @property
     def location(self) -> str:
         return f"{self.scheme}://{self.bucket}/{self.prefix}".removesuffix("/")
@@ -61,6 +66,22 @@ class Bucket(Storage):
         with suppress(FileNotFoundError):
             return _Remote(self, key, *self.ask(lambda service: service.head(self.prefix + key)))
         return None
+
+    def open_end(self, key: str, size: int, *, whole: bool = False) -> tuple[Blob, bytes] | None:
+        if whole:
+            return super().open_end(key, size, whole=True)
+        try:
+            content, total, version = self.ask(lambda service: service.end(self.prefix + key, size))
+        except FileNotFoundError:
+            return None
+        except Changed:
+            raise _replaced(self, key) from None
+        return _Remote(self, key, total, version), content
+
+    def get_into(self, key: str, buffers: Sequence[memoryview]) -> int:
+        with suppress(FileNotFoundError):
+            return self.ask(lambda service: service.get_into(self.prefix + key, 0, buffers, None))
+        return 0
 
     def exists(self, key: str = "") -> bool:
         return self.open(key) is not None if key else any(self.files())
@@ -252,6 +273,9 @@ class _Fetched:
     def read(self, start: int, size: int) -> bytes:
         return self._content[start : start + size]
 
+    def read_into(self, start: int, buffers: Sequence[memoryview]) -> int:
+        return scatter(BytesIO(self.read(start, sum(map(len, buffers)))).read, buffers)
+
     def close(self) -> None:
         self._content = b""
 
@@ -269,7 +293,18 @@ class _Remote:
         try:
             return self.root.ask(lambda service: service.get(self.root.prefix + self.key, span, self.version))
         except (Changed, FileNotFoundError):
-            raise StorageError(f"{self.root}/{self.key} was replaced while it was read. Try again.") from None
+            raise _replaced(self.root, self.key) from None
+
+    def read_into(self, start: int, buffers: Sequence[memoryview]) -> int:
+        key = self.root.prefix + self.key
+        try:
+            return self.root.ask(lambda service: service.get_into(key, start, buffers, self.version))
+        except (Changed, FileNotFoundError):
+            raise _replaced(self.root, self.key) from None
 
     def close(self) -> None:
         """It holds no connection."""
+
+
+def _replaced(root: Bucket, key: str) -> Replaced:
+    return Replaced(f"{root}/{key} was replaced while it was read. Try again.")

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from io import BytesIO
 from itertools import chain, islice
 from typing import Any, BinaryIO
 
@@ -11,6 +12,7 @@ from obstore import exceptions
 from obstore.store import AzureStore, GCSStore
 
 from sirfarm.data.services import PART_BYTES, PARTS_AT_ONCE, Changed, Failure, Page, Refusal
+from sirfarm.data.storage import scatter
 from sirfarm.errors import InputError
 
 _PAGE = 1000
@@ -29,6 +31,20 @@ class Cloud:
         options: dict[str, Any] = {} if span is None else {"range": (span.start, span.stop)}
         options |= {"if_match": version} if version else {}
         return bytes(self._store.get(key, options=options).bytes())
+
+    def get_into(self, key: str, start: int, buffers: Sequence[memoryview], version: str | None) -> int:
+        span = range(start, start + sum(map(len, buffers)))
+        try:
+            return scatter(BytesIO(self.get(key, span, version)).read, buffers)
+        except exceptions.GenericError:
+            if start < self.head(key)[0]:  # else the range lies outside the object
+                raise
+        return 0
+
+    def end(self, key: str, size: int) -> tuple[bytes, int, str | None]:
+        total, version = self.head(key)  # Azure has no ranges that count from the end
+        content = self.get(key, range(max(total - size, 0), total), version) if total else b""
+        return content, total, version
 
     def put(self, key: str, content: bytes, *, new: bool = False) -> None:
         self._store.put(key, content, mode="create" if new else "overwrite", use_multipart=False)

@@ -5,7 +5,7 @@ import fcntl
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -145,6 +145,16 @@ class _OpenFile:
                 break
             content += part
         return content
+
+    def read_into(self, start: int, buffers: Sequence[memoryview]) -> int:
+        total, left = 0, list(buffers)
+        while left and (count := os.preadv(self._file.fileno(), left, start + total)):
+            total += count
+            while left and count >= len(left[0]):
+                count -= len(left.pop(0))
+            if count:
+                left[0] = left[0][count:]
+        return total
 
     def close(self) -> None:
         self._file.close()

@@ -1,6 +1,7 @@
 """S3 and its likes through boto3, which knows every AWS profile and role, and works after a fork."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from typing import Any, BinaryIO
 
 import boto3
@@ -10,6 +11,7 @@ from botocore.config import Config
 from urllib3.exceptions import HTTPError
 
 from sirfarm.data.services import PART_BYTES, PARTS_AT_ONCE, Changed, Failure, Page, Refusal
+from sirfarm.data.storage import scatter
 
 _MOST_COPY_BYTES = 2**30  # in one request
 _PASSING_STATUS = (408, 409, 429)
@@ -46,6 +48,29 @@ class S3:
         options = {} if span is None else {"Range": f"bytes={span.start}-{span.stop - 1}"}
         options |= {"IfMatch": version} if version else {}
         return self._client.get_object(Bucket=self._bucket, Key=key, **options)["Body"].read()
+
+    def get_into(self, key: str, start: int, buffers: Sequence[memoryview], version: str | None) -> int:
+        span = f"{start}-{start + sum(map(len, buffers)) - 1}"
+        if (found := self._get_range(key, span, {"IfMatch": version} if version else {})) is None:
+            return 0
+        with closing(found["Body"]) as body:
+            return scatter(body.read, buffers)
+
+    def end(self, key: str, size: int) -> tuple[bytes, int, str | None]:
+        if (found := self._get_range(key, f"-{size}", {})) is None:
+            return b"", *self.head(key)
+        content = found["Body"].read()
+        total = int(found.get("ContentRange", "").rpartition("/")[2] or len(content))
+        return content[-size:], total, found.get("ETag")
+
+    def _get_range(self, key: str, span: str, options: dict[str, str]) -> Any:
+        """None if the range lies outside the object."""
+        try:
+            return self._client.get_object(Bucket=self._bucket, Key=key, Range=f"bytes={span}", **options)
+        except exceptions.ClientError as error:
+            if error.response.get("Error", {}).get("Code") != "InvalidRange":
+                raise
+        return None
 
     def put(self, key: str, content: bytes, *, new: bool = False) -> None:
         options = {"IfNoneMatch": "*"} if new else {}

@@ -45,6 +45,12 @@ class Service(Protocol):
 
     def get(self, key: str, span: range | None = None, version: str | None = None) -> bytes: ...
 
+    def get_into(self, key: str, start: int, buffers: Sequence[memoryview], version: str | None) -> int:
+        """Fill buffers in turn, as far as the object goes, and return the number of bytes."""
+
+    def end(self, key: str, size: int) -> tuple[bytes, int, str | None]:
+        """The object's last bytes, its size and its version."""
+
     def put(self, key: str, content: bytes, *, new: bool = False) -> None:
         """With `new`, only if there is no such object."""
 

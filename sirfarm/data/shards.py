@@ -6,7 +6,9 @@ its CRC-32C, and then a checksummed table of their offsets and lengths.
 """
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 
 import google_crc32c
 import numpy as np
@@ -16,6 +18,7 @@ from sirfarm.data.storage import Blob, Folder, Storage
 
 _ABSENT = 2**64 - 1
 _WHOLE_BYTES = 2**21  # a smaller shard costs less to fetch at once than a chunk at a time
+_RUN_CHUNKS = 500  # each takes two of the 1,024 buffers that one system call fills
 
 
 class ShardRewrite(ExitStack):
@@ -48,17 +51,21 @@ class ShardRewrite(ExitStack):
 class ShardReader(ExitStack):
     """The intact chunks of a shard, which may itself be missing or damaged."""
 
-    def __init__(self, storage: Storage, array: SampleArray, number: int) -> None:
+    def __init__(
+        self, storage: Storage, array: SampleArray, number: int, whole_bytes: int = _WHOLE_BYTES
+    ) -> None:
         super().__init__()
         self._array = array
         self._index: np.ndarray | None = None
-        blob = storage.open(array.shard_key(number), whole=array.stored_bytes(array.span) <= _WHOLE_BYTES)
-        self.exists = blob is not None
-        if blob is not None:
-            self._blob = self.enter_context(closing(blob))
-            size = array.chunks_per_shard * INDEX_ENTRY_BYTES
-            start = blob.size - size - CHECKSUM_BYTES
-            if start >= 0 and (index := _read_checked(blob, start, size)) is not None:
+        size, whole = (
+            array.chunks_per_shard * INDEX_ENTRY_BYTES,
+            array.stored_bytes(array.span) <= whole_bytes,
+        )
+        found = storage.open_end(array.shard_key(number), size + CHECKSUM_BYTES, whole=whole)
+        self.exists = found is not None
+        if found is not None:
+            self._blob = self.enter_context(closing(found[0]))
+            if (index := _checked(found[1], size)) is not None:
                 self._index = index.view("<u8").reshape(-1, 2)
 
     def omits(self, position: int) -> bool:
@@ -73,6 +80,25 @@ class ShardReader(ExitStack):
         if content is None:
             return None
         return content.view(self._array.dtype.newbyteorder("<")).reshape(self._array.chunk)
+
+    def read_into(self, positions: np.ndarray, chunks: Sequence[np.ndarray]) -> bool:
+        """Fill contiguous arrays, with one read for neighbours. False if a chunk is absent or damaged."""
+        if self._index is None or (starts := self._index[positions, 0]).max() >= self._blob.size:
+            return False
+        return all(
+            _fill_checked(partial(self._blob.read_into, int(starts[run.start])), chunks[run])
+            for run in _runs(starts.tolist(), self._array.chunk_bytes + CHECKSUM_BYTES)
+        )
+
+
+def read_whole_shard(storage: Storage, array: SampleArray, number: int, chunks: Sequence[np.ndarray]) -> bool:
+    """Fill an array for every chunk in one request. False unless all are there, intact and in order."""
+    if len(chunks) > _RUN_CHUNKS:
+        return False
+    index = np.empty((len(chunks), 2), "<u8")
+    starts = np.arange(len(chunks)) * (array.chunk_bytes + CHECKSUM_BYTES)
+    intact = _fill_checked(partial(storage.get_into, array.shard_key(number)), [*chunks, index])
+    return intact and np.array_equal(index[:, 0], starts)
 
 
 def read_fixed(storage: Storage, path: str, node: Json) -> np.ndarray | None:
@@ -96,6 +122,23 @@ def _as_bytes(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def _checksum(content: np.ndarray) -> bytes:
     return google_crc32c.value(content).to_bytes(CHECKSUM_BYTES, "little")
+
+
+def _runs(starts: list[int], stride: int) -> Iterator[slice]:
+    """The stretches of chunks that follow one another in the file."""
+    first = 0
+    for end in range(1, len(starts) + 1):
+        if end == len(starts) or starts[end] - starts[end - 1] != stride or end - first == _RUN_CHUNKS:
+            yield slice(first, end)
+            first = end
+
+
+def _fill_checked(read_into: Callable[[list[memoryview]], int], targets: Sequence[np.ndarray]) -> bool:
+    """Fill arrays from bytes in which each is followed by its checksum."""
+    pairs = [(target.reshape(-1).view(np.uint8), bytearray(CHECKSUM_BYTES)) for target in targets]
+    buffers = [buffer for content, stored in pairs for buffer in (content.data, memoryview(stored))]
+    whole = read_into(buffers) == sum(map(len, buffers))
+    return whole and all(_checksum(content) == stored for content, stored in pairs)
 
 
 def _read_checked(blob: Blob, start: int, size: int) -> np.ndarray | None:

@@ -4,11 +4,11 @@ Keys are paths below the store's root, with forward slashes. `locations.storage_
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Protocol, TypeVar
+from typing import BinaryIO, ClassVar, Protocol, TypeVar
 
 from sirfarm.errors import RunError
 
@@ -25,19 +25,28 @@ class StorageError(RunError):
     """An object store went on failing, or refused. Never raised for a file that is merely absent."""
 
 
+class Replaced(StorageError):
+    """The version of a file that was being read is gone."""
+
+
 class Blob(Protocol):
     """One version of a file, which many threads may read at once."""
 
     size: int
 
     def read(self, start: int, size: int) -> bytes:
-        """Fewer bytes past the end. Never those of a later version: it raises StorageError instead."""
+        """Fewer bytes past the end. Never those of a later version: it raises Replaced instead."""
+
+    def read_into(self, start: int, buffers: Sequence[memoryview]) -> int:
+        """Like `read`, filling up to 1,024 buffers in turn. It returns the number of bytes."""
 
     def close(self) -> None: ...
 
 
 class Storage(ABC):
     """Read access to a store. It holds no secret, can be pickled, and is safe in threads and after a fork."""
+
+    remote: ClassVar[bool] = False  # every request is slow, and an open Blob holds no resource
 
     @property
     @abstractmethod
@@ -78,6 +87,23 @@ class Storage(ABC):
     @abstractmethod
     def claim(self) -> AbstractContextManager["Folder"]:
         """Hold the store for one run, or raise InputError if a live run has it."""
+
+    def open_end(self, key: str, size: int, *, whole: bool = False) -> tuple[Blob, bytes] | None:
+        """Like `open`, with the last `size` bytes of the file."""
+        blob = self.open(key, whole=whole)
+        try:
+            return None if blob is None else (blob, blob.read(max(blob.size - size, 0), size))
+        except BaseException:
+            if blob is not None:
+                blob.close()
+            raise
+
+    def get_into(self, key: str, buffers: Sequence[memoryview]) -> int:
+        """Fill buffers from the start of a file. It returns the number of bytes, 0 if it is absent."""
+        if (blob := self.open(key)) is None:
+            return 0
+        with closing(blob):
+            return blob.read_into(0, buffers)
 
     def stored_bytes(self) -> int:
         return sum(size for key, size in self.files() if not is_claim(key))
@@ -150,6 +176,16 @@ class Folder(ABC):
 
 def is_claim(key: str) -> bool:
     return key.startswith((LOCK, STAGING))
+
+
+def scatter(read: Callable[[int], bytes], buffers: Sequence[memoryview]) -> int:
+    """Fill buffers in turn from a stream, as far as it goes, and return the number of bytes."""
+    total = 0
+    for buffer in buffers:
+        while buffer and (part := read(len(buffer))):
+            buffer[: len(part)] = part
+            buffer, total = buffer[len(part) :], total + len(part)
+    return total
 
 
 def discard(file: BinaryIO) -> None:
