@@ -7,9 +7,9 @@ from sirfarm.cli.reports import Facts
 from sirfarm.wording import format_bytes
 
 _PHYSICS = """\
-The echoes of point scatterers are computed from the spatial impulse response of each element, on transmit and
-on receive, by the spline-based method cited below. The recipe's tolerance, {tolerance:g}, bounds the relative
-two-norm error of each transmit's RF against the exact integral, before any noise or quantisation.
+The echoes of point scatterers are computed from the spatial impulse response of each element, on transmit
+and on receive, by the spline-based method cited below. The recipe's tolerance, {tolerance:g}, bounds the
+relative two-norm error of each transmit's RF against the exact integral, before any noise or quantisation.
 
 x is lateral, y is elevation and z is depth, from the centre of the probe's face. Delays and `time` share one
 clock, and an echo's envelope peaks at its geometric time of flight. Amplitudes are relative, not in pascals."""
