@@ -21,6 +21,7 @@ from sirfarm.data.root import METADATA, require_root, stored_layout
 from sirfarm.data.seal import departs, read_seal
 from sirfarm.data.selection import PARAMETERS, Choice, Part, choose, choose_parts, whole_number
 from sirfarm.data.shards import read_fixed
+from sirfarm.data.spares import Spares
 from sirfarm.data.storage import Storage
 from sirfarm.errors import InputError, RunError
 
@@ -57,6 +58,10 @@ def open(
     layout = stored_layout(storage, root)
     parts = choose_parts(layout, fields, transmits, frames, restore)
     done, intact = read_scalars(storage, layout.done, samples_of(root))
+    if isinstance(samples, int | np.integer):
+        raise InputError(
+            f"samples is {samples}. Give [{samples}] for one sample, or range({samples}) for many."
+        )
     if not isinstance(samples, str):
         numbers = choose(samples, len(done), "samples", str(storage))
     elif samples != "done":
@@ -134,7 +139,7 @@ class Dataset:
     def __getitems__(self, places: Iterable[SupportsIndex]) -> list[Batch]:
         """A PyTorch DataLoader asks for a whole batch here, so that a bucket's requests can overlap."""
         samples = np.array([self._sample_at(operator.index(place)) for place in places], np.int64)
-        arrays, reads = self._prepare(samples)
+        arrays, reads = self._prepare(samples, np.empty)
         self._storage.map(operator.call, reads)
         return [
             _nested({"index": sample} | {key: values[row] for key, values in arrays.items()})
@@ -179,31 +184,38 @@ class Dataset:
     def _prefetched(self, groups: Iterable[np.ndarray], ahead: int) -> Generator[Batch, None, None]:
         pool = ThreadPoolExecutor(_REMOTE_THREADS if self._storage.remote else _LOCAL_THREADS, "sirfarm-read")
         waiting: deque[tuple[_Arrays, list[Future]]] = deque()
+        spares = Spares(max(len(self._parts), 2))
         try:
             for samples in groups:
                 if not self._fetcher.done[samples].all():  # give the run time, and fail no sooner than due
                     while waiting:
                         yield _finished(*waiting.popleft())
-                waiting.append(self._begin(samples, pool))
+                waiting.append(self._begin(samples, pool, spares))
                 if len(waiting) > ahead:
                     yield _finished(*waiting.popleft())
             while waiting:
                 yield _finished(*waiting.popleft())
         finally:
             pool.shutdown(cancel_futures=True)
+            waiting.clear()
+            spares.release()
 
-    def _begin(self, samples: np.ndarray, pool: ThreadPoolExecutor) -> tuple[_Arrays, list[Future]]:
-        arrays, reads = self._prepare(samples)
+    def _begin(
+        self, samples: np.ndarray, pool: ThreadPoolExecutor, spares: Spares
+    ) -> tuple[_Arrays, list[Future]]:
+        arrays, reads = self._prepare(samples, spares.empty)
         # On a disk a small read costs less than handing it to a thread, so each takes an equal share.
         shares = len(reads) if self._storage.remote else min(_LOCAL_THREADS, len(samples))
         ends = np.linspace(0, len(reads), shares + 1).astype(int)
         futures = [pool.submit(_run, reads[first:end]) for first, end in pairwise(ends)]
         return {"index": samples.copy()} | arrays, futures
 
-    def _prepare(self, samples: np.ndarray) -> tuple[_Arrays, list[Callable[[], None]]]:
+    def _prepare(
+        self, samples: np.ndarray, empty: Callable[..., np.ndarray]
+    ) -> tuple[_Arrays, list[Callable[[], None]]]:
         """Room for the samples, and the independent reads that fill it."""
         fetcher = self._fetcher = self._fetcher.covering(samples, self._flags)
-        arrays = {key: np.empty((len(samples), *part.shape), part.dtype) for key, part in self._parts.items()}
+        arrays = {key: empty((len(samples), *part.shape), part.dtype) for key, part in self._parts.items()}
         return arrays, [
             partial(fetcher.fill, part, self._pieces[key], sample, arrays[key][row, ...])
             for row, sample in enumerate(samples.tolist())

@@ -154,7 +154,8 @@ class Fetcher:
         return False
 
     def _lost(self, array: SampleArray, sample: int) -> RunError:
+        key = array.shard_key(sample // array.span)
         return RunError(
-            f"{self._storage}: sample {sample} is missing or damaged in {array.shard_key(sample // array.span)}. "
+            f"{self._storage}: sample {sample} is missing or damaged in {key}. "
             "Run sirfarm verify on the store, and then sirfarm generate, which makes it again."
         )
