@@ -12,7 +12,7 @@ and on receive, by the spline-based method cited below. The recipe's tolerance, 
 relative two-norm error of each transmit's RF against the exact integral, before any noise or quantisation.
 
 x is lateral, y is elevation and z is depth, from the centre of the probe's face. Delays and `time` share one
-clock, and an echo's envelope peaks at its geometric time of flight. Amplitudes are relative, not in pascals."""
+clock, and an echo's envelope peaks at its geometric time of flight. Amplitudes are relative."""
 
 _LIMITS = """\
 - The data are simulated. How well a model trained on them does on measured data has to be tested on those.

@@ -4,15 +4,17 @@ import json
 import logging
 import os
 import sys
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
+from distributed.utils import silence_logging_cmgr
 
 from sirfarm.errors import InputError
 from sirfarm.farm.admission import LIGHTER
@@ -59,21 +61,46 @@ def start_workers(processes: WorkerProcesses, plan: Plan, asked: int | None, tas
         processes.start(cores)
 
 
-@contextmanager
-def local_client(processes: WorkerProcesses) -> Iterator[Client]:
-    """A scheduler in this process, on loopback, which the processes join as they become ready."""
+class _Silence:
+    """Dask's logs are off while any local cluster runs. Those of two streams can end in either order."""
+
+    def __init__(self) -> None:
+        self._lock, self._held, self._clusters = threading.Lock(), ExitStack(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._clusters:
+                self._held.enter_context(silence_logging_cmgr(logging.CRITICAL))
+            self._clusters += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._clusters -= 1
+            if not self._clusters:
+                self._held.close()
+
+
+_SILENCE = _Silence()
+
+
+def _local_cluster() -> LocalCluster:
     # The settings are read as it starts. Held any longer, they would reach the user's own clusters.
     with dask.config.set(LOCAL_SETTINGS):
-        cluster = LocalCluster(
+        return LocalCluster(
             n_workers=0,
             host=LOOPBACK,
             protocol="tcp://",
             scheduler_port=0,
             dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
+            silence_logs=False,
         )
-    with cluster:
+
+
+@contextmanager
+def local_client(processes: WorkerProcesses) -> Iterator[Client]:
+    """A scheduler in this process, on loopback, which the processes join as they become ready."""
+    with _SILENCE, _local_cluster() as cluster:
         processes.connect(cluster.scheduler_address)
         client = Client(cluster, set_as_default=False)
         try:

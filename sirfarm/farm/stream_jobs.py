@@ -55,8 +55,8 @@ class StreamJob(WorkerPlugin):
         return item
 
 
-def samples_task(name: str, indices: range, *summed: Any) -> tuple[list[Outcome], str | None]:
-    """The samples, and a note for the user. `summed` is the echoes of a lone sample that was split."""
+def samples_task(name: str, indices: range, echoes: Any = None) -> tuple[list[Outcome], str | None]:
+    """The samples, and a note for the user. `echoes` are those of a lone sample that was split."""
     from sirfarm.farm.tasks import _cause, make_sample
     from sirfarm.farm.threads import one_thread
 
@@ -69,7 +69,7 @@ def samples_task(name: str, indices: range, *summed: Any) -> tuple[list[Outcome]
             if _job(name) is None:
                 break
             try:
-                outcomes.append(job.item(make_sample(job.plan, index, *summed, backend=backend)))
+                outcomes.append(job.item(make_sample(job.plan, index, echoes, backend)))
             except Exception as error:
                 outcomes.append(_cause(error, backend))
     return outcomes, note

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -59,7 +60,7 @@ def made(monkeypatch):
     """The samples that were begun. They cost no simulation, and number 1003 fails."""
     begun = []
 
-    def make(plan, index, backend):
+    def make(plan, index, echoes, backend):
         begun.append(index)
         if index == 1003:
             raise ArithmeticError("no luck")
@@ -135,7 +136,7 @@ def test_a_failing_sample_raises_in_its_turn(client, tiny_file, made):
 
 def test_deaths_are_blamed_only_on_the_sample_that_fails_alone(client, tiny_file, made, monkeypatch):
     def give_up(error, backend):
-        raise KilledWorker("task", None, 3)
+        raise KilledWorker("task", SimpleNamespace(address="a worker"), 3)
 
     monkeypatch.setattr(tasks, "_cause", give_up)
     batches = sirfarm.stream(tiny_file, 3, start=1000, samples=1006, client=client)
