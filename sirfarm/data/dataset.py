@@ -28,7 +28,6 @@ from sirfarm.errors import InputError, RunError
 Batch = dict[str, Any]
 _Arrays = dict[str, np.ndarray]
 
-_AHEAD_SAMPLES = 32
 _AHEAD_BYTES = 256 * 2**20
 _LOCAL_THREADS, _REMOTE_THREADS = 4, 16
 _MEND = "Run sirfarm verify on the store, and then sirfarm generate."
@@ -177,12 +176,17 @@ class Dataset:
         mine = (shuffled(self._samples, seed, epoch) if shuffle else self._samples)[rank::ranks]
         return self._prefetched((mine[step * size :][:size] for step in range(start, steps)), ahead)
 
+    @property
+    def _threads(self) -> int:
+        return _REMOTE_THREADS if self._storage.remote else _LOCAL_THREADS
+
     def _usual_prefetch(self, batch_size: int) -> int:
+        """Enough to give every thread two samples."""
         batch_bytes = batch_size * sum(part.sample_bytes for part in self._parts.values())
-        return max(1, min(-(-_AHEAD_SAMPLES // batch_size), _AHEAD_BYTES // max(batch_bytes, 1)))
+        return max(1, min(-(-2 * self._threads // batch_size), _AHEAD_BYTES // max(batch_bytes, 1)))
 
     def _prefetched(self, groups: Iterable[np.ndarray], ahead: int) -> Generator[Batch, None, None]:
-        pool = ThreadPoolExecutor(_REMOTE_THREADS if self._storage.remote else _LOCAL_THREADS, "sirfarm-read")
+        pool = ThreadPoolExecutor(self._threads, "sirfarm-read")
         waiting: deque[tuple[_Arrays, list[Future]]] = deque()
         spares = Spares(max(len(self._parts), 2))
         try:
@@ -205,7 +209,7 @@ class Dataset:
     ) -> tuple[_Arrays, list[Future]]:
         arrays, reads = self._prepare(samples, spares.empty)
         # On a disk a small read costs less than handing it to a thread, so each takes an equal share.
-        shares = len(reads) if self._storage.remote else min(_LOCAL_THREADS, len(samples))
+        shares = len(reads) if self._storage.remote else min(self._threads, len(samples))
         ends = np.linspace(0, len(reads), shares + 1).astype(int)
         futures = [pool.submit(_run, reads[first:end]) for first, end in pairwise(ends)]
         return {"index": samples.copy()} | arrays, futures

@@ -318,7 +318,8 @@ def test_format_1_opens_whole_with_nothing_heavy_imported():
         np.stack([item["input"] for item in sirfarm.open(store)]), zarr.open(store)["sequences/input/rf"][...]
     )
     script = (
-        "import sys, sirfarm; d = sirfarm.open(sys.argv[1]); list(d.batches(2)), d.probe, d.sequences, d.labels\n"
+        "import sys, sirfarm; d = sirfarm.open(sys.argv[1])\n"
+        "list(d.batches(2)), d.probe, d.sequences, d.labels\n"
         "assert not {'dask', 'distributed', 'numba', 'torch', 'zarr'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, store], check=True)
