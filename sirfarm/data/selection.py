@@ -110,7 +110,7 @@ def choose_parts(
     def fired(name: str) -> np.ndarray:
         return choose(transmits.get(name), offer.sequences[name].shape[1], "transmits", repr(name))
 
-    parts = {}
+    parts: dict[str, Part] = {}
     for name in names:
         if name == PARAMETERS:
             parts |= {array.path: Part(array) for array in offer.ledger(PARAMETERS).values()}
@@ -132,7 +132,7 @@ def choose(choice: Choice, count: int, what: str, owner: str) -> np.ndarray:
         else:
             places = np.atleast_1d(np.asarray(choice))
     except (TypeError, ValueError):
-        places = np.empty(0)
+        places = np.arange(0)
     if places.ndim != 1 or places.dtype.kind not in "iu" or not places.size:
         raise InputError(
             f"{what} must choose at least one of the {count} that {owner} has. "

@@ -18,10 +18,12 @@ from sirfarm.data import layout, selection
 from sirfarm.data.arrays import SampleArray
 from sirfarm.data.fetching import Fetcher
 from sirfarm.data.files import Disk
+from sirfarm.data.locations import storage_at
 from sirfarm.data.spares import Spares
 from sirfarm.errors import RunError
 from sirfarm.recipe import load_recipe
 from sirfarm.scanner.encoding import restore
+from tests.data.test_buckets import either  # noqa: F401
 from tests.needs import need
 from tests.s3 import s3, s3_server  # noqa: F401
 from tests.stores import TINY, fill
@@ -339,3 +341,16 @@ def test_a_data_loader_after_a_read_in_the_parent(rich, plain, request, remote, 
     same(batches[1]["target"].numpy(), plain[RF][2:4])
     same(batches[1]["parameters"]["sound_speed"].numpy(), plain["parameters/sound_speed"][2:4])
     assert batches[0]["packed"].dtype == torch.complex64 and (batches[0]["shapes"] >= 0).all()
+
+
+def test_each_service_fills_buffers_as_far_as_a_file_goes(either):
+    storage, buffers = storage_at(either.url()), [bytearray(2), bytearray(9)]
+    either.client.put_object(Bucket=either.name, Key="out.zarr/a", Body=b"0123456")
+    views = list(map(memoryview, buffers))
+    assert storage.get_into("a", views) == 7 and storage.get_into("b", views) == 0
+    blob, end = storage.open_end("a", 3)
+    assert end == b"456" and blob.read_into(1, views) == 6
+    assert buffers == [b"12", b"34566\0\0\0\0"]
+    either.client.put_object(Bucket=either.name, Key="out.zarr/a", Body=b"another")
+    with pytest.raises(RunError, match="replaced"):
+        blob.read_into(1, views)
