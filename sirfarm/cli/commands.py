@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import signal
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -151,6 +152,28 @@ def verify(store: str, as_json: bool) -> None:
         )
     if not facts["complete"]:
         raise RunError(f"{facts['path']} is incomplete. Run sirfarm generate on its recipe to mend it.")
+
+
+@main.command()
+@click.argument("store")
+@click.option("--format", "form", type=click.Choice(["zea", "uff"]), required=True, help="Of the files.")
+@click.option("-o", "--output", metavar="FOLDER", required=True, help="New, empty, or of the same export.")
+@click.option("--sequence", "sequences", multiple=True, metavar="NAME", help="Only these. Default: all.")
+@click.option("--sample", "samples", multiple=True, metavar="I", help="Only these, such as 0-99,120.")
+@_json
+def export(store: str, as_json: bool, **options: Any) -> None:
+    """Write STORE as zea's HDF5 or USTB's UFF, or go on doing so."""
+    from sirfarm.export.run import Export
+
+    job = Export(store, **options)
+    try:
+        with click.progressbar(job.run(), len(job.pending), "Exporting", file=sys.stderr) as samples:
+            for _ in samples:
+                pass
+    except KeyboardInterrupt:
+        raise RunError("Interrupted. What is done is kept, and the same command resumes.") from None
+    facts = job.describe()
+    click.echo(json.dumps(facts) if as_json else reports.export_report(facts))
 
 
 @main.command()

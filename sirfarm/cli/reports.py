@@ -68,6 +68,15 @@ def _ranges(indices: Sequence[int]) -> str:
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
+def export_report(facts: Facts) -> str:
+    kept = facts["files"] - facts["written"]
+    line = f"Wrote {facts['written']:,} of {facts['files']:,} files to {facts['path']}"
+    lines = [f"{line}; the rest were there already." if kept else f"{line}."]
+    if facts["left_out"]:
+        lines.append(f"The format has no room for these labels, left out: {', '.join(facts['left_out'])}.")
+    return "\n".join(lines)
+
+
 def recipe_list(recipes: Mapping[str, Path]) -> str:
     def summary(path: Path) -> str:
         lines = path.read_text(encoding="utf-8").splitlines()

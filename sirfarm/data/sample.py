@@ -1,8 +1,9 @@
 """One frame of one sample with all that describes it, from a store or as a store would hold it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -67,28 +68,76 @@ class Sample:
         return cls(index, frame, recipe.frames, arrays, new_root(recipe, layout))
 
 
+class SampleReader:
+    """A store's samples, a frame at a time. Every chunk is checked against its checksum."""
+
+    def __init__(self, location: Location) -> None:
+        self.store = storage_at(location)
+        self.root = require_root(self.store)
+        self.layout = stored_layout(self.store, self.root)
+        self.samples, self.frames = samples_of(self.root), self.layout.bulk[0].shape[0]
+        self.bulk = {array.path: array for array in self.layout.bulk}
+        self._fixed: dict[str, np.ndarray | None] = {}
+        self._chunks: dict[str, tuple[int, np.ndarray | None]] = {}  # the last of each small array
+
+    def is_done(self, index: int) -> bool:
+        return bool(self._row(self.layout.done, index))
+
+    def describe(self, index: int) -> Sample:
+        """All of a sample but its RF and its labels' values."""
+        if not self._fixed:
+            sampled = {array.path for array in self.layout.arrays}
+            self._fixed = {
+                path: read_fixed(self.store, path, node)
+                for path, node in nodes_of(self.root).items()
+                if node["node_type"] == "array" and path not in sampled
+            }
+        found = {array.path: self._row(array, index) for array in self.layout.ledger} | self._fixed
+        arrays = {path: self._intact(values, path, index) for path, values in found.items()}
+        return Sample(index, 0, self.frames, arrays, self.root)
+
+    def read(self, path: str, index: int, frames: Iterable[int]) -> Iterator[np.ndarray]:
+        """These frames of a sequence's RF or a label's values, as they are stored."""
+        array = self.bulk[path]
+        number, row = divmod(index, array.span)
+        with ShardReader(self.store, array, number) as shard:
+            for group, members in groupby(frames, lambda frame: frame // array.chunk[1]):
+                values = self._intact(_read_frames(shard, array, row, group), path, index)
+                yield from (values[frame % array.chunk[1]] for frame in members)
+
+    def _row(self, array: SampleArray, index: int) -> np.ndarray | None:
+        if not array.sample_bytes:
+            return np.empty(array.shape, array.dtype)
+        place, row = divmod(index, array.chunk[0])
+        if self._chunks.get(array.path, (None,))[0] != place:
+            number, position = divmod(place, array.chunks_per_shard)
+            with ShardReader(self.store, array, number) as shard:
+                self._chunks[array.path] = place, shard.read(position)
+        chunk = self._chunks[array.path][1]
+        return None if chunk is None else np.asarray(chunk[row])
+
+    def _intact(self, values: np.ndarray | None, path: str, index: int) -> np.ndarray:
+        if values is None:
+            raise RunError(
+                f"{self.store}: {path} is missing or damaged for sample {index}. "
+                "Restore it from a copy, or make the store again with generate --overwrite."
+            )
+        return values
+
+
 def read_sample(location: Location, index: int, frame: int | None = None) -> Sample:
-    """Read a frame of a sample that is done. Every chunk is checked against its checksum."""
-    store = storage_at(location)
-    root = require_root(store)
-    layout = stored_layout(store, root)
-    frames = layout.bulk[0].shape[0]
-    require_among(store, "sample", index, samples_of(root))
-    frame = choose_frame(store, frame, frames)
-    if not _read_row(store, layout.done, index):
-        raise RunError(f"{store}: sample {index} is not done. Run sirfarm generate on its recipe to make it.")
-    found = {array.path: _read_row(store, array, index) for array in layout.ledger}
-    found |= {array.path: _read_frame(store, array, index, frame) for array in layout.bulk}
-    for name, node in nodes_of(root).items():
-        if node["node_type"] == "array" and name not in (*found, "done"):
-            found[name] = read_fixed(store, name, node)
-    arrays = {name: values for name, values in found.items() if values is not None}
-    if lost := [name for name in found if name not in arrays]:
+    """Read a frame of a sample that is done."""
+    reader = SampleReader(location)
+    require_among(reader.store, "sample", index, reader.samples)
+    frame = choose_frame(reader.store, frame, reader.frames)
+    if not reader.is_done(index):
         raise RunError(
-            f"{store}: {lost[0]} is missing or damaged for sample {index}. "
-            "Restore it from a copy, or make the store again with generate --overwrite."
+            f"{reader.store}: sample {index} is not done. Run sirfarm generate on its recipe to make it."
         )
-    return Sample(index, frame, frames, arrays, root)
+    arrays = reader.describe(index).arrays
+    for path in reader.bulk:
+        (arrays[path],) = reader.read(path, index, [frame])
+    return Sample(index, frame, reader.frames, arrays, reader.root)
 
 
 def choose_frame(source: str | Storage, frame: int | None, frames: int) -> int:
@@ -102,27 +151,13 @@ def require_among(source: str | Storage, what: str, number: int, count: int) -> 
     return number
 
 
-def _read_row(store: Storage, array: SampleArray, index: int) -> np.ndarray | None:
-    if not array.sample_bytes:
-        return np.empty(array.shape, array.dtype)
-    number, within = divmod(index, array.span)
-    position, row = divmod(within, array.chunk[0])
-    with ShardReader(store, array, number) as shard:
-        chunk = shard.read(position)
-    return None if chunk is None else np.asarray(chunk[row])
-
-
-def _read_frame(store: Storage, array: SampleArray, index: int, frame: int) -> np.ndarray | None:
-    number, row = divmod(index, array.span)
-    group, within = divmod(frame, array.chunk[1])
+def _read_frames(shard: ShardReader, array: SampleArray, row: int, group: int) -> np.ndarray | None:
+    """The frames that share their chunks: one, unless they are small."""
     grid, sides = array.grid[1:], array.chunk[2:]
     first = (row * array.grid[0] + group) * math.prod(grid)
-    values = np.empty(array.shard[2:], array.dtype)
-    with ShardReader(store, array, number) as shard:
-        for position, place in enumerate(np.ndindex(grid), first):
-            if (chunk := shard.read(position)) is None:
-                return None
-            values[tuple(slice(i * n, (i + 1) * n) for i, n in zip(place, sides, strict=True))] = chunk[
-                0, within
-            ]
-    return values[tuple(map(slice, array.shape[1:]))]
+    values = np.empty((array.chunk[1], *array.shard[2:]), array.dtype)
+    for position, place in enumerate(np.ndindex(grid), first):
+        if (chunk := shard.read(position)) is None:
+            return None
+        values[:, *(slice(i * n, (i + 1) * n) for i, n in zip(place, sides, strict=True))] = chunk[0]
+    return values[:, *map(slice, array.shape[1:])]

@@ -1,0 +1,1 @@
+"""A store in the file formats of other programs."""

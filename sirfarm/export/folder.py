@@ -1,0 +1,129 @@
+"""The folder that an export fills: whole files only, and none but its own."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+
+from sirfarm.data.arrays import Json
+from sirfarm.errors import InputError, RunError
+from sirfarm.wording import format_bytes
+
+_STAMP = "sirfarm_export"
+_PARTIAL = re.compile(r"\.(\d+)\.[0-9a-f]{32}\.part")
+
+
+@dataclass(frozen=True)
+class Destination:
+    """A folder with a file for each sample. A file's stamp tells which data it holds."""
+
+    path: Path
+    suffix: str
+    sequences: Sequence[str]
+    identity: Json
+
+    def file(self, index: int) -> Path:
+        return self.path / f"{index:06d}{self.suffix}"
+
+    def finished(self) -> set[int]:
+        """The samples that an earlier run wrote. Anything else there is refused."""
+        return {self._sample_in(entry) for entry in visible(self.path)}
+
+    def prepare(self, samples: Collection[int]) -> None:
+        """Make the folder, and remove what a killed run left of these samples. Others may be in progress."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        for entry in self.path.glob(".*.part"):
+            if (partial := _PARTIAL.fullmatch(entry.name)) and int(partial[1]) in samples:
+                entry.unlink(missing_ok=True)
+
+    @contextmanager
+    def create(self, index: int) -> Iterator[h5py.File]:
+        """A file that takes its name once it is whole and on disk."""
+        partial, target = self.path / f".{index:06d}.{uuid.uuid4().hex}.part", self.file(index)
+        try:
+            with partial.open("x+b") as stream:
+                # Through a stream, a full disk is an OSError. HDF5's own driver may crash as it closes.
+                with h5py.File(stream, "w") as file:
+                    file.attrs[_STAMP] = self._stamp(index)
+                    yield file
+                stream.flush()
+                os.fsync(stream.fileno())
+            self._publish(partial, target)
+        except OSError as error:
+            raise RunError(
+                f"{target} could not be written: {error.strerror or error}. "
+                "What is done is kept, and the same command resumes."
+            ) from None
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def _publish(self, partial: Path, target: Path) -> None:
+        try:
+            os.link(partial, target)  # unlike a rename, it replaces nothing
+        except OSError:
+            if os.path.lexists(target):
+                self._sample_in(target)
+            else:  # a file system with no links
+                partial.rename(target)
+
+    def _stamp(self, index: int) -> str:
+        facts = json.dumps([self.identity, self.suffix, list(self.sequences), index], sort_keys=True)
+        return hashlib.sha256(facts.encode()).hexdigest()
+
+    def _sample_in(self, entry: Path) -> int:
+        if entry.stem.isdecimal() and entry == self.file(index := int(entry.stem)) and entry.is_file():
+            with suppress(OSError), h5py.File(entry, "r", locking=False) as file:
+                if str(file.attrs.get(_STAMP)) == self._stamp(index):
+                    return index
+        raise foreign(entry)
+
+
+def output_folder(text: str) -> Path:
+    if re.match(r"[a-zA-Z][\w+.-]*://", text) or not text or "\0" in text:
+        raise InputError("An export goes to a folder of this machine, not to a URL. Give -o a path.")
+    path = Path(os.path.expanduser(text))  # noqa: PTH111 - Path.expanduser raises on "~name"
+    nearest = _nearest(path)
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is not a folder. Give -o a new or empty folder.")
+    if not os.access(nearest, os.R_OK | os.W_OK | os.X_OK):
+        raise InputError(f"{nearest} cannot be written. Give -o another folder.")
+    return path
+
+
+def require_only(path: Path, names: Collection[str]) -> None:
+    """Refuse anything in a folder of folders but those with these names."""
+    for entry in visible(path):
+        if entry.name not in names or not entry.is_dir():
+            raise foreign(entry)
+
+
+def require_room(path: Path, size: int) -> None:
+    if size > (free := shutil.disk_usage(_nearest(path)).free):
+        raise InputError(
+            f"The export needs at least {format_bytes(size)}, but {path} has {format_bytes(free)} free. "
+            "Give -o another folder, or choose less with --sample or --sequence."
+        )
+
+
+def visible(path: Path) -> list[Path]:
+    entries = path.iterdir() if os.path.isdir(path) else ()  # noqa: PTH112 - takes any text
+    return sorted(entry for entry in entries if not entry.name.startswith("."))
+
+
+def foreign(entry: Path) -> InputError:
+    return InputError(
+        f"{entry} is damaged, or is not from an export of this store with this format and these sequences. "
+        "Move it away, or give -o a new or empty folder."
+    )
+
+
+def _nearest(path: Path) -> Path:
+    return next(up for up in (path, *path.absolute().parents) if os.path.lexists(up))
