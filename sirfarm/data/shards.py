@@ -66,7 +66,12 @@ class ShardReader(ExitStack):
         if found is not None:
             self._blob = self.enter_context(closing(found[0]))
             if (index := _checked(found[1], size)) is not None:
-                self._index = index.view("<u8").reshape(-1, 2)
+                entries = index.view("<u8").reshape(-1, 2)
+                # A file cut at the end of a chunk ends in a good checksum too, but not in these lengths.
+                if np.isin(
+                    entries[:, 1], np.array([array.chunk_bytes + CHECKSUM_BYTES, _ABSENT], "<u8")
+                ).all():
+                    self._index = entries
 
     def omits(self, position: int) -> bool:
         """Whether the chunk was never written, as far as the file tells: it is absent, not damaged."""

@@ -17,7 +17,6 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from sirfarm.data.storage import StorageError
-from sirfarm.data.verification import audit
 from sirfarm.data.writer import OpenStore
 from sirfarm.errors import RunError
 from sirfarm.farm.jobs import Job, WorkerError, block_task, region_task, sum_task
@@ -65,7 +64,6 @@ class Dispatcher:
 
     def run(self) -> None:
         samples = self._plan.recipe.samples
-        self._progress.retract(sum(index < samples for index in audit(self._store)))
         with self._job_on_workers():
             blocks = missing_blocks(self._store.ledger.done, samples, self._store.layout.block)
             lost = self._drain(blocks)

@@ -55,12 +55,6 @@ class Progress:
         self.failed += len(failures)
         self.failures.update(list(failures.items())[: _MOST_FAILURES_KEPT - len(self.failures)])
 
-    def retract(self, lost: int) -> None:
-        """So many samples that counted as done are not."""
-        self._before -= lost
-        if lost:
-            self.note(f"Files of {lost:,} done samples are missing or cut short, so those are made again.")
-
     def note(self, text: str | None, topic: str | None = None) -> None:
         """Say this on a line of its own, once, or once for all texts with the same topic."""
         if text is None or (topic or text) in self._notes:

@@ -73,6 +73,7 @@ def generate(
 
         # Imported only now, so that the first worker loads its libraries while we load ours.
         from sirfarm.data.locations import storage_for
+        from sirfarm.data.verification import audit
         from sirfarm.data.writer import open_store
         from sirfarm.farm.plan import count_blocks, load_plan
 
@@ -85,8 +86,11 @@ def generate(
 
         crew = hiring.crew(stack, plan, processes, show=progress)
         store = stack.enter_context(open_store(storage, loaded, plan.layout, overwrite=overwrite))
+        lost = sum(index < loaded.samples for index in audit(store))
         done = store.ledger.done[: loaded.samples]
         tally = Progress(loaded.samples, int(done.sum()), show=progress)
+        if lost:
+            tally.note(f"Files of {lost:,} done samples are missing or cut short, so those are made again.")
 
         def tasks() -> int:
             return count_blocks(done, store.layout.block) * len(plan.regions)

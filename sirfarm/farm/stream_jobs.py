@@ -57,7 +57,7 @@ class StreamJob(WorkerPlugin):
 
 def samples_task(name: str, indices: range, echoes: Any = None) -> tuple[list[Outcome], str | None]:
     """The samples, and a note for the user. `echoes` are those of a lone sample that was split."""
-    from sirfarm.farm.tasks import _cause, make_sample
+    from sirfarm.farm.tasks import describe_failure, make_sample
     from sirfarm.farm.threads import one_thread
 
     outcomes: list[Outcome] = []
@@ -71,7 +71,7 @@ def samples_task(name: str, indices: range, echoes: Any = None) -> tuple[list[Ou
             try:
                 outcomes.append(job.item(make_sample(job.plan, index, echoes, backend)))
             except Exception as error:
-                outcomes.append(_cause(error, backend))
+                outcomes.append(describe_failure(error, backend))
     return outcomes, note
 
 

@@ -39,7 +39,7 @@ def simulate_region(recipe: Recipe, index: int, region: Region, backend: str = "
         with one_thread():
             return Summed(_simulate(recipe, recipe.draw(index, backend), region), frozenset([backend]))
     except Exception as error:
-        return _cause(error, backend)
+        return describe_failure(error, backend)
 
 
 def add_echoes(first: Echoes, second: Echoes) -> Echoes:
@@ -90,7 +90,7 @@ def run_block(
             try:
                 values = make_sample(plan, index, (summed or {}).get(index), backend)
             except Exception as error:
-                result.failures[index] = _cause(error, backend)
+                result.failures[index] = describe_failure(error, backend)
             else:
                 result.rows[index] = writer.write(index, values)
                 del values  # or two samples' RF would be held at once
@@ -149,7 +149,7 @@ def _receive(scan: Scan, name: str, echoes: np.ndarray) -> np.ndarray:
     return rf
 
 
-def _cause(error: Exception, backend: str) -> str:
+def describe_failure(error: Exception, backend: str) -> str:
     """Why a sample failed. If every later one would fail too, the run is stopped instead."""
     if backend == "gpu" and (fault := lasting_fault()):
         raise RunError(

@@ -71,8 +71,6 @@ class Convolution:
             return fine, np.linalg.norm(self.spectra(fine), axis=0)
 
         level = _HALF * around(int(coarse.argmax()))[1].max()
-        from scipy.optimize import brentq  # slow to import, and most pulses never come here
-
         ends = []
         for side in (0, -1):
             fine, heights = around(np.flatnonzero(coarse >= level)[side])
@@ -121,6 +119,8 @@ class Convolution:
 
         def excess(steps: float) -> float:
             return float(abs(terms[best] @ np.exp((times[best] + steps * step) * turn)) - level)
+
+        from scipy.optimize import brentq  # slow to import, and most pulses never come here
 
         ends = []
         for stride in (-1.0, 1.0):

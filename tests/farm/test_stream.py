@@ -138,7 +138,7 @@ def test_deaths_are_blamed_only_on_the_sample_that_fails_alone(client, tiny_file
     def give_up(error, backend):
         raise KilledWorker("task", SimpleNamespace(address="a worker"), 3)
 
-    monkeypatch.setattr(tasks, "_cause", give_up)
+    monkeypatch.setattr(tasks, "describe_failure", give_up)
     batches = sirfarm.stream(tiny_file, 3, start=1000, samples=1006, client=client)
     assert next(batches)["index"].tolist() == [1000, 1001, 1002]
     with pytest.raises(RunError, match="sample 1003 failed: its workers kept dying"):

@@ -114,7 +114,6 @@ def test_a_random_bit_of_every_file_is_noticed(store, mend):
     assert mend() == []
 
 
-@pytest.mark.xfail(reason="a chunk of flags has the size of its shard's index, and is read as that")
 def test_a_file_cut_at_the_end_of_a_chunk_is_damaged(store, mend):
     flags = store / "done/c.0"
     flags.write_bytes(flags.read_bytes()[:260])
