@@ -1,6 +1,7 @@
 # Every target makes .venv itself. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --editable
 
 .PHONY: demo test lint
 
@@ -8,10 +9,10 @@ demo: .venv/installed
 	$(BIN)/sirfarm generate recipes/quickstart.toml
 	$(BIN)/sirfarm info quickstart.zarr
 
-test: .venv/installed
-	$(BIN)/pytest
+test: .venv/tools
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-lint: .venv/installed
+lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -19,5 +20,10 @@ lint: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(INSTALL) .
 	touch $@
+
+.venv/tools: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(INSTALL) '.[dev]'
+	touch $@ .venv/installed
