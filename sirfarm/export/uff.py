@@ -106,8 +106,9 @@ def _write_wave(group: h5py.Group, wave: Wave, speed: float, each_element: bool)
 
 def _write_point(parent: h5py.Group, name: str, distance: float, direction: Array) -> None:
     group = _object(parent, name, "point")
-    for key, value in zip(("distance", "azimuth", "elevation"), (distance, *_angles(direction)), strict=True):
-        _put(group, key, value)
+    _put(group, "distance", distance)
+    for key, angle in zip(("azimuth", "elevation"), _angles(direction), strict=True):
+        _put(group, key, angle)
 
 
 def _angles(directions: Array) -> tuple[Array, Array]:
