@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sirfarm.errors import InputError
+from sirfarm.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from sirfarm.data.dataset import open
@@ -28,6 +28,7 @@ __all__ = [
     "InputError",
     "Probe",
     "Pulse",
+    "RunError",
     "Surface",
     "Transmits",
     "beam_map",

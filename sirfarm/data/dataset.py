@@ -113,7 +113,7 @@ class Dataset:
         return copy.deepcopy(self._root["attributes"]["resolved_recipe"])
 
     def __repr__(self) -> str:
-        fields = ", ".join(_nested(dict.fromkeys(self._parts)))
+        fields = ", ".join(nested(dict.fromkeys(self._parts)))
         return f"<sirfarm dataset of {len(self)} samples from {self._storage}: {fields}>"
 
     def __len__(self) -> int:
@@ -141,7 +141,7 @@ class Dataset:
         arrays, reads = self._prepare(samples, np.empty)
         self._storage.map(operator.call, reads)
         return [
-            _nested({"index": sample} | {key: values[row] for key, values in arrays.items()})
+            nested({"index": sample} | {key: values[row] for key, values in arrays.items()})
             for row, sample in enumerate(samples.tolist())
         ]
 
@@ -277,10 +277,10 @@ def _run(reads: Iterable[Callable[[], None]]) -> None:
 def _finished(arrays: _Arrays, futures: list[Future]) -> Batch:
     for future in futures:
         future.result()
-    return _nested(arrays)
+    return nested(arrays)
 
 
-def _nested(flat: Mapping[str, Any]) -> Batch:
+def nested(flat: Mapping[str, Any]) -> Batch:
     """With the parameters in a dict of their own."""
     nested: Batch = {}
     for key, values in flat.items():

@@ -9,7 +9,7 @@ import numpy as np
 from sirfarm.data.arrays import Json, SampleArray
 from sirfarm.data.sample import Sample, SampleReader
 from sirfarm.farm.instruments import stored_pulse
-from sirfarm.imaging.waves import Wave, _best
+from sirfarm.imaging.waves import Wave, fit_wave
 from sirfarm.model.checks import Array
 from sirfarm.model.pulse import Pulse
 
@@ -123,5 +123,5 @@ class Record:
             return None
         wavelength = speed / self.attributes["center_frequency"]
         focus = self.arrays["foci"][transmit] if "foci" in self.arrays else None
-        wave = _best(centers, normal / np.linalg.norm(normal), paths, focus, wavelength)
+        wave = fit_wave(centers, normal / np.linalg.norm(normal), paths, focus, wavelength)
         return wave if wave.misfit <= _MISFIT * wavelength else None

@@ -18,7 +18,7 @@ from typing import Any, cast
 import numpy as np
 from distributed import Future, KilledWorker
 
-from sirfarm.data.dataset import Batch, _nested
+from sirfarm.data.dataset import Batch, nested
 from sirfarm.data.selection import Part
 from sirfarm.data.storage import Folder
 from sirfarm.errors import RunError
@@ -143,7 +143,7 @@ class Feed:
         self._taken += size
         self._events.put(None)
         index = np.array(self._indices[places.start : places.stop], np.int64)
-        return _nested({"index": index} | {key: np.stack([item[key] for item in items]) for key in items[0]})
+        return nested({"index": index} | {key: np.stack([item[key] for item in items]) for key in items[0]})
 
     def stop(self, *, wait: bool = False) -> None:
         """Garbage collection may call this in any thread, even Dask's, so only the user's waits unasked."""

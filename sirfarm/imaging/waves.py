@@ -45,7 +45,7 @@ def find_waves(
         if np.linalg.norm(normal) < 0.1:  # elements all round the medium
             return None
         paths = transmits.delays[k, firing] * sound_speed
-        wave = _best(centers, normal, paths, None if foci is None else foci[k], wavelength)
+        wave = fit_wave(centers, normal, paths, None if foci is None else foci[k], wavelength)
         if not transmits._geometry and (len(own) < 4 or wave.misfit > _CLOSE * wavelength):
             return None
         if wave.sign <= 0 and np.linalg.norm(np.ptp(centers, axis=0)) < _NARROW * wavelength:
@@ -85,7 +85,7 @@ def _line_spacing(offsets: Array, wavelength: float) -> float:
     return float(apart.min()) if len(apart) else 0.0
 
 
-def _best(centers: Array, normal: Array, paths: Array, focus: Array | None, wavelength: float) -> Wave:
+def fit_wave(centers: Array, normal: Array, paths: Array, focus: Array | None, wavelength: float) -> Wave:
     """The simplest wave that fits exactly, or else the one that fits best."""
     found = [] if focus is None else [_sphere(centers, normal, paths, focus)]
     if not found or found[0].misfit > _EXACT * wavelength:
