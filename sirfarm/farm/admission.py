@@ -10,7 +10,7 @@ import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from distributed import Client, Worker, WorkerPlugin
 
@@ -20,13 +20,24 @@ from sirfarm.farm.processes import WorkerProcesses
 from sirfarm.wording import format_bytes
 
 if TYPE_CHECKING:
-    from sirfarm.data.storage import Folder
     from sirfarm.farm.plan import Plan
 
 LIGHTER = "Use fewer scatterers, transmits, time samples or pixels"
 _SAME = "Install the same sirfarm for the client, the scheduler and every worker."
 _MOST_NAMED = 3
 _HOLD_SECONDS = 5  # in which an unfit worker takes no task, while the client stops the run
+
+
+class Claim(Protocol):
+    """What every worker of a run must reach: the `Folder` of its store, or a stream's stand-in for one."""
+
+    @property
+    def root(self) -> object: ...
+
+    @property
+    def run(self) -> str: ...
+
+    def is_held(self) -> bool: ...
 
 
 @dataclass(eq=False)
@@ -88,7 +99,7 @@ def check_workers(client: Client, plan: "Plan") -> None:
 
 
 @contextmanager
-def admitting(client: Client, plan: "Plan", folder: "Folder") -> Iterator[Callable[[], None]]:
+def admitting(client: Client, plan: "Plan", folder: Claim) -> Iterator[Callable[[], None]]:
     """Check that the workers reach the store. The function given raises once an unfit one has joined."""
     terms = replace(_terms(plan), folder=pickle.dumps(folder), topic=f"sirfarm-{folder.run}")
     if faults := _survey(client, terms):

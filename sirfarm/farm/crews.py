@@ -7,8 +7,8 @@ from typing import Protocol
 
 from distributed import Client
 
-from sirfarm.data.storage import Folder
 from sirfarm.farm import admission, backends, cluster
+from sirfarm.farm.admission import Claim
 from sirfarm.farm.plan import Plan
 from sirfarm.farm.processes import WorkerProcesses
 from sirfarm.farm.progress import Progress
@@ -20,7 +20,7 @@ class Crew(Protocol):
     backend: str
 
     def start(
-        self, folder: Folder, tasks: Callable[[], int], tally: Progress
+        self, folder: Claim, tasks: Callable[[], int], tally: Progress
     ) -> AbstractContextManager[Started]:
         """Have workers for the store of `folder`. `tasks` tells how many are left."""
 
@@ -35,7 +35,7 @@ class Local:
         self.backend = "gpu" if self._gpus else "cpu"
 
     @contextmanager
-    def start(self, folder: Folder, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
+    def start(self, folder: Claim, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
         tally.note(self._note)
         cluster.start_workers(self._processes, self._plan, self._cores, tasks(), self._gpus)
         with cluster.local_client(self._processes) as client:
@@ -52,7 +52,7 @@ class Borrowed:
             backends.check_gpus(client)
 
     @contextmanager
-    def start(self, folder: Folder, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
+    def start(self, folder: Claim, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
         with admission.admitting(self._client, self._plan, folder) as check:
             yield self._client, admission.RemoteWorkers(check)
 
@@ -68,7 +68,7 @@ class Queued:
         self.backend = self._launcher.backend
 
     @contextmanager
-    def start(self, folder: Folder, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
+    def start(self, folder: Claim, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
         with (
             self._launcher.start(tasks, tally.note) as (client, fleet),
             admission.admitting(client, self._plan, folder) as check,

@@ -13,14 +13,13 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import count
 from queue import Empty, SimpleQueue
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from distributed import Future, KilledWorker
 
 from sirfarm.data.dataset import Batch, nested
 from sirfarm.data.selection import Part
-from sirfarm.data.storage import Folder
 from sirfarm.errors import RunError
 from sirfarm.farm.crews import Started
 from sirfarm.farm.hiring import Hiring
@@ -77,7 +76,7 @@ def start_feed(
         crew = hiring.crew(stack, order.plan, processes or hiring.head_start(stack), show=True)
         place, tally = NoStore(), Progress(len(indices), 0, show=True)  # it shows only notes
         tasks = -(-min(len(indices), order.most) // order.group) * len(order.plan.regions)
-        started = stack.enter_context(crew.start(cast(Folder, place), lambda: tasks, tally))
+        started = stack.enter_context(crew.start(place, lambda: tasks, tally))
         job = StreamJob(f"sirfarm-{place.root}", order.plan, crew.backend, order.parts)
         return Feed(stack, started, job, indices, order, tally)
 

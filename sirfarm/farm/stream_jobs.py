@@ -20,7 +20,7 @@ Outcome = Item | str  # or why the sample failed
 
 @dataclass(frozen=True)
 class NoStore:
-    """What a crew asks of a run's folder, for a run that has none. Every worker reaches it."""
+    """The `Claim` of a run that has no store. Every worker reaches it."""
 
     run: str = field(default_factory=lambda: uuid4().hex)
 
