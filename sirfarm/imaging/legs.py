@@ -16,7 +16,7 @@ import numpy as np
 
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import Probe
-from sirfarm.model.steering import _crossed_strips, _footprints, _rings
+from sirfarm.model.steering import crossed_strips, footprints, ring_nodes
 from sirfarm.model.windows import pieces, window_at
 
 POINT, VAST = 1e-9, 1e6  # metres
@@ -53,10 +53,10 @@ def element_legs(probe: Probe, f_number: float, window: str) -> Array:
     legs["origin"], legs["frame"] = probe.centers, frames(probe.normals)
     spans = np.ptp(probe.centers, axis=0)
     windowed = np.tile([np.hypot(spans[0], spans[2]) > POINT, spans[1] > POINT], (len(probe), 1))
-    if (along_y := _crossed_strips(probe)) is not None:
+    if (along_y := crossed_strips(probe)) is not None:
         windowed = np.c_[along_y, ~along_y]
-        legs["half"] = _footprints(probe) / 2 * ~windowed
-    elif rings := _rings(probe, np.arange(len(probe))):
+        legs["half"] = footprints(probe) / 2 * ~windowed
+    elif rings := ring_nodes(probe, np.arange(len(probe))):
         for leg, (points, shares) in zip(legs, rings, strict=True):
             leg["origin"] = middle = shares @ points
             leg["ring"] = np.sqrt(shares @ ((points - middle)[:, :2] ** 2).sum(1))

@@ -9,7 +9,7 @@ from scipy.special import fresnel
 from sirfarm.imaging.legs import element_legs, follow, natural_f_number
 from sirfarm.imaging.waves import Wave, find_waves, wave_legs
 from sirfarm.model.checks import Array
-from sirfarm.model.probe import _UNIT_DISTANCE, Probe
+from sirfarm.model.probe import UNIT_DISTANCE, Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
 
@@ -130,4 +130,4 @@ def _element_echo(probe: Probe, group: Array, pulse: Pulse, sound_speed: float, 
     frequencies = pulse.center_frequency * (1 + pulse.bandwidth * np.linspace(-0.45, 0.45, 9))
     edges = np.sqrt(np.multiply.outer(frequencies / sound_speed, detours)) + 1e-6
     share = (np.hypot(*fresnel(edges)) / edges).prod(1).mean(0)
-    return share * _UNIT_DISTANCE / ranges * probe.areas[group].mean() / probe.areas.mean()
+    return share * UNIT_DISTANCE / ranges * probe.areas[group].mean() / probe.areas.mean()

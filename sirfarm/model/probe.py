@@ -17,7 +17,7 @@ from sirfarm.model.layouts import MAX_ELEMENTS
 from sirfarm.model.presets import find_preset
 from sirfarm.model.surface import Apodization, Surface
 
-_UNIT_DISTANCE = 10e-3  # from a tiny element, a unit scatterer this far away echoes with amplitude 1
+UNIT_DISTANCE = 10e-3  # from a tiny element, a unit scatterer this far away echoes with amplitude 1
 
 
 class Probe:
@@ -212,7 +212,7 @@ class Probe:
     @property
     def scale(self) -> float:
         """The factor G on the RF: (2π · 10 mm / mean element area)², in 1/m²."""
-        return float((2 * np.pi * _UNIT_DISTANCE / self.areas.mean()) ** 2)
+        return float((2 * np.pi * UNIT_DISTANCE / self.areas.mean()) ** 2)
 
     def clear_of(self, positions: ArrayLike, margin: float) -> Array:
         """Whether each position (point, 3) lies in front of the face and at least `margin` from it."""

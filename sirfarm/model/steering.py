@@ -35,7 +35,7 @@ class Steering:
     def __init__(self, probe: Probe, elements: ArrayLike | None = None) -> None:
         self.elements = element_numbers("elements", elements, len(probe))
         self._strip_axis: int | None = None
-        if (along_y := _crossed_strips(probe)) is not None:
+        if (along_y := crossed_strips(probe)) is not None:
             self.elements = np.flatnonzero(along_y) if elements is None else self.elements
             if len(set(along_y[self.elements])) > 1:
                 raise InputError(
@@ -43,8 +43,8 @@ class Steering:
                 )
             self._strip_axis = int(along_y[self.elements[0]])
         self.centers, self._normals = probe.centers[self.elements], probe.normals[self.elements]
-        self._sizes = _footprints(probe)[self.elements]
-        self._rings = _rings(probe, self.elements) if along_y is None else []
+        self._sizes = footprints(probe)[self.elements]
+        self._rings = ring_nodes(probe, self.elements) if along_y is None else []
         self._arc = _arc(probe)
         self.places = self.project(self.centers)[:, :2]
         if self._rings:
@@ -139,15 +139,15 @@ def direction(angles: Array, elevation_angles: Array) -> Array:
     return np.stack([np.sin(angles) * flat, np.sin(elevation_angles), np.cos(angles) * flat], axis=-1)
 
 
-def _footprints(probe: Probe) -> Array:
+def footprints(probe: Probe) -> Array:
     """Each element's size along x and y of the face."""
     turned = abs(probe._rotations[:, 1, 0]) > abs(probe._rotations[:, 1, 1])
     return np.where(turned[:, None], probe.sizes[:, ::-1], probe.sizes)
 
 
-def _crossed_strips(probe: Probe) -> Array | None:
+def crossed_strips(probe: Probe) -> Array | None:
     """For a row-column array, whether each element is a strip along y."""
-    sizes = _footprints(probe)
+    sizes = footprints(probe)
     along_y = sizes[:, 1] > sizes[:, 0]
     if along_y.all() or not along_y.any():
         return None
@@ -158,7 +158,7 @@ def _crossed_strips(probe: Probe) -> Array | None:
     return along_y
 
 
-def _rings(probe: Probe, elements: Array) -> list[tuple[Array, Array]]:
+def ring_nodes(probe: Probe, elements: Array) -> list[tuple[Array, Array]]:
     """For an annular array, points on each element and their shares of its area."""
     centroids = probe._turned(np.array([surface._centroid for surface in probe.surfaces])) + probe._origins
     if len(probe) == 1 or np.ptp(centroids[:, :2], axis=0).max() > 1e3 * _SAME:

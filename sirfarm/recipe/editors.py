@@ -10,7 +10,7 @@ from sirfarm.recipe.keys import Drawn, OneOf, Reader, Table, kinds
 from sirfarm.recipe.labels import LabelTable
 from sirfarm.recipe.parts.tissues import ReadTissues, Tissue
 from sirfarm.recipe.probes import ProbeTable
-from sirfarm.recipe.pulses import PulseTable, _ReadResponse
+from sirfarm.recipe.pulses import PulseTable, ReadResponse
 from sirfarm.recipe.schema import Schema
 from sirfarm.recipe.shapes import FixedArray
 
@@ -21,7 +21,7 @@ _PLAIN: dict[Any, Form] = {
     float: Form({"type": "number"}, "a number"),
 }
 _READS_TABLES: dict[type, Any] = {
-    _ReadResponse: Annotated[PulseTable, OneOf(PulseTable)],
+    ReadResponse: Annotated[PulseTable, OneOf(PulseTable)],
     ReadTissues: list[Tissue] | str,
 }
 

@@ -5,11 +5,11 @@ from functools import singledispatch
 from typing import Any, NamedTuple
 
 from sirfarm.model.windows import WINDOWS
-from sirfarm.recipe.keys import Drawn, DrawnOrFile, Fixed, Reader, _ReadWindow
-from sirfarm.recipe.parts.anatomy import _ReadLabelMaps, _ReadPictures
-from sirfarm.recipe.parts.files import _ReadScattererFiles
-from sirfarm.recipe.pulses import _ReadWaveforms
-from sirfarm.recipe.sequences import _ReadElements
+from sirfarm.recipe.keys import Drawn, DrawnOrFile, Fixed, Reader, ReadWindow
+from sirfarm.recipe.parts.anatomy import ReadLabelMaps, ReadPictures
+from sirfarm.recipe.parts.files import ReadScattererFiles
+from sirfarm.recipe.pulses import ReadWaveforms
+from sirfarm.recipe.sequences import ReadElements
 from sirfarm.recipe.shapes import CadPath, FixedArray
 from sirfarm.recipe.values import SPAN_COUNT, Limits
 
@@ -79,22 +79,22 @@ def _fixed_array(reader: FixedArray, definitions: Definitions) -> Form:
 
 
 @_form.register
-def _elements(reader: _ReadElements, definitions: Definitions) -> Form:
+def _elements(reader: ReadElements, definitions: Definitions) -> Form:
     return _undrawn(reader, _span(_number(reader.limits)))
 
 
 @_form.register
-def _window(reader: _ReadWindow, definitions: Definitions) -> Form:
+def _window(reader: ReadWindow, definitions: Definitions) -> Form:
     return choices(WINDOWS)
 
 
 @_form.register
-def _path(reader: CadPath | _ReadWaveforms, definitions: Definitions) -> Form:
+def _path(reader: CadPath | ReadWaveforms, definitions: Definitions) -> Form:
     return Form(TEXT, "a path")
 
 
 @_form.register
-def _paths(reader: _ReadScattererFiles | _ReadPictures | _ReadLabelMaps, definitions: Definitions) -> Form:
+def _paths(reader: ReadScattererFiles | ReadPictures | ReadLabelMaps, definitions: Definitions) -> Form:
     choice = closed({"choice": _list(TEXT, None)}, "choice")
     return Form({"anyOf": [TEXT, choice]}, "a path, or a `choice` of paths", drawn=True)
 

@@ -144,13 +144,13 @@ class DrawnOrFile(Drawn):
         return Value(word, Constant(numbers), raw, digest(numbers))
 
 
-class _ReadWindow(Reader):
+class ReadWindow(Reader):
     def read(self, raw: Any, word: str, folder: Path) -> str:
         if not isinstance(raw, str) or raw not in WINDOWS:
             raise Refusal(f"is {shown(raw)}, not a known window. {suggestion(str(raw), WINDOWS)}")
         return raw
 
 
-Window = Annotated[str, _ReadWindow()]
+Window = Annotated[str, ReadWindow()]
 COORDINATE = Limits(-1000, 1000)
 SOUND_SPEED = Limits(100, 20_000)

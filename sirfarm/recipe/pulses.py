@@ -36,7 +36,7 @@ class Extreme(Draws):
         return np.asarray(value.high if (value.name in _LENGTHENING) == self.longest else value.low)[None]
 
 
-class _ReadResponse(Reader):
+class ReadResponse(Reader):
     def read(self, raw: Any, word: str, folder: Path) -> Table:
         table = OneOf(PulseTable).read(raw, word, folder)
         assert isinstance(table, PulseTable)
@@ -50,8 +50,8 @@ class PulseTable(Table):
     electrical: ClassVar[bool] = False  # whether it is no pulse until it has passed a transducer
 
     kind: str
-    transmit_response: Annotated[Any, _ReadResponse()] = key("the transducer's response on transmit", None)
-    receive_response: Annotated[Any, _ReadResponse()] = key("the transducer's response on receive", None)
+    transmit_response: Annotated[Any, ReadResponse()] = key("the transducer's response on transmit", None)
+    receive_response: Annotated[Any, ReadResponse()] = key("the transducer's response on receive", None)
 
     @abstractmethod
     def excite(self, draws: Draws, responses: list[Pulse]) -> Pulse:
@@ -121,7 +121,7 @@ class Waveforms(Value):
     clock: Clock | None  # if the file has times beside its samples
 
 
-class _ReadWaveforms(Reader):
+class ReadWaveforms(Reader):
     def read(self, raw: Any, word: str, folder: Path) -> Waveforms:
         if not isinstance(raw, str):
             raise Refusal(f"is {shown(raw)}, but must be the path of a .npy, .mat or .csv file, in quotes.")
@@ -133,7 +133,7 @@ class Sampled(PulseTable):
     """Waveforms from a file."""
 
     kind: Literal["sampled"]
-    path: Annotated[Waveforms, _ReadWaveforms()] = key("a .npy, .mat or .csv file of samples")
+    path: Annotated[Waveforms, ReadWaveforms()] = key("a .npy, .mat or .csv file of samples")
     sampling_frequency_mhz: Annotated[float, Fixed(Limits(0.05, 100_000))] = key("the rate of the samples")
 
     @model_validator(mode="after")

@@ -29,7 +29,7 @@ _POINTS = Drawn(COORDINATE, ((None, 3),), "a list of points, such as [[0, 0, 20]
 _LENGTH = Drawn(Limits(0.01, 1000), *_EACH)
 
 
-class _ReadElements(Drawn):
+class ReadElements(Drawn):
     def read(self, raw: Any, word: str, folder: Path) -> Value:
         if isinstance(raw, dict) and set(raw) == {"from", "to"} and all(type(n) is int for n in raw.values()):
             raw = raw | {"count": abs(raw["to"] - raw["from"]) + 1}
@@ -43,7 +43,7 @@ class _ReadElements(Drawn):
 
 _Elements = Annotated[
     Value | None,
-    _ReadElements(Limits(0, 16_383, whole=True), ((), (None,)), "a list of elements, or { from, to }"),
+    ReadElements(Limits(0, 16_383, whole=True), ((), (None,)), "a list of elements, or { from, to }"),
 ]
 
 

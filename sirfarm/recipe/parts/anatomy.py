@@ -33,12 +33,12 @@ _DEFAULT_AXES = {  # by the number of axes, and whether the file is NIfTI
 }
 
 
-class _ReadPictures(Reader):
+class ReadPictures(Reader):
     def read(self, raw: Any, word: str, folder: Path) -> Collection[float]:
         return PICTURES.collect(raw, word, folder)
 
 
-class _ReadLabelMaps(Reader):
+class ReadLabelMaps(Reader):
     def read(self, raw: Any, word: str, folder: Path) -> Collection[MapSummary]:
         return LABEL_MAPS.collect(raw, word, folder)
 
@@ -76,7 +76,7 @@ class Picture(_Placed):
     """A picture in the imaging plane, whose shades scale the scatterers of the parts before it."""
 
     kind: Literal["picture"]
-    path: Annotated[Collection, _ReadPictures()] = key(
+    path: Annotated[Collection, ReadPictures()] = key(
         "a picture, or a folder or choice of pictures from which each sample draws one"
     )
     echogenicity_db: Annotated[
@@ -142,7 +142,7 @@ class LabelMap(_Placed):
     """Tissues from a 2-D or 3-D map of labels, which scale the scatterers of the parts before them."""
 
     kind: Literal["label-map"]
-    path: Annotated[Collection, _ReadLabelMaps()] = key(
+    path: Annotated[Collection, ReadLabelMaps()] = key(
         "a .npy or NIfTI file, or a folder or choice of them from which each sample draws one"
     )
     tissues: Annotated[Tissues, ReadTissues()] = key(

@@ -26,7 +26,7 @@ class ScattererFiles(Value):
     files: tuple[tuple[str, np.ndarray], ...]
 
 
-class _ReadScattererFiles(Reader):
+class ReadScattererFiles(Reader):
     def read(self, raw: Any, word: str, folder: Path) -> ScattererFiles:
         files = tuple((name, read_scatterers(folder, name)) for name in chosen_names(raw))
         law = Integers(0, len(files) - 1) if len(files) > 1 else Constant(np.array(0.0))
@@ -37,7 +37,7 @@ class File(PartTable):
     """Scatterers from a file, as given."""
 
     kind: Literal["file"]
-    path: Annotated[ScattererFiles, _ReadScattererFiles()] = key("a .npy, .csv or Field II .mat file")
+    path: Annotated[ScattererFiles, ReadScattererFiles()] = key("a .npy, .csv or Field II .mat file")
 
     def survey(self, setting: Setting) -> Extent:
         with under("path"):
