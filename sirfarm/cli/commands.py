@@ -109,7 +109,7 @@ def plan(recipe: str, samples: int | None, seed: int | None, as_json: bool) -> N
 @click.option("--frame", type=int, default=None, metavar="F", help="Counted from 0. Default: the middle one.")
 def preview(source: str, output: str, sample: int, frame: int | None) -> None:
     """Draw one sample: its phantom, channel data, B-mode and labels."""
-    from sirfarm.farm.preview import write_preview
+    from sirfarm.preview.run import write_preview
 
     write_preview(source, output, sample=sample, frame=frame)
     click.echo(f"Wrote {output}")

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from sirfarm.data.arrays import Json, SampleArray
+from sirfarm.data.instruments import stored_pulse
 from sirfarm.data.sample import Sample, SampleReader
-from sirfarm.farm.instruments import stored_pulse
 from sirfarm.imaging.waves import Wave, fit_wave
 from sirfarm.model.checks import Array
 from sirfarm.model.pulse import Pulse

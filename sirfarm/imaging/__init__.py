@@ -1,1 +1,1 @@
-"""Pictures from RF: the beamformer, and the sheet of a preview."""
+"""Images from RF: the beamformer."""

@@ -13,8 +13,8 @@ from sirfarm.cli import main
 from sirfarm.data.sample import read_sample
 from sirfarm.data.writer import open_store
 from sirfarm.farm.plan import Block, load_plan
-from sirfarm.farm.preview import Preview, write_thumbnail
 from sirfarm.farm.tasks import run_block
+from sirfarm.preview.run import Preview, write_thumbnail
 from tests.recipe.documents import changed, to_toml
 
 POINT = [1.2, 0, 8]

@@ -22,7 +22,7 @@ from sirfarm.data.inspection import describe_store
 from sirfarm.data.locations import storage_at
 from sirfarm.data.storage import StorageError
 from sirfarm.errors import InputError, RunError
-from sirfarm.farm.preview import Preview
+from sirfarm.preview.run import Preview
 from tests.s3 import KEY, SECRET, s3, s3_server  # noqa: F401
 from tests.stores import TINY, counting_sample, digests, fill
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-MM = 1e3  # in a metre
+_MM_PER_METRE = 1e3
 DYNAMIC_RANGE = 60.0  # dB
 
 Ends = tuple[float, float]
@@ -100,7 +100,10 @@ def point_panel(title: str, rows: np.ndarray, view: Mapping[str, Ends], across: 
     """Targets (x, y, z) as rings, or scatterers (x, y, z, amplitude) as dots, seen along the third axis."""
     places = projected(rows, across)
     sides = [
-        (places[:, n].min(initial=view[name][0] * MM), places[:, n].max(initial=view[name][1] * MM))
+        (
+            places[:, n].min(initial=view[name][0] * _MM_PER_METRE),
+            places[:, n].max(initial=view[name][1] * _MM_PER_METRE),
+        )
         for n, name in enumerate((across, "z"))
     ]
     panel = Panel(title, (f"{across} (mm)", "z (mm)"), sides[0], sides[1])
@@ -112,12 +115,12 @@ def point_panel(title: str, rows: np.ndarray, view: Mapping[str, Ends], across: 
 
 
 def projected(points: np.ndarray, across: str) -> np.ndarray:
-    return points[:, ["xyz".index(across), 2]] * MM
+    return points[:, ["xyz".index(across), 2]] * _MM_PER_METRE
 
 
 def cut_note(axis: str, place: float) -> str:
     """The second line of a title."""
-    return f"\n{axis} = {round(place * MM, 2) + 0.0:g} mm"
+    return f"\n{axis} = {round(place * _MM_PER_METRE, 2) + 0.0:g} mm"
 
 
 def _cuts(values: np.ndarray, axes: Axes) -> list[tuple[str, np.ndarray, Axes]]:
@@ -134,7 +137,9 @@ def _cuts(values: np.ndarray, axes: Axes) -> list[tuple[str, np.ndarray, Axes]]:
 def _plane(title: str, image: np.ndarray, axes: Axes, scale: Scale) -> Panel:
     down, across = axes
     labels = f"{across} (mm)", f"{down} (mm)"
-    return Panel(title, labels, _edges(axes[across] * MM), _edges(axes[down] * MM), scale, image)
+    return Panel(
+        title, labels, _edges(axes[across] * _MM_PER_METRE), _edges(axes[down] * _MM_PER_METRE), scale, image
+    )
 
 
 def _edges(centers: np.ndarray) -> Ends:
@@ -144,7 +149,7 @@ def _edges(centers: np.ndarray) -> Ends:
 
 def _arrows(vectors: np.ndarray, axes: Axes) -> np.ndarray:
     """The longest vector in each cell of a coarse grid, so that none misses a thin vessel."""
-    down, across = (centers * MM for centers in axes.values())
+    down, across = (centers * _MM_PER_METRE for centers in axes.values())
     spacing = max(np.ptp(down), np.ptp(across)) / (_ARROWS - 1e-6) or 1.0
     vectors = np.nan_to_num(vectors[..., ["xyz".index(name) for name in reversed(list(axes))]]).reshape(-1, 2)
     places = np.stack(np.meshgrid(across, down), axis=-1).reshape(-1, 2)

@@ -5,18 +5,18 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from sirfarm.data.instruments import stored_probe, stored_pulse, stored_transmits
 from sirfarm.data.locations import storage_at
 from sirfarm.data.sample import Sample, choose_frame, read_sample, require_among
 from sirfarm.errors import InputError, RunError
-from sirfarm.farm import panels
-from sirfarm.farm.instruments import stored_probe, stored_pulse, stored_transmits
 from sirfarm.farm.plan import load_plan
 from sirfarm.farm.tasks import make_sample
 from sirfarm.farm.threads import one_thread
-from sirfarm.imaging.sheet import draw_sheet, draw_thumbnail
-from sirfarm.imaging.sheet_panels import Panel
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
+from sirfarm.preview import panels
+from sirfarm.preview.sheet import draw_sheet, draw_thumbnail
+from sirfarm.preview.sheet_panels import Panel
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.schema import SAMPLES
 

@@ -15,7 +15,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from sirfarm.imaging.sheet_panels import Panel, Scale
+from sirfarm.preview.sheet_panels import Panel, Scale
 
 _INK, _FAINT, _GROUND, _RING = "#1c2330", "#5d6675", "#14171f", "#ffb000"
 _STYLE = {

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.signal import hilbert
 
 from sirfarm.data.sample import Sample
-from sirfarm.imaging import sheet_panels as show
 from sirfarm.imaging.beamformer import beamform
-from sirfarm.imaging.sheet_panels import Axes, Ends, Panel
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
 from sirfarm.phantom.sector import Sector, natural_fan
+from sirfarm.preview import sheet_panels as show
+from sirfarm.preview.sheet_panels import Axes, Ends, Panel
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.units import MM
 

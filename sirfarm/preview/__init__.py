@@ -1,0 +1,1 @@
+"""The picture of one sample that `sirfarm preview` draws."""
