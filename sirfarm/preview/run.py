@@ -15,7 +15,7 @@ from sirfarm.farm.threads import one_thread
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.preview import panels
-from sirfarm.preview.sheet import draw_sheet, draw_thumbnail
+from sirfarm.preview.sheet import draw_sheet
 from sirfarm.preview.sheet_panels import Panel
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.schema import SAMPLES
@@ -88,12 +88,6 @@ class Preview:
         title = self.name.encode(errors="replace").decode()  # a file's name need not be valid Unicode
         return draw_sheet(title, self._subtitle(), shown, file_format)
 
-    def thumbnail(self, height: int, file_format: str = "png") -> bytes:
-        """The first sequence's B-mode, beside the first label that is no image, or else the phantom."""
-        labels = (name for name, keys in self.sample.recipe["labels"].items() if keys["kind"] != "image")
-        truth = self.label(name) if (name := next(labels, None)) else self.phantom()
-        return draw_thumbnail([self.b_mode(next(iter(self.pulses)))[0], *truth[:1]], height, file_format)
-
     def _subtitle(self) -> str:
         sample, elements = self.sample, len(self.probe)
         facts = [f"sample {sample.index}"]
@@ -113,14 +107,6 @@ def write_preview(source: Location, picture: Location, *, sample: int = 0, frame
     """Write the sheet of a recipe's or a store's sample."""
     file_format = _check_picture(picture)
     _write(picture, Preview.of(source, sample, frame).sheet(file_format))
-
-
-def write_thumbnail(
-    source: Location, picture: Location, *, sample: int = 0, frame: int | None = None, height: int = 180
-) -> None:
-    """Write a small picture with no text, `height` pixels high: a B-mode beside its ground truth."""
-    file_format = _check_picture(picture)
-    _write(picture, Preview.of(source, sample, frame).thumbnail(height, file_format))
 
 
 def _check_picture(picture: Location) -> str:

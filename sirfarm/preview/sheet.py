@@ -61,19 +61,6 @@ def draw_sheet(title: str, subtitle: str, panels: Sequence[Panel], file_format: 
         return _file(figure, file_format)
 
 
-def draw_thumbnail(panels: Sequence[Panel], height: int, file_format: str) -> bytes:
-    """The file of the bare panels side by side, `height` pixels high."""
-    high, gap = height / _DPI, 4 / _DPI
-    widths = [high * float(np.clip(_aspect(panel), 0.25, 2.5)) for panel in panels]
-    with _styled():
-        figure = Figure((sum(widths) + gap * (len(panels) - 1), high))
-        for number, panel in enumerate(panels):
-            axes = _place(figure, sum(widths[:number]) + gap * number, 0, widths[number], high)
-            _plot(axes, panel)
-            axes.set(xticks=[], yticks=[])
-        return _file(figure, file_format)
-
-
 @contextmanager
 def _styled() -> Iterator[None]:
     """Our look, whatever the user's matplotlibrc says."""

@@ -1,5 +1,6 @@
 """What the schema is built from: tables, tables with a `kind`, and the types of their keys."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, get_args
@@ -62,11 +63,11 @@ def kinds(family: type[Table]) -> dict[str, type[Table]]:
     return found
 
 
-class Reader:
+class Reader(ABC):
     """An annotation that reads a key's raw TOML value in place of pydantic's own rules."""
 
-    def read(self, raw: Any, word: str, folder: Path) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def read(self, raw: Any, word: str, folder: Path) -> Any: ...
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
         return core_schema.with_info_plain_validator_function(self._validate)

@@ -14,7 +14,7 @@ from sirfarm.data.sample import read_sample
 from sirfarm.data.writer import open_store
 from sirfarm.farm.plan import Block, load_plan
 from sirfarm.farm.tasks import run_block
-from sirfarm.preview.run import Preview, write_thumbnail
+from sirfarm.preview.run import Preview
 from tests.recipe.documents import changed, to_toml
 
 POINT = [1.2, 0, 8]
@@ -148,10 +148,10 @@ def test_a_store_is_drawn_without_its_input_files_or_function():
     assert not Path("ran").exists()
 
 
-def test_a_phantom_with_no_box_has_a_thumbnail():
+def test_a_phantom_with_no_box_has_a_sheet():
     name = write({"phantom": {"parts": [{"kind": "points", "positions_mm": [POINT]}]}, "labels": None})
-    write_thumbnail(name, "small.jpg", height=90)
-    assert Image.open("small.jpg").height == 90
+    assert run(name, "-o", "a.jpg").exit_code == 0
+    assert Image.open("a.jpg").format == "JPEG"
 
 
 def test_a_sample_is_read_as_zarr_reads_it():

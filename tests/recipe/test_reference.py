@@ -107,11 +107,15 @@ def test_what_is_refused_is_invalid(validator, refusal, changes):
 
 
 def test_a_reader_that_is_not_described_takes_anything():
+    class Plain(Reader):
+        def read(self, raw, word, folder):
+            return raw
+
     class Named(Drawn):
         def read(self, raw, word, folder):
             return raw
 
-    assert form_of(Annotated[str, Reader()], {}).schema == {}
+    assert form_of(Annotated[str, Plain()], {}).schema == {}
     assert form_of(Annotated[str, Named(Limits(0, 3))], {}) == ({}, "0 to 3", True)
 
 
