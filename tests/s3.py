@@ -97,10 +97,12 @@ class Bucket:
     def url(self, store="out.zarr"):
         return f"s3://{self.name}/{store}"
 
-    def contents(self, store="out.zarr"):
+    def keys(self, store="out.zarr"):
         pages = self.client.get_paginator("list_objects_v2").paginate(Bucket=self.name, Prefix=f"{store}/")
-        keys = [entry["Key"] for page in pages for entry in page.get("Contents", ())]
-        read = self.client.get_object
+        return [entry["Key"] for page in pages for entry in page.get("Contents", ())]
+
+    def contents(self, store="out.zarr"):
+        keys, read = self.keys(store), self.client.get_object
         return {key[len(store) + 1 :]: read(Bucket=self.name, Key=key)["Body"].read() for key in keys}
 
     def digests(self, store="out.zarr"):

@@ -61,7 +61,7 @@ def heartbeat(run: str, renew: Callable[[bytes], None]) -> Iterator[None]:
         for number in count(1):
             if ended.wait(BEAT_SECONDS):
                 return
-            with suppress(OSError, RunError):
+            with suppress(OSError, InputError, RunError):
                 renew(lease(run, number))
 
     thread = threading.Thread(target=beat, name="sirfarm-lease", daemon=True)

@@ -13,6 +13,7 @@ from pathlib import Path
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
 from distributed.utils import silence_logging_cmgr
 
@@ -62,7 +63,7 @@ def start_workers(processes: WorkerProcesses, plan: Plan, asked: int | None, tas
 
 
 class _Silence:
-    """Dask's logs are off while any local cluster runs. Those of two streams can end in either order."""
+    """Dask's logs are off while any scheduler of ours runs. Those of two streams can end in either order."""
 
     def __init__(self) -> None:
         self._lock, self._held, self._clusters = threading.Lock(), ExitStack(), 0
@@ -71,6 +72,9 @@ class _Silence:
         with self._lock:
             if not self._clusters:
                 self._held.enter_context(silence_logging_cmgr(logging.CRITICAL))
+                for logger in map(logging.getLogger, ("asyncio", "tornado.application")):
+                    logger.addFilter(_is_not_a_lost_worker)
+                    self._held.callback(logger.removeFilter, _is_not_a_lost_worker)
             self._clusters += 1
 
     def __exit__(self, *_: object) -> None:
@@ -80,7 +84,12 @@ class _Silence:
                 self._held.close()
 
 
-_SILENCE = _Silence()
+SILENCE = _Silence()
+
+
+def _is_not_a_lost_worker(record: logging.LogRecord) -> bool:
+    """When two workers die during one broadcast, Dask leaves the second error for the event loop to log."""
+    return not (record.exc_info and isinstance(record.exc_info[1], CommClosedError))
 
 
 def _local_cluster() -> LocalCluster:
@@ -100,7 +109,7 @@ def _local_cluster() -> LocalCluster:
 @contextmanager
 def local_client(processes: WorkerProcesses) -> Iterator[Client]:
     """A scheduler in this process, on loopback, which the processes join as they become ready."""
-    with _SILENCE, _local_cluster() as cluster:
+    with SILENCE, _local_cluster() as cluster:
         processes.connect(cluster.scheduler_address)
         client = Client(cluster, set_as_default=False)
         try:

@@ -1,6 +1,5 @@
 """A Dask cluster for one run: a scheduler in this process, and workers in the jobs of a batch queue."""
 
-import logging
 import os
 import socket
 import tempfile
@@ -14,7 +13,7 @@ from distributed import Client, LocalCluster, Security
 from distributed.utils import get_ip_interface
 
 from sirfarm.errors import InputError
-from sirfarm.farm.cluster import LOCAL_SETTINGS, LOOPBACK
+from sirfarm.farm.cluster import LOCAL_SETTINGS, LOOPBACK, SILENCE
 from sirfarm.farm.cluster_file import load_cluster
 from sirfarm.farm.fleet import Fleet, Roll
 from sirfarm.farm.node import shared_keys
@@ -69,6 +68,7 @@ class Launcher:
     def _scheduler(self, security: Security) -> Iterator[LocalCluster]:
         dashboard = self._cluster.dashboard_port is not None
         with (
+            SILENCE,
             dask.config.set({k: v for k, v in _SETTINGS.items() if not (dashboard and "http" in k)}),
             LocalCluster(
                 n_workers=0,
@@ -78,7 +78,7 @@ class Launcher:
                 scheduler_port=self._cluster.port,
                 dashboard_address=f"{LOOPBACK}:{self._cluster.dashboard_port or 0}",
                 scheduler_kwargs={"dashboard": dashboard},
-                silence_logs=logging.CRITICAL,
+                silence_logs=False,
             ) as cluster,
         ):
             if not dashboard:

@@ -222,7 +222,7 @@ def test_the_command_survives_a_kill_and_errors_that_come_and_go(tiny, tiny_file
 
         s3.proxy.fault = kill
     assert client.returncode == -9
-    assert any(".locks" in key for key in s3.contents())
+    assert any(".locks" in key for key in s3.keys())  # noqa: SIM118 - the bucket's, while a worker may linger
     s3.proxy.flaky(0.25)
     again = subprocess.run(command(*generate, s3.url()), capture_output=True, text=True)
     assert again.returncode == 0, again.stderr

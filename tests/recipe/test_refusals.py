@@ -105,7 +105,8 @@ def test_every_key_is_in_the_manual():
         return [table, *(member for child in table.__subclasses__() for member in family(child))]
 
     docs = Path(__file__).parents[2] / "docs"
-    manual = "".join((docs / page).read_text(encoding="utf-8") for page in ("recipe.md", "keys.md"))
+    pages = ("recipe.md", "keys.md", "clusters.md")
+    manual = "".join((docs / page).read_text(encoding="utf-8") for page in pages)
     words = {word for table in family(Table) for word in table.model_fields}
     assert [word for word in words if not any(f"{mark}{word}" in manual for mark in "`[.")] == []
 
