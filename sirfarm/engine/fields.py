@@ -14,7 +14,15 @@ from sirfarm.engine.excitation import SPLINE_SHARE, Excitation
 from sirfarm.engine.field_nodes import Choice, Counts
 from sirfarm.engine.radiation import MOST_TIME_SAMPLES, Firing, Radiation
 from sirfarm.errors import InputError
-from sirfarm.model.checks import Array, point_array, positive, real_array, within
+from sirfarm.model.checks import (
+    Array,
+    check_field_units,
+    point_array,
+    positive,
+    real_array,
+    warn_if_megahertz,
+    within,
+)
 from sirfarm.model.probe import Probe
 from sirfarm.model.setup import Conditions
 from sirfarm.model.surface import Surface
@@ -115,6 +123,7 @@ def beam_map(
     """The peak of the envelope of `pressure` at each point, in Pa. It keeps no signal in memory."""
     request = _Request(surface, points, **options)
     force = _excitation(velocity, sampling_frequency, "velocity", positive("density", density))
+    request.check_units(force.rate / 4)
     radiation, coefficients, _ = request.pulsed(force, None, derivative=True)
     peaks = np.empty(len(request.points))
     for which, _, spectra, size in radiation.spectra(coefficients):
@@ -136,6 +145,8 @@ def continuous_wave(
     """
     request = _Request(surface, points, **options)
     frequency, density = within("frequency", frequency, 1, 1e11, " Hz"), positive("density", density)
+    warn_if_megahertz("frequency", frequency)
+    request.check_units(frequency)
     firing, omega = request.firing, 2 * np.pi * frequency
     weights = firing.weights * np.exp(-1j * omega * firing.delays)
     request.firing = replace(firing, weights=weights, delays=np.zeros(len(weights)))
@@ -171,6 +182,10 @@ class _Request:
             raise InputError("nodes and tolerance both choose the nodes. Give only one of them.")
         self.default_tolerance = _EVEN_TOLERANCE if self._choice.family.order else _TOLERANCE
 
+    def check_units(self, frequency: float, *, signals: bool = False) -> None:
+        face, delays = self.firing.probe._face.bounds, self.firing.delays
+        check_field_units(face, self.points, delays, frequency, self.sound_speed, signals=signals)
+
     def radiation(
         self, band: Band, basis: Basis, dtype: type, rate: float, given_rate: float, *, dense: bool
     ) -> Radiation:
@@ -200,6 +215,7 @@ class _Request:
         return self.radiation(band, basis, dtype, factor * rate, rate, dense=dense), coefficients, factor
 
     def field(self, excitation: Excitation, basis: str | None, *, derivative: bool = False) -> Field:
+        self.check_units(excitation.rate / 4, signals=True)
         radiation, coefficients, factor = self.pulsed(excitation, basis, derivative=derivative)
         first, stop = (-(-time // factor) for time in radiation.span(coefficients))
         if len(self.points) * (stop - first) > MOST_VALUES:

@@ -16,7 +16,7 @@ from sirfarm.engine.margin import with_margin
 from sirfarm.engine.routes import STAGES, choose
 from sirfarm.engine.tiled import through_beams, through_pairs
 from sirfarm.errors import InputError
-from sirfarm.model.checks import Array, point_array, real_array
+from sirfarm.model.checks import Array, check_echo_units, point_array, real_array
 from sirfarm.model.face import bounding_box
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
@@ -66,6 +66,10 @@ def simulate(
     points, strengths = point_array("positions", positions), real_array("amplitudes", amplitudes)
     if strengths.shape not in ((), (len(points),)):
         raise InputError(f"amplitudes has shape {strengths.shape}, but there are {len(points)} positions.")
+    duration = None if time_samples is None else Recording(pulse, transmits, time_samples).time_samples / rate
+    check_echo_units(
+        probe._face.bounds, points, transmits._span, pulse.center_frequency, sound_speed, start, duration
+    )
     _check_clearance(probe, points, sound_speed / pulse.center_frequency)
     if time_samples is None:
         bounds = bounding_box(points) if len(points) else np.zeros((2, 3))

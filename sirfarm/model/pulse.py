@@ -239,7 +239,7 @@ def _numbers(**named: tuple[ArrayLike, float, float]) -> list[Array]:
                 f"{name} has shape {array.shape}, but must be (), (element,) or (transmit, element)."
             )
         for end in (array.min(), array.max()):
-            within(name, end, low, high)
+            within(name, end, low, high, {"cycles": "", "duration": " s"}.get(name, " Hz"))
         arrays.append(array)
     try:
         return list(np.broadcast_arrays(*arrays))

@@ -1,10 +1,21 @@
 """Transmit sequences: when each element fires, and how hard."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
-from sirfarm.model.checks import Array, frozen, point_array, positive, real_array
+from sirfarm.model.checks import (
+    IN_METRES,
+    LONG_DISTANCE,
+    Array,
+    check_delay_spread,
+    frozen,
+    point_array,
+    positive,
+    real_array,
+)
 from sirfarm.model.hadamard import hadamard_matrix, hadamard_order
 from sirfarm.model.probe import Probe
 from sirfarm.model.steering import Steering, direction, element_numbers
@@ -33,6 +44,7 @@ class Transmits:
             ) from None
         if np.isnan(weights).any():
             raise InputError("apodization holds a NaN. Silence an element with a 0, or with a NaN delay.")
+        check_delay_spread(np.where(weights != 0, self.delays, np.nan))
         self.apodization = frozen(weights)
         self.receivers = frozen(element_numbers("receivers", receivers, self.delays.shape[1]))
         self._geometry: dict[str, Array] = {}  # of each transmit's wave, by its name in a store
@@ -167,6 +179,10 @@ class Transmits:
         widths = None if aperture is None else real_array("aperture", aperture).reshape(-1)
         if widths is not None and len(widths) not in (1, len(points)):
             raise InputError(f"aperture has {len(widths)} values, but there are {len(points)} transmits.")
+        longest = max(LONG_DISTANCE, 10 * abs(steering.centers).max())
+        for name, lengths in (("A focus or source lies at", points), ("The aperture is", widths)):
+            if lengths is not None and abs(lengths).max() > longest:
+                warnings.warn(f"{name} {abs(lengths).max():.3g} m. {IN_METRES}", stacklevel=3)
         if places is None:
             under = np.clip(steering.project(points)[:, :2], *steering.ends)
             places = np.broadcast_to(steering.ends.mean(0), under.shape) if widths is None else under
