@@ -1,12 +1,18 @@
 """The distributions that a value may follow. All are bounded, so every sample can be checked in advance."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 NORMAL_CUTOFF = 4.0  # standard deviations
+NAMES = ("uniform", "log_uniform", "integers", "normal", "choice")
+
+
+def is_distribution(raw: Any) -> bool:
+    """Whether a raw TOML value is written as a distribution, such as { uniform = [1, 5] }."""
+    return isinstance(raw, dict) and len(raw) == 1 and next(iter(raw)) in NAMES
 
 
 class Distribution(Protocol):

@@ -2,17 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, ClassVar, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 from pydantic_core import core_schema
 
 from sirfarm.model.windows import WINDOWS
-from sirfarm.recipe.distributions import Constant
+from sirfarm.recipe.distributions import Constant, is_distribution
 from sirfarm.recipe.files import digest, read_matrix
-from sirfarm.recipe.refusals import Refusal, shown, suggestion, under
+from sirfarm.recipe.refusals import NOT_DRAWN, Refusal, shown, suggestion, under
 from sirfarm.recipe.units import split_unit
 from sirfarm.recipe.values import Limits, Value, parse_value
 
@@ -30,6 +31,8 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, raw: Any) -> Any:
+        if is_distribution(raw) and not raw.keys() & cls.model_fields.keys():
+            raise Refusal("cannot be drawn as a whole. Give a distribution to one of its keys.")
         if isinstance(raw, dict):
             for word in raw:
                 if word not in cls.model_fields:
@@ -66,15 +69,23 @@ def kinds(family: type[Table]) -> dict[str, type[Table]]:
 class Reader(ABC):
     """An annotation that reads a key's raw TOML value in place of pydantic's own rules."""
 
+    drawable: ClassVar[bool] = False  # whether `read` accepts some distribution
+
     @abstractmethod
     def read(self, raw: Any, word: str, folder: Path) -> Any: ...
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
-        return core_schema.with_info_plain_validator_function(self._validate)
+        # Before pydantic 2.12, ValidationInfo does not know the field's name.
+        return core_schema.with_info_plain_validator_function(partial(self._validate, handler.field_name))
 
-    def _validate(self, raw: Any, info: ValidationInfo) -> Any:
-        with under():
-            return self.read(raw, info.field_name or "", info.context or Path())
+    def _validate(self, word: str, raw: Any, info: ValidationInfo) -> Any:
+        try:
+            with under():
+                return self.read(raw, word, info.context or Path())
+        except Refusal as refusal:
+            if is_distribution(raw) and not self.drawable and "cannot be drawn" not in refusal.predicate:
+                raise Refusal(f"{NOT_DRAWN} Give one value.") from None
+            raise
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,8 @@ class OneOf(Reader):
         if "kind" not in raw:
             raise Refusal(f"is missing. Add one of: {', '.join(known)}.", "kind")
         kind = raw["kind"]
+        if is_distribution(kind):
+            raise Refusal(f"{NOT_DRAWN} Give one of: {', '.join(known)}.", "kind")
         if not isinstance(kind, str) or kind not in known:
             raise Refusal(f"is {shown(kind)}, not a known kind. {suggestion(str(kind), known)}", "kind")
         return known[kind].model_validate(raw, context=folder)
@@ -103,7 +116,7 @@ class Fixed(Reader):
 
     def read(self, raw: Any, word: str, folder: Path) -> float:
         if isinstance(raw, dict):
-            raise Refusal("cannot be drawn, because all samples of a dataset share it. Give one number.")
+            raise Refusal(f"{NOT_DRAWN} Give one number.")
         return self.limits.number(raw, word)
 
 
@@ -111,6 +124,7 @@ class Fixed(Reader):
 class Drawn(Reader):
     """A `Value` with one of `shapes`, in which None is any length. `form` puts them into words."""
 
+    drawable = True
     limits: Limits
     shapes: tuple[tuple[int | None, ...], ...] = ((),)
     form: str = "one number, or a distribution such as { uniform = [1, 5] }"

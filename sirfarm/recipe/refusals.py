@@ -8,8 +8,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from sirfarm.errors import InputError
+from sirfarm.recipe.distributions import is_distribution
 
 _MOST_SHOWN = 5
+NOT_DRAWN = "cannot be drawn, because all samples of a dataset share it."
 
 
 class Refusal(InputError):
@@ -66,6 +68,8 @@ def explain(error: ValidationError) -> list[str]:
         key = dotted(*fault["loc"])
         if isinstance(cause, Refusal):
             lines.append(f"{dotted(key, cause.key)} {cause.predicate}")
+        elif is_distribution(fault["input"]):
+            lines.append(f"{key} {NOT_DRAWN} Give one value.")
         elif fault["type"] in ("dict_type", "model_type"):
             lines.append(f"{key} is {shown(fault['input'])}, but must be a table. Write it under [{key}].")
         elif fault["type"] == "list_type":

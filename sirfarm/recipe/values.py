@@ -11,7 +11,6 @@ from sirfarm.recipe.refusals import Refusal, shown, suggestion, under
 from sirfarm.recipe.units import Unit, split_unit
 
 _RANGES = {"uniform": laws.Uniform, "log_uniform": laws.LogUniform, "integers": laws.Integers}
-_DISTRIBUTIONS = (*_RANGES, "normal", "choice")
 _SPAN_KEYS = ("from", "to", "count")
 _DEEPEST = 5
 
@@ -161,8 +160,8 @@ def _parse_distribution(raw: dict, key: str, limits: Limits, depth: int) -> tupl
         raise Refusal("must name exactly one distribution, as in { uniform = [1, 5] }.")
     ((name, arguments),) = raw.items()
     with under(name):
-        if name not in _DISTRIBUTIONS:
-            raise Refusal(f"is not a distribution. {suggestion(name, _DISTRIBUTIONS)}")
+        if name not in laws.NAMES:
+            raise Refusal(f"is not a distribution. {suggestion(name, laws.NAMES)}")
         if limits.whole and name not in ("integers", "choice"):
             raise Refusal("would give fractions. Use integers or choice for a whole number.")
         if name == "choice":

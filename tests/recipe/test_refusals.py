@@ -158,3 +158,25 @@ def test_a_mutated_recipe_draws_or_is_refused(tmp_path_factory, key, value):
         assert {name: array.shape for name, array in scene.parameters.items()} == {
             name: layout.shape for name, layout in recipe.parameters.items()
         }
+
+
+@pytest.mark.parametrize("law", [{"choice": [1, 2]}, {"uniform": [1, 2]}])
+@pytest.mark.parametrize(
+    "word",
+    [
+        "dataset.samples",
+        "dataset.output",
+        "probe",
+        "probe.kind",
+        "probe.elements",
+        "probe.baffle",
+        "pulse.kind",
+        "medium",
+        "acquisition.frames",
+        "acquisition.dtype",
+        "acquisition.noise",
+        "phantom.parts",
+    ],
+)
+def test_a_key_that_cannot_be_drawn_says_so(refusal, word, law):
+    assert f"{word} cannot be drawn" in refusal({word: law})

@@ -34,11 +34,15 @@ _DEFAULT_AXES = {  # by the number of axes, and whether the file is NIfTI
 
 
 class ReadPictures(Reader):
+    drawable = True
+
     def read(self, raw: Any, word: str, folder: Path) -> Collection[float]:
         return PICTURES.collect(raw, word, folder)
 
 
 class ReadLabelMaps(Reader):
+    drawable = True
+
     def read(self, raw: Any, word: str, folder: Path) -> Collection[MapSummary]:
         return LABEL_MAPS.collect(raw, word, folder)
 

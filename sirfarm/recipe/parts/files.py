@@ -27,6 +27,8 @@ class ScattererFiles(Value):
 
 
 class ReadScattererFiles(Reader):
+    drawable = True
+
     def read(self, raw: Any, word: str, folder: Path) -> ScattererFiles:
         files = tuple((name, read_scatterers(folder, name)) for name in chosen_names(raw))
         law = Integers(0, len(files) - 1) if len(files) > 1 else Constant(np.array(0.0))

@@ -58,6 +58,8 @@ class Argument(Value):
 
 
 class _ReadArguments(Reader):
+    drawable = True
+
     def read(self, raw: Any, word: str, folder: Path) -> dict[str, Argument]:
         if not isinstance(raw, dict):
             raise Refusal(f"is {shown(raw)}, but must be a table, such as {{ count = 5 }}.")
