@@ -180,6 +180,7 @@ def export(store: str, as_json: bool, **options: Any) -> None:
 @click.argument("name", required=False)
 def init(name: str | None) -> None:
     """List the bundled recipes, or copy one here as NAME.toml."""
+    from sirfarm.data.files import write_failure, write_whole
     from sirfarm.recipe.bundled import bundled_recipes
 
     recipes = bundled_recipes()
@@ -192,12 +193,11 @@ def init(name: str | None) -> None:
     target, content = Path(f"{name}.toml"), recipes[name].read_bytes()
     try:
         if not (target.is_file() and target.read_bytes() == content):
-            with target.open("xb") as file:
-                file.write(content)
+            write_whole(target, content, replace=False)
     except FileExistsError:
         raise InputError(f"{target} exists and differs from the bundled recipe. Rename it first.") from None
     except OSError as error:
-        raise InputError(f"{target} cannot be written: {error.strerror}. Try another folder.") from None
+        raise InputError(write_failure(target, error, "Try another folder.")) from None
     click.echo(f"Wrote {target}. Next: sirfarm generate {target}")
 
 

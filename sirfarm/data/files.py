@@ -190,6 +190,40 @@ class _StagedFile:
             raise
 
 
+def write_whole(path: Path, content: bytes, *, replace: bool) -> None:
+    """Write a user's file. A failed write leaves no partial file, and keeps the file that was there.
+
+    Raises:
+        FileExistsError: If the file exists and `replace` is false.
+    """
+    target = Path(os.path.realpath(path)) if replace else path  # a link keeps pointing to the file
+    if replace and target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
+        target.write_bytes(content)
+        return
+    written = target.with_name(f".{uuid.uuid4().hex}.part") if replace else target
+    file = written.open("xb")
+    try:
+        with file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if replace:
+            with suppress(OSError):
+                shutil.copymode(target, written)
+            written.replace(target)
+    except BaseException:
+        written.unlink(missing_ok=True)
+        raise
+
+
+def write_failure(path: object, error: Exception, otherwise: str) -> str:
+    """The message for a failed write. `otherwise` is the cure, unless the cause is a lack of space."""
+    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    cure = "Free some space, or raise the quota." if full else otherwise
+    cause = getattr(error, "strerror", None) or str(error).rstrip(".")
+    return f"{path} cannot be written: {cause}. {cure}"
+
+
 def sync_folder(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:

@@ -11,17 +11,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from sirfarm.data.arrays import FixedArray, Json, group_metadata
+from sirfarm.data.files import write_failure
 from sirfarm.data.layout import GROUPS, Layout, extended_root, fixed_arrays, new_root, nodes_of, samples_of
 from sirfarm.data.ledger import Ledger, read_done
 from sirfarm.data.locations import Location, storage_at
 from sirfarm.data.root import METADATA, REMOVED, read_root, stored_layout
 from sirfarm.data.shards import encode_chunk
 from sirfarm.data.storage import HOME, Folder, Storage, StorageError, is_claim
-from sirfarm.errors import InputError
+from sirfarm.errors import InputError, RunError
 from sirfarm.recipe.recipe import Recipe
 from sirfarm.wording import format_bytes
 
 _MOST_KEYS_SHOWN = 12
+RESUME = "What is done is kept, and the same command resumes."
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,11 @@ def open_store(
             with suppress(OSError, StorageError):  # the error in flight is the cause, and says more
                 ledger.flush()
             raise
-        ledger.flush()
+        try:
+            ledger.flush()
+        except OSError as error:
+            failure = write_failure(storage, error, "Check the storage and its permissions.")
+            raise RunError(f"{failure} {RESUME}") from error
 
 
 def _resumable_root(storage: Storage, recipe: Recipe, layout: Layout, overwrite: bool) -> Json | None:

@@ -16,8 +16,9 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
+from sirfarm.data.files import write_failure
 from sirfarm.data.storage import StorageError
-from sirfarm.data.writer import OpenStore
+from sirfarm.data.writer import RESUME, OpenStore
 from sirfarm.errors import RunError
 from sirfarm.farm.jobs import Job, WorkerError, block_task, region_task, sum_task
 from sirfarm.farm.plan import Block, BlockResult, Plan, block_of, missing_blocks
@@ -33,7 +34,6 @@ _RETRY_SECONDS = 0.5
 _REGISTRATIONS = 5
 _MOST_UNFLUSHED = 4096  # samples, so that a slow disk does not swell the client
 _DEATHS_TO_BLAME = 8
-_RESUME = "What is done is kept, and the same command resumes."
 
 Deaths = dict[Block, int]  # the blocks that Dask gave up on, and how many workers died with each
 
@@ -76,6 +76,7 @@ class Dispatcher:
                 suspects += (block.make[0] for block in self._drain(singles))
             for index in suspects:
                 self._judge(index)
+        self._persist(self._store.ledger.flush)
 
     def _singles(self, indices: Iterable[int]) -> list[Block]:
         """A block for each sample by itself, which keeps all that is stored of its neighbours."""
@@ -220,7 +221,7 @@ class Dispatcher:
         if isinstance(error, RunError):
             raise error
         if isinstance(error, CancelledError | asyncio.CancelledError) or self._client.status != "running":
-            raise RunError(f"The scheduler was lost, or it cancelled the work. {_RESUME}") from error
+            raise RunError(f"The scheduler was lost, or it cancelled the work. {RESUME}") from error
         if isinstance(error, WorkerError):
             worker, cause = error.args
         else:
@@ -231,7 +232,7 @@ class Dispatcher:
             self._store.folder.require_held()
             raise RunError(
                 f"{who} could not write sample {block.make[0]} of {self._store.folder.root}: "
-                f"{cause.rstrip('.')}. No other try succeeded. {_RESUME}"
+                f"{cause.rstrip('.')}. No other try succeeded. {RESUME}"
             ) from error
         self._progress.note(f"{who} met an error, and its work is tried again: {cause}", topic=who)
 
@@ -247,8 +248,10 @@ class Dispatcher:
             except (OSError, StorageError) as error:
                 self._own_errors.add()
                 if self._own_errors.last():
-                    root = self._store.folder.root
-                    raise RunError(f"{root} cannot be written: {error}. {_RESUME}") from error
+                    failure = write_failure(
+                        self._store.folder.root, error, "Check the storage and its permissions."
+                    )
+                    raise RunError(f"{failure} {RESUME}") from error
                 self._progress.note(f"Writing failed, and is tried again: {error}", topic="writing")
                 time.sleep(_RETRY_SECONDS)
             else:
@@ -286,4 +289,4 @@ def _needing_scheduler() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        raise RunError(f"The scheduler was lost ({error}). {_RESUME}") from error
+        raise RunError(f"The scheduler was lost ({error}). {RESUME}") from error

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from sirfarm.data.files import write_failure, write_whole
 from sirfarm.data.instruments import stored_probe, stored_pulse, stored_transmits
 from sirfarm.data.locations import storage_at
 from sirfarm.data.sample import Sample, choose_frame, read_sample, require_among
@@ -123,6 +124,6 @@ def _check_picture(picture: Location) -> str:
 
 def _write(picture: Location, content: bytes) -> None:
     try:
-        Path(picture).write_bytes(content)
+        write_whole(Path(picture), content, replace=True)
     except OSError as error:
-        raise InputError(f"{picture} cannot be written: {error.strerror}. Try another name.") from None
+        raise InputError(write_failure(picture, error, "Try another name.")) from None

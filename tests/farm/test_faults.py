@@ -105,7 +105,7 @@ def test_a_worker_that_cannot_write_does_not_end_the_run(finish, before_each_blo
 
 
 def test_errors_that_pass_are_outlasted_by_a_lone_worker_and_the_client(
-    finish, before_each_block, monkeypatch
+    finish, before_each_block, monkeypatch, capfd
 ):
     def fail_twice(calls):
         if next(calls) < 2:
@@ -116,6 +116,25 @@ def test_errors_that_pass_are_outlasted_by_a_lone_worker_and_the_client(
     monkeypatch.setattr(
         Ledger, "_update", lambda *given: (given[2] and fail_twice(updates)) or update(*given)
     )
+    finish()
+    assert next(blocks) > 2 and next(updates) > 2  # each failed twice, and was then tried again
+    notes = capfd.readouterr().err
+    assert "its work is tried again: [Errno 5]" in notes
+    assert "Writing failed, and is tried again: [Errno 5]" in notes
+
+
+def test_a_disk_that_is_full_at_the_last_flush_is_named_and_the_run_resumes(
+    finish, client, tiny_file, tmp_path, monkeypatch
+):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Ledger, "flush_if_due", lambda _: None)
+        patch.setattr(Ledger, "flush", full)
+        with pytest.raises(sirfarm.RunError, match=r"No space left.*Free some space.*resumes") as caught:
+            sirfarm.generate(tiny_file, tmp_path / "b", client=client)
+    assert str(tmp_path / "b") in str(caught.value)
     finish()
 
 
