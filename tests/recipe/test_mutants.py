@@ -5,7 +5,11 @@ from tests.recipe.mutants import ORIGINALS, is_planned, mutant
 
 @pytest.mark.parametrize("original", range(len(ORIGINALS)))
 def test_a_mutated_bundled_recipe_is_planned_or_refused(tmp_path, original):
-    for seed in range(original, 8 * len(ORIGINALS), len(ORIGINALS)):
-        path = tmp_path / f"mutant-{seed}.toml"
+    """Mutants are tried until there are eight, of which some are planned and some refused."""
+    path, outcomes = tmp_path / "mutant.toml", []
+    for seed in range(original, 40 * len(ORIGINALS), len(ORIGINALS)):
         path.write_text(mutant(seed), encoding="utf-8")
-        is_planned(path)
+        outcomes.append(is_planned(path))
+        if len(outcomes) >= 8 and len(set(outcomes)) == 2:
+            break
+    assert set(outcomes) == {True, False}
