@@ -1,16 +1,22 @@
 # Every target makes .venv itself. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --editable
+# Python compiles and caches only the modules that are imported, which is quicker than compiling them all.
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint
+.PHONY: demo test test-extra lint
 
 demo: .venv/installed
 	$(BIN)/sirfarm generate recipes/quickstart.toml
 	$(BIN)/sirfarm info quickstart.zarr
 
-test: .venv/tools
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+test: .venv/test-tools
+	$(PYTEST) -m 'not extra and not gpu'
+
+test-extra: .venv/tools
+	$(PYTEST) -m 'extra and not gpu'
 
 lint: .venv/tools
 	$(BIN)/ruff check .
@@ -18,12 +24,17 @@ lint: .venv/tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-.venv/installed: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
 	$(INSTALL) .
 	touch $@
 
-.venv/tools: pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(INSTALL) '.[dev]'
+.venv/test-tools: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[test]'
 	touch $@ .venv/installed
+
+.venv/tools: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[dev]'
+	touch $@ .venv/test-tools .venv/installed

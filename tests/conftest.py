@@ -1,7 +1,19 @@
+from pathlib import Path
+
 import pytest
 
 from sirfarm.recipe import load_recipe
 from tests.stores import TINY
+
+# All the tests here need more than `make test` installs. Single tests elsewhere carry the marker themselves.
+EXTRA = [
+    Path(__file__).parent / name for name in ("deploy", "gpu", "export/test_peers.py", "launch/test_slurm.py")
+]
+
+
+def pytest_itemcollected(item):
+    if any(item.path.is_relative_to(path) for path in EXTRA):
+        item.add_marker(pytest.mark.extra)
 
 
 @pytest.fixture

@@ -33,7 +33,11 @@ README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 NOT_RUN = "# Not run by the tests: "  # the first line of such a block, with the reason
 SHELL = ("sh", "")
-OPTIONAL = {"nibabel": r"\.nii\b", "pymust": r"\bimport pymust", "torch": r"\b(import|from) torch"}
+OPTIONAL = {
+    "nibabel": r"\.nii\b",
+    "pymust": r"\b(import|from) .*\bpymust\b",
+    "torch": r"\b(import|from) .*\btorch\b",
+}
 
 # The quickstart's names and structure, with little to simulate.
 REDUCTIONS = {"elements = 128": "elements = 16", "per_cell = 10": "per_cell = 0.1"}
@@ -101,7 +105,12 @@ def quickstart(tmp_path_factory):
     return folder
 
 
-@each([page for page in PAGES if blocks(page, "python")])
+def marked(page):
+    with_torch = re.search(OPTIONAL["torch"], script_of(page))
+    return pytest.param(page, marks=[pytest.mark.extra] if with_torch else [])
+
+
+@each([marked(page) for page in PAGES if blocks(page, "python")])
 def test_python_runs(page, quickstart, tmp_path):
     """In a process of its own, since an example may add a kind of part to the schema."""
     text = script_of(page)

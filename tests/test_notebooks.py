@@ -47,6 +47,7 @@ def test_a_beamformer_of_a_few_lines_gives_the_stored_picture():
     assert faithfulness > 0.4
 
 
+@pytest.mark.extra
 def test_the_network_beats_its_input_at_its_best_gain_and_offset_on_unseen_samples():
     need(find_spec("torch"), "PyTorch")
     scores, seen, unseen = run(NAMES[1], "scores", "[sample['index'] for sample in train]", "unseen['index']")

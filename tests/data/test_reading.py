@@ -327,6 +327,7 @@ def test_format_1_opens_whole_with_nothing_heavy_imported():
     subprocess.run([sys.executable, "-c", script, store], check=True)
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize(("remote", "start"), [(False, "fork"), (True, "fork"), (True, "spawn")])
 def test_a_data_loader_after_a_read_in_the_parent(rich, plain, request, remote, start):
     need(find_spec("torch"), "torch")
