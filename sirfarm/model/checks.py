@@ -126,7 +126,7 @@ def check_echo_units(
         unheard = firings[0] + 2 * distances.min() / sound_speed > end
         if duration is None or unheard:
             raise InputError(
-                f"positions lie up to {distances.max():.3g} m from the probe. {IN_METRES} "
+                f"positions lie up to {distances.max():.4g} m from the probe. {IN_METRES} "
                 "If that distance is meant, give a record that holds the echoes."
             )
     if start - firings[1] - 2 * distances.max() / sound_speed > longest:

@@ -152,7 +152,7 @@ def test_rf_is_linear_in_amplitudes_of_any_size(size):
         ({"positions": [0, 0, -1e-3]}, "behind"),
         ({"positions": [0, 0, np.nan]}, "not finite"),
         ({"positions": POINTS.T}, "shape"),
-        ({"positions": [0, 0, 2000.0]}, "time_samples"),
+        ({"positions": [0, 0, 2000.0]}, "in metres"),
         ({"amplitudes": [1, 2]}, "amplitudes"),
         ({"amplitudes": 1j}, "real"),
         ({"tolerance": 1e-8}, "tolerance"),
