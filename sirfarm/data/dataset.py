@@ -19,7 +19,7 @@ from sirfarm.data.ledger import read_scalars
 from sirfarm.data.locations import Location, storage_at
 from sirfarm.data.root import METADATA, require_root, stored_layout
 from sirfarm.data.seal import departs, read_seal
-from sirfarm.data.selection import PARAMETERS, Choice, Part, choose, choose_parts, whole_number
+from sirfarm.data.selection import PARAMETERS, Choice, Part, choose_parts, choose_samples, whole_number
 from sirfarm.data.shards import read_fixed
 from sirfarm.data.spares import Spares
 from sirfarm.data.storage import Storage
@@ -49,7 +49,8 @@ def open(
     `fields` names sequences, labels, "parameters", or a sequence's values such as "NAME/delays".
     `transmits` (also by sequence, in a dict) and `frames` are an integer, a list or a slice.
     `split` is "train", "validation" or "test", which get these `shares` of the samples.
-    `samples` narrows the store to the given sample numbers, or with "done" to those that are done now.
+    `samples` narrows the store to the given sample numbers, to those where a boolean mask over the whole
+    store is True, or with "done" to those that are done now.
     Without `restore`, sequences that are stored in int16 stay so.
     """
     storage = storage_at(store)
@@ -62,9 +63,9 @@ def open(
             f"samples is {samples}. Give [{samples}] for one sample, or range({samples}) for many."
         )
     if not isinstance(samples, str):
-        numbers = choose(samples, len(done), "samples", str(storage))
+        numbers = choose_samples(samples, len(done), str(storage))
     elif samples != "done":
-        raise InputError(f'samples is {samples!r}. Give "done", or sample numbers.')
+        raise InputError(f'samples is {samples!r}. Give "done", sample numbers or a boolean mask.')
     elif intact:
         numbers = np.flatnonzero(done)
     else:

@@ -145,6 +145,24 @@ def choose(choice: Choice, count: int, what: str, owner: str) -> np.ndarray:
     return places.astype(np.int64) % count
 
 
+def choose_samples(choice: Choice, count: int, owner: str) -> np.ndarray:
+    """Like `choose`, but a boolean mask over all samples is a choice too."""
+    try:
+        mask = np.asarray(choice)
+    except (TypeError, ValueError):
+        mask = np.arange(0)
+    if mask.dtype != bool:
+        return choose(choice, count, "samples", owner)
+    if mask.shape != (count,):
+        raise InputError(
+            f"samples is a boolean mask of shape {mask.shape}, but {owner} has {count} samples. "
+            f"Give a mask of shape ({count},)."
+        )
+    if not mask.any():
+        raise InputError("samples is a boolean mask that is False everywhere. Choose at least one sample.")
+    return np.flatnonzero(mask)
+
+
 def whole_number(value: Any, name: str, least: int) -> int:
     try:
         if (number := operator.index(value)) >= least:

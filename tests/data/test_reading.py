@@ -355,3 +355,13 @@ def test_each_service_fills_buffers_as_far_as_a_file_goes(either):
     either.client.put_object(Bucket=either.name, Key="out.zarr/a", Body=b"another")
     with pytest.raises(RunError, match="replaced"):
         blob.read_into(1, views)
+
+
+def test_a_boolean_mask_chooses_samples(store_dir):
+    fill(store_dir, tiny(samples=4))
+    mask = [False, True, False, True]
+    for form in mask, np.array(mask):
+        assert [sample["index"] for sample in sirfarm.open(store_dir, samples=form)] == [1, 3]
+    for wrong, words in (mask[:3], r"shape \(4,\)"), ([mask], r"shape \(4,\)"), ([False] * 4, "everywhere"):
+        with pytest.raises(sirfarm.InputError, match=words):
+            sirfarm.open(store_dir, samples=wrong)
