@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -25,7 +26,11 @@ _ROWS = "a list of lists, one for each transmit, or the path of a .npy, .mat or 
 _SHORTEST_DELAYS = 1e-10  # seconds; all delays below this were surely written in seconds, not µs
 _EACH = ((), (None,)), "one number, a list with one for each transmit, or { from, to, count }"
 _ANGLES = Drawn(Limits(-89, 89), ((), (None,)), "an angle, a list of angles or { from, to, count }")
-_POINTS = Drawn(COORDINATE, ((None, 3),), "a list of points, such as [[0, 0, 20], [5, 0, 30]]")
+_FAR = 'Check that the value is in mm. For a plane wave, use kind = "plane" in place of a distant focus.'
+_POINTS = Drawn(
+    replace(COORDINATE, hint=_FAR), ((None, 3),), "a list of points, such as [[0, 0, 20], [5, 0, 30]]"
+)
+_FOCAL_LENGTH = Drawn(Limits(0.01, 1000, hint=_FAR), *_EACH)
 _LENGTH = Drawn(Limits(0.01, 1000), *_EACH)
 
 
@@ -235,7 +240,7 @@ class Focused(_Spherical, SequenceTable):
 
     kind: Literal["focused"]
     foci_mm: Annotated[Value | None, _POINTS] = key("the focus [x, y, z] of each transmit", None)
-    depth_mm: Annotated[Value | None, _LENGTH] = key("how far along its line each focus lies", None)
+    depth_mm: Annotated[Value | None, _FOCAL_LENGTH] = key("how far along its line each focus lies", None)
 
 
 class Diverging(_Spherical, SequenceTable):
@@ -246,7 +251,9 @@ class Diverging(_Spherical, SequenceTable):
 
     kind: Literal["diverging"]
     sources_mm: Annotated[Value | None, _POINTS] = key("the source [x, y, z] of each transmit", None)
-    distance_mm: Annotated[Value | None, _LENGTH] = key("how far back along its line each source lies", None)
+    distance_mm: Annotated[Value | None, _FOCAL_LENGTH] = key(
+        "how far back along its line each source lies", None
+    )
 
 
 class FullMatrix(_Firing, SequenceTable):

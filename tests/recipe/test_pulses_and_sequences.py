@@ -127,3 +127,17 @@ def test_no_sample_of_a_column_is_silently_dropped(refusal, tmp_path, text, word
 def test_foci_that_some_draw_puts_inside_a_convex_probe_are_refused(refusal):
     focused = {"kind": "focused", "foci_mm": [[SPREAD, 0, {"uniform": [-1, 30]}]]}
     assert "in front" in refusal({"probe.kind": "convex", "probe.radius_mm": 20, "sequences.input": focused})
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"kind": "focused", "depth_mm": 10_000},
+        {"kind": "focused", "depth_mm": np.inf},
+        {"kind": "focused", "foci_mm": [[0, 0, 1e5]]},
+        {"kind": "diverging", "distance_mm": [10, 10_000]},
+        {"kind": "diverging", "sources_mm": [[0, 0, -10_000]]},
+    ],
+)
+def test_a_distant_focus_points_to_plane_waves(refusal, keys):
+    assert 'kind = "plane"' in refusal({"sequences.input": keys})
