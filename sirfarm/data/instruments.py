@@ -1,11 +1,13 @@
 """The probe, pulse and transmits behind a stored sample, rebuilt from the store alone."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sirfarm.data.sample import Sample
+from sirfarm.errors import InputError
 from sirfarm.imaging.legs import frames
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
@@ -23,13 +25,16 @@ _GEOMETRY = ("angles", "elevation_angles", "foci", "origins")
 def stored_probe(sample: Sample) -> Probe:
     """The recipe's probe. If that came from files, flat rectangles in the places of its elements."""
     if (table := _table(ProbeTable, sample.recipe["probe"])) is not None:
-        return table.build()
+        with suppress(InputError):  # an earlier release may have stored a probe that is now refused
+            return table.build()
     centers, normals, widths, heights = (
         sample.arrays[f"probe/{leaf}"] for leaf in ("centers", "normals", "widths", "heights")
     )
     sizes = list(zip(widths.tolist(), heights.tolist(), strict=True))
     surfaces = {size: Surface.rectangle(*size) for size in set(sizes)}
-    return Probe([surfaces[size] for size in sizes], centers, frames(normals).swapaxes(1, 2))
+    return Probe._allowing_overlap(
+        [surfaces[size] for size in sizes], centers, frames(normals).swapaxes(1, 2)
+    )
 
 
 def stored_pulse(sample: Sample, name: str) -> Pulse:

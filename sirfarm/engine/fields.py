@@ -246,7 +246,7 @@ def _baffled(surface: Surface | Probe, baffle: str | None) -> Probe:
         return Probe(surface, baffle=baffle or "soft")
     if baffle in (None, surface.baffle):
         return surface
-    return Probe(surface.surfaces, surface._origins, surface._rotations, baffle=str(baffle))
+    return Probe._allowing_overlap(surface.surfaces, surface._origins, surface._rotations, str(baffle))
 
 
 def _firing(probe: Probe, delays: ArrayLike | None, apodization: ArrayLike | None) -> Firing:

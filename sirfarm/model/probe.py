@@ -14,6 +14,7 @@ from sirfarm.model import layouts
 from sirfarm.model.checks import Array, count, frozen, point_array, positive, real_array
 from sirfarm.model.face import Face
 from sirfarm.model.layouts import MAX_ELEMENTS
+from sirfarm.model.overlaps import find_overlap
 from sirfarm.model.presets import find_preset
 from sirfarm.model.surface import Apodization, Surface
 
@@ -26,6 +27,7 @@ class Probe:
     `surfaces` is one surface for all elements, or one for each. With `centers` (element, 3), each
     surface is turned by its matrix in `rotations` (element, 3, 3), and its origin is moved to its
     centre. Without, the surfaces lie where they are, and an element's centre is its centroid.
+    An array in which most elements overlap a neighbour is refused, since its units are probably wrong.
     """
 
     def __init__(
@@ -35,6 +37,37 @@ class Probe:
         rotations: ArrayLike | None = None,
         *,
         baffle: str = "soft",
+    ) -> None:
+        self._place(surfaces, centers, rotations, baffle)
+        if overlap := find_overlap(self.surfaces, self._origins, self._rotations):
+            cause = (
+                "The sizes look like mm: give sizes and centers in metres."
+                if overlap.suggests_factor_of_1000 and overlap.size > 0.02
+                else "Check that sizes and centers are both in metres, and the order of width and height."
+            )
+            raise InputError(
+                f"The elements overlap: {overlap.first} and {overlap.second} are {overlap.distance:.3g} m "
+                f"apart, but {overlap.size:.3g} m wide. {cause}"
+            )
+
+    @classmethod
+    def _allowing_overlap(
+        cls,
+        surfaces: Sequence[Surface],
+        centers: ArrayLike,
+        rotations: ArrayLike | None,
+        baffle: str = "soft",
+    ) -> "Probe":
+        probe = cls.__new__(cls)
+        probe._place(surfaces, centers, rotations, baffle)
+        return probe
+
+    def _place(
+        self,
+        surfaces: Surface | Sequence[Surface],
+        centers: ArrayLike | None,
+        rotations: ArrayLike | None,
+        baffle: str,
     ) -> None:
         if baffle not in ("soft", "rigid"):
             raise InputError(f'baffle is {baffle!r}, but must be "soft" or "rigid".')
@@ -129,7 +162,7 @@ class Probe:
         column = Surface.rectangle(width, np.ptp(y) + width if height is None else height)
         row = Surface.rectangle(np.ptp(x) + width if height is None else height, width)
         centers = np.concatenate([x[:, None] * [1, 0, 0], y[:, None] * [0, 1, 0]])
-        return cls([column] * len(x) + [row] * len(y), centers, baffle=baffle)
+        return cls._allowing_overlap([column] * len(x) + [row] * len(y), centers, None, baffle)
 
     @classmethod
     def annular(

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import model_validator
 
 from sirfarm.model.layouts import MAX_ELEMENTS, MAX_RINGS
+from sirfarm.model.overlaps import find_overlap
 from sirfarm.model.probe import Probe
 from sirfarm.model.surface import Surface
 from sirfarm.model.surface_windows import SurfaceWindow
@@ -217,12 +218,30 @@ class Custom(ProbeTable):
         for index, table in enumerate(self.surfaces):
             with under("surfaces", index):
                 shapes, places, turns = table.place()
+                _refuse_overlap(shapes, places, turns, "centers_mm" if table.centers_mm else "")
             surfaces += shapes
             centers.append(places)
             rotations.append(turns)
             if len(surfaces) > MAX_ELEMENTS:
                 raise Refusal(f"gives more than {MAX_ELEMENTS:,} elements. Use fewer.", "surfaces")
-        return Probe(surfaces, np.concatenate(centers), np.concatenate(rotations), baffle=self.baffle)
+        elements = surfaces, np.concatenate(centers), np.concatenate(rotations)
+        if len(self.surfaces) > 1:
+            _refuse_overlap(*elements, "surfaces")
+        return Probe(*elements, baffle=self.baffle)
+
+
+def _refuse_overlap(surfaces: list[Surface], centers: np.ndarray, rotations: np.ndarray, word: str) -> None:
+    if overlap := find_overlap(surfaces, centers, rotations):
+        cause = (
+            "The centres look like metres: multiply them by 1000 to give mm."
+            if overlap.suggests_factor_of_1000
+            else "Check that centres and sizes are both in mm, and that width and height are not swapped."
+        )
+        raise Refusal(
+            f"makes the elements overlap: {overlap.first} and {overlap.second} are "
+            f"{overlap.distance / MM:.3g} mm apart, but {overlap.size / MM:.3g} mm wide. {cause}",
+            word,
+        )
 
 
 def _whole(value: Value | None) -> list[int]:
