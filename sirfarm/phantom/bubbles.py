@@ -157,11 +157,18 @@ class Bubbles:
         )
         positions = tree.place(vessels, along, np.sqrt(area) * np.exp(2j * np.pi * (side + lap * side_step)))
         positions[(generation >= tree.generations) | ~self.box.contains(positions)] = np.nan
-        return _Present(positions, self.amplitudes)
+        return _Present(positions, self.amplitudes, tree=tree, box=self.box)
 
 
+@dataclass(frozen=True, kw_only=True)
 class _Present(Points):
     """Targets of which those at NaN are absent."""
+
+    tree: Tree
+    box: Box
+
+    def fills(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self.box.contains(points) & self.tree.cover(*points.T).inside)
 
     def batches(self, depths: Depths) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         present = ~np.isnan(self.positions[:, 0])

@@ -11,7 +11,7 @@ from sirfarm.errors import InputError
 from sirfarm.model.probe import Probe
 from sirfarm.phantom.motion import Channel, Motion, Stream
 from sirfarm.phantom.regions import Box, Cover, Region, paint
-from sirfarm.phantom.sources import ALL_DEPTHS, Depths, Source
+from sirfarm.phantom.sources import ALL_DEPTHS, Depths, Points, Source
 
 Layer = Source | Region | Motion | Stream
 
@@ -48,11 +48,12 @@ class Phantom:
     A motion carries all that is before it.
 
     Points (point, 3) are in the probe's coordinates at the time given. `clear` tells which positions are
-    far enough from the face for a target to be listed.
+    far enough from the face for a target to be listed. `box` is the sample's own.
     """
 
     layers: Sequence[Layer]
     clear: Callable[[np.ndarray], np.ndarray] | None = None
+    box: Box | None = None
 
     @property
     def moves(self) -> bool:
@@ -110,7 +111,9 @@ class Phantom:
         return result
 
     def classes(self, points: np.ndarray, time: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """The class of each point, and the number of its region from 1. Both are 0 in the background."""
+        """The class of each point, and the number of its region from 1. Both are 0 in the background,
+        and beyond the scatterers.
+        """
         stages = _stages(self.layers)
         if (count := sum(len(stage.regions) for stage in stages)) > _MOST_INSTANCES:
             raise InputError(
@@ -125,6 +128,8 @@ class Phantom:
                 class_id[block][marked] = painted.class_id[marked]
                 instance[block][marked] = first + painted.region[marked]
                 first += len(stage.regions)
+            rows = block.start + np.flatnonzero(class_id[block])
+            class_id[rows[~self._filled(points[rows], time)]] = 0
         instance[class_id == 0] = 0
         return class_id, instance
 
@@ -144,6 +149,7 @@ class Phantom:
             for view, stage in zip(views, stages, strict=True):
                 for channel in stage.channels:
                     inside = _within(view, [channel])
+                    inside[inside.copy()] = self._filled(points[block][inside], now)
                     for time, end in ends.items():
                         end[inside] = view[inside] + channel.drift(view[inside], now, time)
                 if stage.motion is not None:
@@ -163,7 +169,25 @@ class Phantom:
             return np.asarray(np.sum(powers, axis=0))
         # With no speckle, the user's own scatterers are the background.
         stages = sources[0][1] if sources else [_Stage()]
-        return _gain(views[-len(stages) :], stages) ** 2
+        return np.asarray(_gain(views[-len(stages) :], stages) ** 2 * self._filled(points, time))
+
+    def _filled(self, points: np.ndarray, time: float) -> np.ndarray:
+        """True where a source puts scatterers, even if a region then makes them anechoic.
+
+        In a phantom with no diffuse source, all of the box counts, or all space if there is no box.
+        """
+        views = _backward(points, _stages(self.layers), time)
+        filled, diffuse = np.zeros(len(points), bool), False
+        boxed = np.full(len(points), self.box is None)
+        for source, stages, _ in self._sources(time):
+            view = views[-len(stages)]
+            if (power := source.power(view)) is not None:
+                filled, diffuse = filled | (power > 0), True
+            elif isinstance(source, Points):
+                filled |= source.fills(view)
+            if self.box is not None:
+                boxed |= self.box.contains(view)
+        return filled if diffuse else filled | boxed
 
     def _sources(self, time: float) -> Iterator[tuple[Source, list[_Stage], bool]]:
         """Each source of scatterers, with the stages that come after it and whether it moves."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -85,6 +86,16 @@ class Points:
 
     def power(self, points: np.ndarray) -> None:
         return None
+
+    def fills(self, points: np.ndarray) -> np.ndarray:
+        """True where points lie in the tissue that the scatterers represent. Targets represent none."""
+        if self.are_targets or not len(self.positions):
+            return np.zeros(len(points), bool)
+        return self._bounds.contains(points)
+
+    @cached_property
+    def _bounds(self) -> Box:
+        return Box.around(self.positions)
 
     @property
     def targets(self) -> np.ndarray:

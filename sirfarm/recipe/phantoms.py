@@ -98,4 +98,4 @@ class PhantomTable(Table):
                 draws.within(f"parts.{index}", stream=f"{part.kind}.{seen[part.kind]}"), setting
             )
             seen[part.kind] += 1
-        return Phantom(layers, partial(setting.probe.clear_of, margin=setting.margin))
+        return Phantom(layers, partial(setting.probe.clear_of, margin=setting.margin), setting.given_box)
