@@ -36,7 +36,8 @@ def plan_report(recipe: str, plan: Facts) -> str:
         ("Route", plan["route"]),
         ("Cost", f"about {hours} core-hours ({format_duration(seconds / plan['samples'])} a sample)"),
     ]
-    return f"{_table(rows)}\n\n{_arrays(plan['arrays'])}"
+    warnings = "".join(f"\n\nWarning: {warning}" for warning in plan["warnings"])
+    return f"{_table(rows)}\n\n{_arrays(plan['arrays'])}{warnings}"
 
 
 def store_report(store: Facts) -> str:

@@ -18,6 +18,7 @@ from sirfarm.model.setup import Workload
 from sirfarm.phantom.sources import ALL_DEPTHS, Depths
 from sirfarm.recipe import Recipe, load_recipe
 from sirfarm.recipe.bundled import bundled_recipes
+from sirfarm.recipe.leaks import sound_speed_leaks
 from sirfarm.recipe.recipe import Scan
 
 _TASK_SECONDS = 4.0  # rounding the block down to a power of two makes a task last 2 to 4 s
@@ -72,6 +73,7 @@ class Plan:
             "task_memory_bytes": self.memory,
             "cpu_seconds": self.seconds * samples + self.setup,
             "arrays": self.layout.describe(samples),
+            "warnings": sound_speed_leaks(self.recipe),
         }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sirfarm.model.probe import Probe
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.keys import Drawn, Table, key
+from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, Table, key
 from sirfarm.recipe.layout import ArrayLayout
 from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.values import Limits, Value
@@ -69,11 +69,14 @@ class TgcTable(Table):
         "the gain for each cm of depth; without it, what the medium takes at the centre frequency", None
     )
     max_gain_db: Annotated[Value, Drawn(Limits(0, 200))] = key("the gain at which it stops rising", 100)
+    sound_speed_m_s: Annotated[float | None, Fixed(SOUND_SPEED)] = key(
+        "the sound speed that converts time to depth. Default: the sample's own", None
+    )
 
     def draw(self, draws: Draws, loss: float) -> TimeGain:
         slope = loss if self.slope_db_cm is None else draws.number(self.slope_db_cm)
         _recorded(draws, "slope", np.array(slope), "dB/m")
-        return TimeGain(slope, draws.number(self.max_gain_db, always_record=True))
+        return TimeGain(slope, draws.number(self.max_gain_db, always_record=True), self.sound_speed_m_s)
 
 
 class Faults(Table):

@@ -23,10 +23,12 @@ class TimeGain:
 
     slope: float
     most: float
+    sound_speed: float | None = None  # converts time to depth. Default: the medium's
 
     def curve(self, conditions: Conditions, time_samples: int) -> Array:
         times = conditions.start + np.arange(time_samples) / conditions.sampling_frequency
-        return 10 ** (np.clip(self.slope * conditions.sound_speed * times / 2, 0, self.most) / 20)
+        sound_speed = self.sound_speed or conditions.sound_speed
+        return 10 ** (np.clip(self.slope * sound_speed * times / 2, 0, self.most) / 20)
 
 
 @dataclass(frozen=True)
