@@ -357,7 +357,7 @@ def test_each_service_fills_buffers_as_far_as_a_file_goes(either):
         blob.read_into(1, views)
 
 
-def test_a_boolean_mask_chooses_samples(store_dir):
+def test_a_boolean_mask_chooses_samples(tiny, store_dir):
     fill(store_dir, tiny(samples=4))
     mask = [False, True, False, True]
     for form in mask, np.array(mask):

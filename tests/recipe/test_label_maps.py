@@ -57,7 +57,7 @@ def test_nifti_lies_as_an_axial_view_whatever_its_order_and_unit(load, tmp_path,
     for inward in (-0.49, 0.49):
         right, forward, up = steps @ (offsets(LABELS.shape) + inward).T
         points = np.column_stack([-right, -up, -forward]) + MIDDLE
-        assert classes(load(part("map.nii.gz")), points) == LABELS.ravel().tolist()
+        assert classes(load(part("map.nii.gz") | {"phantom.y_mm": [-5, 5]}), points) == LABELS.ravel().tolist()
 
 
 def test_one_nifti_slice_lies_in_the_imaging_plane(load, tmp_path):

@@ -44,10 +44,10 @@ def test_maps_follow_a_moving_lesion(load, keys):
     labels, points = render(recipe), pixel_centers(recipe.labels["classes"])
     for frame in range(4):
         origins = points - VELOCITY * frame / RATE
-        inside = np.linalg.norm(origins - CENTER, axis=-1) < RADIUS
+        tissue = (abs(origins - [0, 0, 12.5e-3]) <= [5e-3, 1e-3, 7.5e-3]).all(axis=-1)
+        inside = tissue & (np.linalg.norm(origins - CENTER, axis=-1) < RADIUS)
         assert np.array_equal(labels["classes"][frame], 7 * inside)
         assert np.array_equal(labels["instances"][frame], inside)
-        tissue = (abs(origins - [0, 0, 12.5e-3]) <= [5e-3, 1e-3, 7.5e-3]).all(axis=-1)
         expected = np.where(tissue, -9.0 * inside, -np.inf)
         np.testing.assert_allclose(labels["echogenicity"][frame], expected, atol=1e-5)
 
