@@ -3,7 +3,7 @@
 ARG PYTHON=3.11
 
 FROM python:${PYTHON}-slim AS build
-ARG EXTRAS=azure,cad,gcs,nifti,s3
+ARG EXTRAS=azure,cad,gcs,metaimage,nifti,s3
 WORKDIR /src
 COPY LICENSE README.md pyproject.toml ./
 COPY recipes recipes

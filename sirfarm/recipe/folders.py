@@ -5,7 +5,7 @@ import os
 import unicodedata
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -31,19 +31,32 @@ Summary = TypeVar("Summary")
 
 @dataclass(frozen=True)
 class Member:
-    """A file as it was when it was checked. It carries its content, or else finds it by path."""
+    """A file as it was when it was checked. It carries its content, or else finds it by path.
+
+    Where it is a header with a separate `data_file`, the content is the header, a null byte and the data.
+    """
 
     path: str
     sha256: str
     content: bytes | None = field(compare=False, repr=False)
+    data_file: Path | None = None
 
     def read(self) -> bytes:
         if self.content is not None:
             return self.content
-        content = _content(Path(self.path), "Every worker must see inputs this large under the same path.")
+        content = _joined(
+            Path(self.path), self.data_file, "Every worker must see inputs this large under the same path."
+        )
         if hashlib.sha256(content).hexdigest() != self.sha256:
             raise InputError(f"{self.path} has changed since the run began. Restore it, and resume.")
         return content
+
+    def read_parts(self) -> tuple[bytes, bytes | None]:
+        """The content of the file itself, and that of its data file if it has one."""
+        if self.data_file is None:
+            return self.read(), None
+        header, _, data = self.read().partition(b"\0")
+        return header, data
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,20 +73,29 @@ class Collection(Value, Generic[Summary]):
 
 @dataclass(frozen=True)
 class FileType(Generic[Summary]):
-    """`check` reads a file whole, and returns the digest that stands for it and a small summary."""
+    """`check` reads a file whole, and returns the digest that stands for it and a small summary.
+
+    `data_file` finds the second file that a header names. Of a folder, only the first group of suffixes in
+    `precedence` that it holds is used, or else all `suffixes`.
+    """
 
     noun: str
     suffixes: tuple[str, ...]
     most_bytes: int
     check: Callable[[Member], tuple[str, Summary]]
     threads: int = _MOST_THREADS
+    data_file: Callable[[Path], Path | None] = lambda path: None
+    precedence: tuple[tuple[str, ...], ...] = ()
 
     def collect(self, raw: Any, word: str, folder: Path) -> Collection[Summary]:
         paths = self._paths(raw, folder)
         for path in paths:
             check_file(path, self.most_bytes)
-        carried = sum(path.stat().st_size for path in paths) <= MOST_CARRIED_BYTES
-        members, digests, summaries = zip(*self._check_all(paths, carried), strict=True)
+        data_files = {path: found.absolute() for path in paths if (found := self.data_file(path))}
+        for path in data_files.values():
+            check_file(path, self.most_bytes)
+        carried = sum(path.stat().st_size for path in (*paths, *data_files.values())) <= MOST_CARRIED_BYTES
+        members, digests, summaries = zip(*self._check_all(paths, data_files, carried), strict=True)
         law = Integers(0, len(paths) - 1) if len(paths) > 1 else Constant(np.array(0.0))
         digest = f"sha256:{hashlib.sha256(' '.join(digests).encode()).hexdigest()}"
         return Collection(word, law, raw, digest, members=members, summaries=summaries)
@@ -89,21 +111,26 @@ class FileType(Generic[Summary]):
 
     def _listing(self, folder: Path) -> list[Path]:
         """In an order that no file system, locale or form of accents changes."""
-        wanted = (path for path in _walk(folder, set()) if path.name.lower().endswith(self.suffixes))
-        if not (paths := list(islice(wanted, MOST_FILES + 1))):
+        for suffixes in (*self.precedence, self.suffixes):
+            wanted = (path for path in _walk(folder, set()) if path.name.lower().endswith(suffixes))
+            if paths := list(islice(wanted, MOST_FILES + 1)):
+                break
+        else:
             raise InputError(
                 f"the folder {folder} holds no {self.noun}. Put files in it that end in "
                 f"{', '.join(self.suffixes)}."
             )
         return sorted(paths, key=lambda path: (unicodedata.normalize("NFC", path.as_posix()), str(path)))
 
-    def _check_all(self, paths: list[Path], carried: bool) -> list[tuple[Member, str, Summary]]:
+    def _check_all(
+        self, paths: list[Path], data_files: dict[Path, Path], carried: bool
+    ) -> list[tuple[Member, str, Summary]]:
         def check(path: Path) -> tuple[Member, str, Summary] | str:
             try:
-                content = _content(path, "Check its permissions.")
+                content = _joined(path, data_files.get(path), "Check its permissions.")
                 name, sha256 = str(path.absolute()), hashlib.sha256(content).hexdigest()
-                member = Member(name, sha256, content)
-                return member if carried else Member(name, sha256, None), *self.check(member)
+                member = Member(name, sha256, content, data_files.get(path))
+                return member if carried else replace(member, content=None), *self.check(member)
             except InputError as error:
                 return str(error)
 
@@ -129,6 +156,11 @@ def chosen_names(raw: Any) -> list[str]:
     if not (isinstance(names, list) and names and all(isinstance(name, str) and name for name in names)):
         raise Refusal(f'is {shown(raw)}, but must be a path in quotes, or {{ choice = ["a", "b", ...] }}.')
     return names
+
+
+def _joined(path: Path, data_file: Path | None, cure: str) -> bytes:
+    content = _content(path, cure)
+    return content if data_file is None else b"\0".join([content.rstrip(b"\0"), _content(data_file, cure)])
 
 
 def _content(path: Path, cure: str) -> bytes:

@@ -53,7 +53,7 @@ def _check(member: Member) -> tuple[str, float]:
     return member.sha256, aspect
 
 
-def _open(member: Member) -> "Image":
+def open_picture(member: Member) -> "Image":
     from PIL import Image  # imported here: few recipes need it
 
     too_large = InputError(f"{member.path} has over {MOST_PIXELS:,} pixels. Scale it down.")
@@ -74,7 +74,7 @@ def _upright(member: Member, side: int) -> tuple["Image", float, dict]:
     """
     from PIL import ImageOps
 
-    image = _open(member)
+    image = open_picture(member)
     (width, height), tags = image.size, dict(getattr(image, "tag_v2", {}))
     # Pillow gives a TIFF's size upright, and that of the others as stored.
     turned = image.format != "TIFF" and image.getexif().get(_ORIENTATION) in (5, 6, 7, 8)

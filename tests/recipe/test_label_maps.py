@@ -7,7 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from sirfarm.recipe import label_maps
+from sirfarm.recipe.grids import grid
 
 LABELS = np.arange(1, 25).reshape(2, 3, 4)
 TISSUES = [{"label": label, "echogenicity_db": -label} for label in range(1, 25)]
@@ -57,7 +57,9 @@ def test_nifti_lies_as_an_axial_view_whatever_its_order_and_unit(load, tmp_path,
     for inward in (-0.49, 0.49):
         right, forward, up = steps @ (offsets(LABELS.shape) + inward).T
         points = np.column_stack([-right, -up, -forward]) + MIDDLE
-        assert classes(load(part("map.nii.gz") | {"phantom.y_mm": [-5, 5]}), points) == LABELS.ravel().tolist()
+        assert (
+            classes(load(part("map.nii.gz") | {"phantom.y_mm": [-5, 5]}), points) == LABELS.ravel().tolist()
+        )
 
 
 def test_one_nifti_slice_lies_in_the_imaging_plane(load, tmp_path):
@@ -116,6 +118,23 @@ def test_a_bad_map_or_table_is_named(refusal, tmp_path, labels, keys, words):
     assert words in refusal(part(**{"voxel_mm": 1, **keys}))
 
 
+def test_unlisted_labels_take_the_default_tissue(load, refusal, tmp_path):
+    np.save(tmp_path / "map.npy", [[0, 1, 7, 9]])
+    points = np.array([[x, 0, 12.5] for x in (-1.5, -0.5, 0.5, 1.5)])
+    default = {"echogenicity_db": {"uniform": [-9, -3]}}
+    recipe = pickle.loads(pickle.dumps(load(part(tissues=TISSUES[:1], voxel_mm=1, default_tissue=default))))
+    scene = recipe.draw(0)
+    drawn = [scene.parameters[f"phantom.parts.1.tissues.{label}.echogenicity"] for label in (7, 9)]
+    assert drawn[0] != drawn[1]
+    np.testing.assert_allclose(scene.phantom.echogenicity(points * 1e-3), [0, -1, *drawn], atol=1e-5)
+    assert classes(recipe, points) == [0, 1, 7, 9]
+    np.save(tmp_path / "map.npy", [[0, 1, 7, 900]])
+    alone = {"kind": "label-map", "path": "map.npy", "voxel_mm": 1, "default_tissue": default}
+    assert "Give it a class_id" in refusal({"phantom.parts.1": alone})
+    merged = load({"phantom.parts.1": alone, "phantom.parts.1.default_tissue.class_id": 4})
+    assert classes(merged, points) == [0, 4, 4, 4]
+
+
 def test_bad_files_are_named(refusal, tmp_path, monkeypatch):
     np.save(tmp_path / "map.npy", LABELS)
     assert "voxel_mm is missing" in refusal(part())
@@ -125,5 +144,5 @@ def test_bad_files_are_named(refusal, tmp_path, monkeypatch):
     nibabel.Nifti1Image(LABELS.astype("u1"), np.eye(4)).to_filename(path)
     path.write_bytes(path.read_bytes()[:-6])
     assert "cannot be read" in refusal(part(path.name))
-    monkeypatch.setattr(label_maps, "MOST_VOXELS", 23)
+    monkeypatch.setattr(grid, "MOST_VOXELS", 23)
     assert "within 23 voxels" in refusal(part(voxel_mm=1))

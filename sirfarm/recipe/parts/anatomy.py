@@ -1,6 +1,6 @@
 """Parts that take their pattern from a file: pictures, and maps of tissues."""
 
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -17,20 +17,14 @@ from sirfarm.recipe.folders import Collection, Member
 from sirfarm.recipe.keys import COORDINATE, Drawn, Fixed, Reader, key
 from sirfarm.recipe.label_maps import LABEL_MAPS, MapSummary, read_labels
 from sirfarm.recipe.parts.base import PartTable, Setting
-from sirfarm.recipe.parts.tissues import ReadTissues, Tissues
+from sirfarm.recipe.parts.tissues import DefaultTissue, ReadTissues, Tissue, Tissues
 from sirfarm.recipe.pictures import PICTURES, WHITE, read_picture
-from sirfarm.recipe.refusals import Refusal
+from sirfarm.recipe.refusals import Refusal, under
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
 _Direction = Literal["x", "y", "z", "-x", "-y", "-z"]
 _ANGLE = Limits(-360, 360)
-_DEFAULT_AXES = {  # by the number of axes, and whether the file is NIfTI
-    (2, False): ("z", "x"),
-    (3, False): ("z", "x", "y"),
-    (2, True): ("-x", "-z"),
-    (3, True): ("-x", "-z", "-y"),
-}
 
 
 class ReadPictures(Reader):
@@ -147,14 +141,22 @@ class LabelMap(_Placed):
 
     kind: Literal["label-map"]
     path: Annotated[Collection, ReadLabelMaps()] = key(
-        "a .npy or NIfTI file, or a folder or choice of them from which each sample draws one"
+        "a NIfTI, NRRD, MetaImage, PNG, TIFF, .npy or .mat file, or a folder or choice of them from which "
+        "each sample draws one"
     )
-    tissues: Annotated[Tissues, ReadTissues()] = key(
-        "a list of tables with label, echogenicity_db and perhaps class_id and name, or a CSV file of them"
+    tissues: Annotated[Tissues | None, ReadTissues()] = key(
+        "a list of tables with label, echogenicity_db and perhaps class_id and name, or a CSV file of them",
+        None,
+    )
+    default_tissue: DefaultTissue | None = key(
+        "the tissue of every label other than 0 that is not in tissues. Default: such labels are refused",
+        None,
     )
     voxel_mm: Annotated[
         Value | None, Drawn(Limits(1e-4, 1000), ((), (2,), (3,)), "one size, or one for each axis of the map")
-    ] = key("the size of a voxel, or its sizes along the map's axes; without it, as NIfTI gives them", None)
+    ] = key(
+        "the size of a voxel, or its sizes along the map's axes; without it, from the file's header", None
+    )
     axes: list[_Direction] | None = key('where each axis of the map points, such as ["z", "-x"]', None)
     scale: Annotated[Value, Drawn(Limits(1e-3, 1000))] = key("a factor on the size of the map", 1)
     rotation_deg: Annotated[Value, Drawn(_ANGLE, ((), (3,)), "one angle, or three as [x, y, z]")] = key(
@@ -163,12 +165,17 @@ class LabelMap(_Placed):
 
     @model_validator(mode="after")
     def _check_maps(self) -> Self:
-        known = {0, *(tissue.label for tissue in self.tissues.rows)}
+        if self.tissues is None and self.default_tissue is None:
+            raise Refusal("is missing. Add a list of tissues, or a default_tissue.", "tissues")
+        known = {0, *(tissue.label for tissue in self._all_tissues)}
         for member, summary in zip(self.path.members, self.path.summaries, strict=True):
             name, count = member.path, len(summary.shape)
             if missing := sorted(summary.labels - known):
                 listed = ", ".join(map(str, missing[:20])) + (", ..." if len(missing) > 20 else "")
-                raise Refusal(f"has no tissue for label {listed} of {name}. Add one for each.", "tissues")
+                raise Refusal(
+                    f"has no tissue for label {listed} of {name}. Add one for each, or a default_tissue.",
+                    "tissues",
+                )
             if self.voxel_mm is None and summary.spacing is None:
                 raise Refusal(
                     f"is missing, and {name} does not give the size of a voxel. Add it.", "voxel_mm"
@@ -186,6 +193,16 @@ class LabelMap(_Placed):
                 )
         return self
 
+    @cached_property
+    def _all_tissues(self) -> list[Tissue]:
+        """The listed tissues, then the default one for each other label in any of the maps."""
+        listed = list(self.tissues.rows) if self.tissues else []
+        if self.default_tissue is None:
+            return listed
+        found = set().union(*(summary.labels for summary in self.path.summaries))
+        with under("default_tissue"):
+            return listed + self.default_tissue.for_labels(found - {0, *(tissue.label for tissue in listed)})
+
     def _diagonal(self, summary: MapSummary) -> float:
         spacing = self.voxel_mm.high if self.voxel_mm else np.array(summary.spacing)
         return float(np.linalg.norm(spacing * np.array(summary.shape)))
@@ -202,7 +219,7 @@ class LabelMap(_Placed):
         voxel = draws.array(self.voxel_mm, "axis") if self.voxel_mm else np.array(summary.spacing)
         shape = np.array(summary.shape)
         spacing = np.broadcast_to(voxel, len(shape)) * draws.number(self.scale)
-        names = list(self.axes or _DEFAULT_AXES[len(shape), summary.spacing is not None])
+        names = list(self.axes or summary.axes)
         if len(shape) == 2:
             names, spacing, shape = [*names, "y"], np.append(spacing, ENDLESS), np.append(shape, 1)
         directions = [np.eye(3)["xyz".index(name[-1])] * (-1 if "-" in name else 1) for name in names]
@@ -212,9 +229,9 @@ class LabelMap(_Placed):
 
     def _draw_tissues(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """The gain and the class of each label. The gain is NaN for a label with no tissue."""
-        length = self.tissues.rows[-1].label + 1
+        length = max((tissue.label for tissue in self._all_tissues), default=0) + 1
         gains, classes = np.full(length, np.nan), np.zeros(length, np.uint8)
-        for tissue in self.tissues.rows:
+        for tissue in self._all_tissues:
             own = draws.within(f"tissues.{tissue.label}")
             gains[tissue.label] = 10 ** (own.number(tissue.echogenicity_db) / 20)
             classes[tissue.label] = round(own.number(tissue.class_id)) if tissue.class_id else tissue.label

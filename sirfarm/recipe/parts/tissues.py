@@ -25,15 +25,32 @@ _MOST_CELLS = 2**20
 _EXAMPLE = '[{ label = 1, name = "liver", echogenicity_db = 0 }]'
 
 
-class Tissue(Table):
-    """One label of a map."""
-
-    label: Annotated[int, Fixed(Limits(0, HIGHEST_LABEL, whole=True))] = key("the number in the map")
-    name: str | None = key("a name, for the reader of the recipe", None)
+class _Properties(Table):
     echogenicity_db: Echogenicity = key("the brightness, against the background; -inf is anechoic")
     class_id: Annotated[Value | None, Drawn(Limits(0, 255, whole=True))] = key(
         "the class in masks; without it, the label", None
     )
+
+
+class Tissue(_Properties):
+    """One label of a map."""
+
+    label: Annotated[int, Fixed(Limits(0, HIGHEST_LABEL, whole=True))] = key("the number in the map")
+    name: str | None = key("a name, for the reader of the recipe", None)
+
+
+class DefaultTissue(_Properties):
+    """The tissue of the labels that are not listed. Each label draws its own values."""
+
+    def for_labels(self, labels: set[int]) -> list[Tissue]:
+        if len(labels) > _MOST_TISSUES:
+            raise Refusal(
+                f"would apply to {len(labels):,} labels, and the limit is {_MOST_TISSUES:,}. "
+                "Check that the file holds labels, not intensities."
+            )
+        if self.class_id is None and max(labels, default=0) > 255:
+            raise Refusal(f"applies to the label {max(labels)}, and classes end at 255. Give it a class_id.")
+        return [Tissue.model_construct(label=label, **dict(self)) for label in sorted(labels)]
 
 
 @dataclass(frozen=True, kw_only=True)
