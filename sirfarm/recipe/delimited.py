@@ -3,12 +3,20 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from sirfarm.errors import InputError
-from sirfarm.recipe.headers import choose_columns, gives_units, holds_names, join_header
+from sirfarm.recipe.headers import (
+    choose_columns,
+    gives_units,
+    holds_names,
+    join_header,
+    name_columns,
+    optional_columns,
+)
 from sirfarm.recipe.text import read_text, unix_lines
 
 MOST_BYTES = 256 * 2**20
@@ -37,24 +45,54 @@ def read_columns(
     for position, line in enumerate(lines[:_LONGEST_PREAMBLE]):
         for delimiter in _DELIMITERS:
             cells = [cell for _, row in _rows(path, [line], delimiter) for cell in row]
-            header = [re.sub(r"[\W_]+", "_", cell.lower()).strip("_") for cell in cells]
+            header = name_columns(cells, (*names, *optional))
             if set(names) <= set(header):
-                found = [*names, *(name for name in optional if name in header)]
+                found = [*names, *optional_columns(path, header, names, optional)]
                 return _read_body(path, lines[position + 1 :], delimiter, header, found)
     raise InputError(f"{path} has no header with the columns {','.join(names)}. Add or correct that line.")
 
 
-def read_grid(path: Path, most: int, names: Sequence[str] = (), unit: str = "") -> np.ndarray:
-    """A table of numbers alone. Lines of words above it are a title, or a header that may hold `names`."""
+@dataclass(frozen=True)
+class Grid:
+    """The cells of a text file."""
+
+    path: Path
+    lines: list[Line]  # with the comments
+    rows: list[Row]  # without them
+    delimiter: str
+
+    @property
+    def first_numbers(self) -> int:
+        """The index of the first row that holds a number."""
+        first = next((i for i, (_, row) in enumerate(self.rows) if any(map(is_data, row))), None)
+        if first is None:
+            raise InputError(f"{self.path} holds no numbers. Write its rows as lines of numbers.")
+        return first
+
+
+def read_cells(path: Path, most: int) -> Grid:
     every = _lines(path, most)
     lines = [line for line in every if not _is_comment(line[1])]
     last = next((text.strip() for _, text in reversed(lines) if text.strip("\t;|, ")), "")
     delimiter = next((mark for mark in _DELIMITERS if mark in last), ",")
     rows = list(_rows(path, lines, delimiter))
-    first = next((i for i, (_, row) in enumerate(rows) if any(map(_is_data, row))), None)
-    if first is None:
-        raise InputError(f"{path} holds no numbers. Write its rows as lines of numbers.")
-    above, rows = rows[:first], rows[first:]
+    if rows and len(lines) < len(every) and rows[-1][1][0] and not is_data(rows[-1][1][0]):  # named rows
+        rows = list(_rows(path, _without_comments(path, every, delimiter), delimiter))
+    return Grid(path, every, rows, delimiter)
+
+
+def read_grid(path: Path, most: int, names: Sequence[str] = (), unit: str = "") -> np.ndarray:
+    """A table of numbers alone. Lines of words above it are a title, or a header that may hold `names`."""
+    grid = read_cells(path, most)
+    first = grid.first_numbers
+    return grid_numbers(grid, grid.rows[:first], grid.rows[first:], names, unit)[0]
+
+
+def grid_numbers(
+    grid: Grid, above: list[Row], rows: list[Row], names: Sequence[str] = (), unit: str = ""
+) -> tuple[np.ndarray, Sequence[int]]:
+    """The numbers in `rows`, under the header `above`, and the columns that they come from."""
+    path, every, delimiter = grid.path, grid.lines, grid.delimiter
     width = max(len(row) for _, row in rows)
     used = [column for column in range(width) if any(row[column : column + 1] > [""] for _, row in rows)]
     columns: Sequence[int] = range(used[0], used[-1] + 1)
@@ -73,7 +111,7 @@ def read_grid(path: Path, most: int, names: Sequence[str] = (), unit: str = "") 
             f"{path}, line {rows[0][0]}: 0, 1, 2, ... may be a header or data. "
             "Remove the line if it is a header, or write 0.0 for its 0 if it is data."
         )
-    return numbers
+    return numbers, columns
 
 
 def _commented_header(
@@ -91,7 +129,9 @@ def _without_notes(header: list[str], rows: list[Row], columns: Sequence[int]) -
     def is_note(column: int) -> bool:
         cells = ("".join(row[column : column + 1]) for _, row in rows)
         named = len(header) > 1 and any(header[column : column + 1])
-        return named and all(not cell or (cell[0].isalpha() and not _is_data(cell)) for cell in cells)
+        return named and all(
+            not cell or ((cell[0].isalpha() or cell[0] == "#") and not is_data(cell)) for cell in cells
+        )
 
     return columns[is_note(columns[0]) : len(columns) - is_note(columns[-1])]
 
@@ -116,7 +156,30 @@ def _is_comment(text: str) -> bool:
     return "#" in text and text.lstrip().startswith("#") and not _BROKEN_CELL.match(text)
 
 
-def _is_data(cell: str) -> bool:
+def _without_comments(path: Path, lines: list[Line], delimiter: str, numbers: int = 2) -> list[Line]:
+    """For a table whose first column holds names, where #1 is a name unless it may hide a row."""
+    plain = [line for line in lines if not _is_comment(line[1])]
+    if len(plain) == len(lines):
+        return lines
+    names = [row[0] for _, row in _rows(path, plain, delimiter) if any(map(is_data, row))]
+    numbered = any(map(is_data, names))
+    for line in lines:
+        if not _is_comment(line[1]):
+            continue
+        number, (name, *cells) = next(_rows(path, [line], delimiter))
+        if sum(map(is_data, cells)) < numbers or (delimiter == " " and name == "#"):
+            continue
+        if not names or (re.match(r"# ?\d", name) and not numbered):
+            plain.append(line)
+        elif not name.startswith("# "):
+            raise InputError(
+                f"{path}, line {number}: {name[:40]!r} may be the name of a row, or begin a comment. "
+                "Remove the # to keep the row, or put a space after it to leave the row out."
+            )
+    return sorted(plain)
+
+
+def is_data(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _BROKEN_CELL.match(cell))
 
 
@@ -142,20 +205,36 @@ def _check_size(path: Path, text: str, most: int) -> None:
 def _rows(path: Path, lines: list[Line], delimiter: str) -> Iterator[Row]:
     """The cells of each row that has any, with the number of its line."""
     reader = csv.reader(
-        (text.strip() if delimiter == " " else text for _, text in lines),
+        (f"{text.strip() if delimiter == ' ' else text}\n" for _, text in lines),
         delimiter=delimiter,
         skipinitialspace=True,
     )
+    done = 0
     try:
         for row in reader:
+            if reader.line_num > done + 1:
+                _check_quotes(path, lines[done][0], row, delimiter)
+            done = reader.line_num
             if not all(map(str.isascii, row)):
                 row = [cell.translate(_INVISIBLE).replace("\u2212", "-") for cell in row]
             cells = [cell.strip() for cell in row]
             if any(cells):
                 yield lines[reader.line_num - 1][0], cells
     except csv.Error as error:
-        number = lines[reader.line_num - 1][0]
-        raise InputError(f"{path}, line {number}: {error}. Check its quotes and separators.") from None
+        raise InputError(
+            f"{path}, line {lines[done][0]}: {error}. Check its quotes and separators."
+        ) from None
+
+
+def _check_quotes(path: Path, number: int, row: list[str], delimiter: str) -> None:
+    """A quoted note may span lines, but one that holds rows of numbers began at a stray quote."""
+    for part in (part for cell in row if "\n" in cell for part in cell.strip().split("\n")):
+        cells = [cell.strip(' "') for cell in part.split(delimiter)]
+        if sum(map(is_data, cells)) >= min(2, len(cells)):
+            raise InputError(
+                f'{path}, line {number}: a quote (") is not closed on this line, so the rows below it '
+                "would be read as one cell. Close or remove the quote."
+            )
 
 
 def _read_body(
@@ -165,7 +244,10 @@ def _read_body(
         if header.count(name) > 1:
             raise InputError(f"{path} has two columns called {name}. Remove or rename one.")
     columns = [header.index(name) for name in names]
-    lines = [line for line in lines if not _is_comment(line[1])]
+    if 0 in columns:
+        lines = [line for line in lines if not _is_comment(line[1])]
+    else:
+        lines = _without_comments(path, lines, delimiter, len(columns))
     for _, row in list(_rows(path, lines[:1], delimiter)):
         if gives_units(["".join(row[column : column + 1]) for column in columns], names):
             lines = lines[1:]
@@ -199,7 +281,8 @@ def _numbers(path: Path, rows: list[Row], columns: Sequence[int], delimiter: str
                 found = f"{cell[:40]!r} is not a plain number" if cell else "the cell is empty"
                 raise InputError(
                     f"{path}, line {number}, column {column + 1}: {found}. Write a number such as -1234.5, "
-                    "with no unit or thousands separator (or nan, for the delay of a silent element)."
+                    "with no unit or thousands separator (or nan, for the delay of a silent element). "
+                    "If the line is a header or a note, remove it."
                 )
             for mark in ".,":
                 if mark in cell and mark not in marks:

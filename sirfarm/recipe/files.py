@@ -11,7 +11,7 @@ import numpy as np
 
 from sirfarm.errors import InputError
 from sirfarm.recipe.delimited import read_columns, read_grid
-from sirfarm.recipe.matlab import list_variables, read_variables
+from sirfarm.recipe.matlab import list_fields, list_variables, read_variables
 from sirfarm.recipe.paths import locate
 from sirfarm.recipe.text import check_file
 from sirfarm.recipe.units import MM
@@ -20,8 +20,9 @@ MOST_SCATTERERS = 50_000_000
 MOST_DELAYS = 2**25  # transmits times elements, over all sequences
 
 _MOST_BYTES = 2 * 2**30
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_MATLAB_NAMES = (("phantom_positions", "phantom_amplitudes"), ("positions", "amplitudes"))
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_POSITIONS = ("phantom_positions", "positions", "phantom_position", "position", "pos")
+_AMPLITUDES = ("phantom_amplitudes", "amplitudes", "phantom_amplitude", "amplitude", "amp", "amps")
 _MATLAB_CURE = "Save it from MATLAB with -v7 or -v7.3."
 
 
@@ -59,7 +60,7 @@ def read_scatterers(folder: Path, name: str) -> np.ndarray:
     """Rows of x, y and z in metres, and amplitude."""
     path = find_file(folder, name)
     suffix = path.suffix.lower()
-    if suffix in _TEXT_SUFFIXES:
+    if suffix in TEXT_SUFFIXES:
         rows = read_columns(path, ("x_mm", "y_mm", "z_mm", "amplitude")) * [MM, MM, MM, 1]
     else:
         rows = _read_npy(path, 4 * MOST_SCATTERERS) if suffix == ".npy" else _read_field_ii(path)
@@ -67,7 +68,7 @@ def read_scatterers(folder: Path, name: str) -> np.ndarray:
         raise InputError(f"{path} has the shape {rows.shape}. Save one row (x, y, z, amplitude) a scatterer.")
     if not len(rows):
         raise InputError(f"{path} holds no scatterers. Add some, or remove the part.")
-    unit = "mm" if suffix in _TEXT_SUFFIXES else "metres"
+    unit = "mm" if suffix in TEXT_SUFFIXES else "metres"
     for faulty, complaint in (
         (~np.isfinite(rows), "has a value that is not finite. Remove or correct it."),
         (np.abs(rows[:, :3]) > 1, f"lies over 1 m from the probe. Check that positions are in {unit}."),
@@ -79,7 +80,7 @@ def read_scatterers(folder: Path, name: str) -> np.ndarray:
 
 
 def find_file(folder: Path, name: str) -> Path:
-    path, suffixes = locate(folder, name), (".npy", ".mat", *_TEXT_SUFFIXES)
+    path, suffixes = locate(folder, name), (".npy", ".mat", *TEXT_SUFFIXES)
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{name!r} is not the path of a file that ends in {', '.join(suffixes)}.")
     check_file(path, _MOST_BYTES)
@@ -133,7 +134,9 @@ def _read_matlab_array(path: Path, most: int, axes: int) -> np.ndarray:
 def _read_field_ii(path: Path) -> np.ndarray:
     with reading(path, _MATLAB_CURE):
         variables = list_variables(path)
-        names = _field_ii_names(path, list(variables))
+        if not _field_ii_names(list(variables)):
+            variables |= list_fields(path)
+        names = _one_phantom(path, list(variables))
         shapes = []
         for name in names:
             if (shape := variables[name]) is None:
@@ -151,12 +154,40 @@ def _read_field_ii(path: Path) -> np.ndarray:
     return np.column_stack([positions if positions.shape[1] == 3 else positions.T, amplitudes.ravel()])
 
 
-def _field_ii_names(path: Path, found: list[str]) -> list[str]:
-    for names in _MATLAB_NAMES:
-        alike = [[name] if name in found else [n for n in found if n.lower() == name] for name in names]
-        if all(len(spellings) == 1 for spellings in alike):
-            return [spellings[0] for spellings in alike]
-    raise InputError(
-        f"{path} holds {', '.join(found[:8]) or 'no variables'}. "
-        "Save the scatterers as phantom_positions and phantom_amplitudes."
-    )
+def _field_ii_names(found: list[str]) -> list[list[str]]:
+    """The names of the positions and amplitudes: at the top of the file, and in each struct."""
+    pairs = []
+    for prefix in dict.fromkeys(name[: name.rfind(".") + 1] for name in found):
+        pair = [_spelling(found, prefix, words) for words in (_POSITIONS, _AMPLITUDES)]
+        for words in zip(_POSITIONS[:2], _AMPLITUDES[:2], strict=True):  # a matching pair comes first
+            if all(matching := [_spelling(found, prefix, [word]) for word in words]):
+                pair = matching
+                break
+        if all(pair):
+            pairs.append(pair)
+    return pairs
+
+
+def _spelling(found: list[str], prefix: str, words: Sequence[str]) -> str:
+    for word in words:
+        if prefix + word in found:
+            return prefix + word
+        alike = [name for name in found if name.startswith(prefix) and name[len(prefix) :].lower() == word]
+        if len(alike) == 1:
+            return alike[0]
+    return ""
+
+
+def _one_phantom(path: Path, found: list[str]) -> list[str]:
+    pairs = _field_ii_names(found)
+    if len(pairs) > 1:
+        raise InputError(
+            f"{path} holds {len(pairs)} phantoms ({', '.join(pair[0] for pair in pairs[:8])}). "
+            "Save each in a file of its own."
+        )
+    if not pairs:
+        raise InputError(
+            f"{path} holds {', '.join(found[:8]) or 'no variables'}. Save the scatterers as "
+            "phantom_positions and phantom_amplitudes, or as positions and amplitudes in one 1 by 1 struct."
+        )
+    return pairs[0]

@@ -1,13 +1,44 @@
-"""What the header of a plain grid of numbers says of its columns. A grid needs no header."""
+"""What the header of a table says of its columns. A plain grid of numbers needs no header."""
 
+import difflib
 import re
+import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
+from pathlib import Path
 
 from sirfarm.errors import InputError
 
 _SPELLINGS = {"μs": "µs", "us": "µs", "deg": "degrees", "μm": "µm", "um": "µm", "radians": "rad"}
 _UNITS = ({"mm", "m", "cm", "µm", "inch"}, {"µs", "s", "ms", "ns"}, {"degrees", "rad"})
+NORMALS_CURE = (
+    "Give angles in degrees: a unit normal (nx, ny, nz) is the rotation [-asin(ny), atan2(nx, nz), 0]."
+)
+_NORMAL = re.compile(r"(n|norm|normals?|dir|direction)[xyz]|[xyz](norm|normal|dir|direction)")
+_COUNTER = re.compile(r"(ids?|idx|index|no|nr|num|number|code)$")
+
+
+def name_columns(cells: Sequence[str], known: Sequence[str]) -> list[str]:
+    """Each cell as the known name that it spells, whatever its case and punctuation."""
+    names = {_letters(name): name for name in known}
+    return [names.get(_letters(cell), cell) for cell in cells]
+
+
+def optional_columns(
+    path: Path, header: list[str], names: Sequence[str], optional: Sequence[str]
+) -> list[str]:
+    """Those of `optional` that the header has. A near miss is refused, since its values would be lost."""
+    stems = {_COUNTER.sub("", _letters(name)) for name in optional if name in header}
+    missing = {stem: n for n in optional[::-1] if (stem := _COUNTER.sub("", _letters(n))) not in stems}
+    for cell in header:
+        stem = _COUNTER.sub("", _letters(cell[:100]))
+        near = difflib.get_close_matches(stem, missing, n=1, cutoff=0.82)
+        if near and cell not in (*names, *optional):
+            raise InputError(
+                f"{path} has a column {cell[:40]!r}, which would be ignored. Call it {missing[near[0]]} "
+                "to use it, or give it a clearly different name."
+            )
+    return [name for name in optional if name in header]
 
 
 def choose_columns(header: list[str], used: Sequence[int], names: Sequence[str], unit: str) -> Sequence[int]:
@@ -17,6 +48,8 @@ def choose_columns(header: list[str], used: Sequence[int], names: Sequence[str],
     if len(used) > 2 and used[0] == 0 and not header[0]:
         used = used[1:]  # the names or numbers of the rows, as pandas and R write them
     cells = {column: header[column] if column < len(header) else "" for column in used}
+    if unit == "degrees" and all(_NORMAL.fullmatch(_letters(cell)) for cell in list(cells.values())[-3:]):
+        raise InputError(f"the columns {', '.join(list(cells.values())[-3:])} are normals. {NORMALS_CURE}")
     words = {column: _words(cell) for column, cell in cells.items()}
     named = [[column for column in used if name in words[column]] for name in names]
     if names and all(len(columns) == 1 for columns in named) and len({c for (c,) in named}) == len(names):
@@ -55,6 +88,10 @@ def join_header(rows: list[list[str]]) -> list[str]:
 
 def holds_names(cells: Sequence[str], names: Sequence[str]) -> bool:
     return bool(names) and set(names) <= {word for cell in cells for word in _words(cell)[:1]}
+
+
+def _letters(cell: str) -> str:
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", cell).lower())
 
 
 def _words(cell: str) -> list[str]:

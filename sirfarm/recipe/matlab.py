@@ -1,10 +1,11 @@
 """Arrays in MATLAB files of version 5 (saved with -v6 or -v7) and 7.3. Their shapes are known unread."""
 
 import io
+import json
 import math
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,26 @@ _LARGEST_CHUNK = 2**25  # numbers; a chunk is unpacked whole, however little of 
 
 # One damaged byte can crash SciPy's reader outright, so it runs in a process of its own.
 _LOADMAT = """
-import io, sys, numpy, scipy.io
-found = scipy.io.loadmat(sys.stdin.buffer, variable_names=sys.argv[1:])
-numpy.savez(packed := io.BytesIO(), *(found[name] for name in sys.argv[1:]))
-sys.stdout.buffer.write(packed.getbuffer())
+import io, json, sys, numpy, scipy.io
+def fields(name, item):
+    if isinstance(item, numpy.ndarray) and item.dtype.names and item.size == 1:
+        for field in item.dtype.names:
+            yield from fields(f"{name}.{field}", item.flat[0][field])
+    else:
+        yield name, item
+def shape(item):
+    return item.shape if isinstance(item, numpy.ndarray) and item.dtype.kind in "fiub" else None
+task, *names = sys.argv[1:]
+roots = list(dict.fromkeys(name.split(".")[0] for name in names))
+loaded = scipy.io.loadmat(sys.stdin.buffer, variable_names=list(roots))
+found = dict(pair for root in roots for pair in fields(root, loaded[root]))
+if task == "list":
+    print(json.dumps({name: shape(item) for name, item in found.items()}))
+else:
+    numpy.savez(packed := io.BytesIO(), *(found[name] for name in names))
+    sys.stdout.buffer.write(packed.getbuffer())
 """
+_DEEPEST_STRUCT = 4
 
 
 def list_variables(path: Path) -> dict[str, tuple[int, ...] | None]:
@@ -35,19 +51,51 @@ def list_variables(path: Path) -> dict[str, tuple[int, ...] | None]:
         return {name: shape if kind in _CLASSES else None for name, shape, kind in whosmat(file)}
 
 
+def list_fields(path: Path) -> dict[str, tuple[int, ...] | None]:
+    """The same for the fields of single structs, under names such as phantom.positions."""
+    import h5py
+
+    if h5py.is_hdf5(path):
+        with h5py.File(path, "r") as file:
+            return {name: shape for name, shape in _fields(file, "") if "." in name}
+    from scipy.io import whosmat
+
+    with path.open("rb") as file:
+        structs = [name for name, shape, kind in whosmat(file) if kind == "struct" and math.prod(shape) == 1]
+    shapes = json.loads(_load(path, "list", structs)) if structs else {}
+    return {name: shape and tuple(shape) for name, shape in shapes.items()}
+
+
 def read_variables(path: Path, names: Sequence[str]) -> list[np.ndarray]:
     import h5py
 
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
-            return [np.asarray(file[name][...]).T for name in names]  # MATLAB stores columns first
+            items = (file[name.replace(".", "/")] for name in names)
+            return [np.asarray(item[...]).T for item in items]  # MATLAB stores columns first
+    with np.load(io.BytesIO(_load(path, "read", names)), allow_pickle=False) as arrays:
+        return list(arrays.values())
+
+
+def _load(path: Path, task: str, names: Sequence[str]) -> bytes:
     with path.open("rb") as file:
-        command = [sys.executable, "-P", "-c", _LOADMAT, *names]
+        command = [sys.executable, "-P", "-c", _LOADMAT, task, *names]
         child = subprocess.run(command, stdin=file, capture_output=True)
     if child.returncode:
         raise ValueError("it is damaged, or its variables are not plain arrays")
-    with np.load(io.BytesIO(child.stdout), allow_pickle=False) as arrays:
-        return list(arrays.values())
+    return child.stdout
+
+
+def _fields(group: Any, prefix: str) -> Iterator[tuple[str, tuple[int, ...] | None]]:
+    import h5py
+
+    for name in group:
+        if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            continue
+        if isinstance(group[name], h5py.Group) and prefix.count(".") < _DEEPEST_STRUCT:
+            yield from _fields(group[name], f"{prefix}{name}.")
+        else:
+            yield prefix + name, _shape(group, name)
 
 
 def _shape(file: Any, name: str) -> tuple[int, ...] | None:

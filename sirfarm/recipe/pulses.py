@@ -9,17 +9,20 @@ import numpy as np
 from pydantic import model_validator
 
 from sirfarm.model.pulse import Pulse
+from sirfarm.recipe.baselines import without_baseline
 from sirfarm.recipe.distributions import Constant
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.files import digest
 from sirfarm.recipe.keys import Drawn, Fixed, OneOf, Reader, Table, Window, key
-from sirfarm.recipe.refusals import Refusal, shown
+from sirfarm.recipe.oscilloscopes import Waveforms
+from sirfarm.recipe.refusals import Refusal, shown, under
 from sirfarm.recipe.units import MHZ
 from sirfarm.recipe.values import Limits, Value
-from sirfarm.recipe.waveforms import Clock, read_waveforms
+from sirfarm.recipe.waveforms import Clock, choose_waveforms, read_waveforms
 
 _FREQUENCY = Limits(0.02, 200)
 _BANDWIDTH = Limits(0.05, 1.5, hint="It is a fraction: write 0.7 for 70 %.")
+_RATE = Limits(0.05, 100_000)
 _BANK = ((), (None,), (None, None)), "one number, a list by element, or a list of those by transmit"
 _RESPONSES = ("transmit_response", "receive_response")
 _MOST_IN_A_BANK = 2**22  # transmits times elements
@@ -117,37 +120,59 @@ class LogNormal(PulseTable):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Waveforms(Value):
-    clock: Clock | None  # if the file has times beside its samples
+class WaveformFile(Value):
+    table: Waveforms  # all columns, as saved
 
 
 class ReadWaveforms(Reader):
-    def read(self, raw: Any, word: str, folder: Path) -> Waveforms:
+    def read(self, raw: Any, word: str, folder: Path) -> WaveformFile:
         if not isinstance(raw, str):
             raise Refusal(f"is {shown(raw)}, but must be the path of a .npy, .mat or .csv file, in quotes.")
-        samples, clock = read_waveforms(folder, raw)
-        return Waveforms(word, Constant(samples), raw, digest(samples), clock=clock)
+        table = read_waveforms(folder, raw)
+        return WaveformFile(word, Constant(table.numbers), raw, table=table)
 
 
 class Sampled(PulseTable):
     """Waveforms from a file."""
 
     kind: Literal["sampled"]
-    path: Annotated[Waveforms, ReadWaveforms()] = key("a .npy, .mat or .csv file of samples")
-    sampling_frequency_mhz: Annotated[float, Fixed(Limits(0.05, 100_000))] = key("the rate of the samples")
+    path: Annotated[Value, ReadWaveforms()] = key("a .npy, .mat, .csv or .dat file of samples")
+    sampling_frequency_mhz: Annotated[float | None, Fixed(_RATE)] = key(
+        "the rate of the samples; without it, the rate that the file's times or header give", None
+    )
+    column: int | str | None = key("the column to read: its name, or its number from 1", None)
+    baseline: Literal["remove", "keep"] = key("what to do with an offset or drift under the pulse", "remove")
 
     @model_validator(mode="after")
-    def _check_clock(self) -> Self:
-        clock, rate = self.path.clock, self.sampling_frequency_mhz
+    def _choose_samples(self) -> Self:
+        """Keep the samples and the rate that are used, so that they identify the recipe."""
+        if not isinstance(self.path, WaveformFile):
+            return self
+        with under("path" if self.column is None else "column"):
+            samples, clock = choose_waveforms(self.path.table, self.column)
+        if self.baseline == "remove":
+            with under("path"):
+                samples = without_baseline(samples)
+        path = Value(self.path.key, Constant(samples), self.path.given, digest(samples))
+        with under("sampling_frequency_mhz"):
+            return self.model_copy(update={"path": path, "sampling_frequency_mhz": self._rate_mhz(clock)})
+
+    def _rate_mhz(self, clock: Clock | None) -> float:
+        rate, name = self.sampling_frequency_mhz, self.path.given
+        if rate is None:
+            if clock is None or clock.rate is None:
+                raise Refusal(f"is missing, and {name} gives no times in a known unit. Add the rate.")
+            return _RATE.number(float(f"{clock.rate / MHZ:.12g}"), "sampling_frequency_mhz")
         if clock is not None and not clock.agrees_with(rate * MHZ):
+            step = f"{clock.step * clock.unit * MHZ:.6g} µs" if clock.unit else f"{clock.step:.6g}"
             raise Refusal(
-                f"is {rate:g}, a step of {1 / rate:.6g} µs, but the times in {self.path.given} step by "
-                f"{clock.step:.6g}. Give the rate of those times, or remove them from the file.",
-                "sampling_frequency_mhz",
+                f"is {rate:g}, a step of {1 / rate:.6g} µs, but the times in {name} step by {step}. "
+                "Give the rate of those times, or remove them from the file."
             )
-        return self
+        return rate
 
     def excite(self, draws: Draws, responses: list[Pulse]) -> Pulse:
+        assert self.sampling_frequency_mhz is not None
         return Pulse.sampled(self.path.typical, self.sampling_frequency_mhz * MHZ).through(*responses)
 
 

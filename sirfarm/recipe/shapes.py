@@ -12,6 +12,7 @@ from sirfarm.model.checks import Array
 from sirfarm.model.layouts import MAX_ELEMENTS
 from sirfarm.model.surface import Surface
 from sirfarm.recipe.files import digest
+from sirfarm.recipe.headers import NORMALS_CURE
 from sirfarm.recipe.keys import COORDINATE, DrawnOrFile, Fixed, Reader, Table, key
 from sirfarm.recipe.paths import locate
 from sirfarm.recipe.refusals import Refusal, shown
@@ -64,6 +65,13 @@ def metres(length_mm: float | None) -> float | None:
     return None if length_mm is None else length_mm * MM
 
 
+def _are_normals(rows: Array) -> bool:
+    """Whether all rows are unit vectors, other than a plain turn of 1° about one axis."""
+    axes = np.flatnonzero(rows.any(axis=0)).tolist()
+    one_degree = len(axes) == 1 and (len(rows) == 1 or axes != [2])
+    return not one_degree and bool(np.allclose(np.linalg.norm(rows, axis=1), 1, atol=0.01))
+
+
 class ShapeTable(Table):
     kind: str
     centers_mm: Annotated[Value | None, FixedArray(COORDINATE, *_TRIPLES, columns=_XYZ)] = key(
@@ -91,6 +99,12 @@ class ShapeTable(Table):
         if len(angles) not in (1, len(shifts)):
             raise Refusal(
                 f"has {len(angles)} rows for {len(shifts)} centres. Give one for all, or one for each.",
+                "rotations_deg",
+            )
+        if _are_normals(np.degrees(angles)):
+            raise Refusal(
+                f"holds only vectors of length 1, which are probably normals. {NORMALS_CURE} "
+                "If they are angles, subtract 360 from a positive one.",
                 "rotations_deg",
             )
         if len(shifts) * len(surfaces) > MAX_ELEMENTS:
