@@ -35,7 +35,7 @@ def _corrected(row: np.ndarray) -> np.ndarray:
     baseline = np.full(len(row), level)
     if not bipolar and (abs(level) > 0.2 * abs(pulse).max() or not (quiet[0] and quiet[-1])):
         return row  # the level of a code, or the tail of a spike
-    if bipolar and quiet[0] and quiet[-1]:
+    if bipolar and min(quiet.argmin(), quiet[::-1].argmin()) >= max(_FEWEST_QUIET, len(pulse) // 4):
         times = np.linspace(-1, 1, len(row))
         line = np.polyval(np.polyfit(times[quiet], row[quiet], 1), times)
         if _matters(line - level, row - line, quiet):
@@ -65,7 +65,10 @@ def _matters(baseline: np.ndarray, rest: np.ndarray, quiet: np.ndarray) -> bool:
     noise = rest[quiet]
     independent = min(len(noise), 2 + 2 * np.count_nonzero(np.diff(noise > 0)))
     clear = abs(baseline).mean() > _STANDARD_ERRORS * noise.std() / np.sqrt(independent)
-    return bool(clear and abs(baseline).sum() > _NEGLIGIBLE * abs(np.fft.rfft(rest)).max())
+    least = (
+        _NEGLIGIBLE if quiet.mean() > 0.6 else 4 * _NEGLIGIBLE
+    )  # a short record may end in the pulse's tail
+    return bool(clear and abs(baseline).sum() > least * abs(np.fft.rfft(rest)).max())
 
 
 def _check_offset(row: np.ndarray) -> None:

@@ -31,6 +31,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A spreadsheet writes #DIV/0!, #N/A or #### for a broken cell. Such a line is a fault, not a comment.
 _BROKEN_CELL = re.compile(r"\s*(#[A-ZÀ-Þ/0]+[!?]|#N/?[AVDB]\b|##+[,;\t|])")
 _SPOILT = re.compile(r"\d[.,．]\d+\W*$|^\W*(n/?a|null|none|\d+)\W*$", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe)\W*", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 
 Line = tuple[int, str]
@@ -167,7 +168,8 @@ def _without_comments(path: Path, lines: list[Line], delimiter: str, numbers: in
         if not _is_comment(line[1]):
             continue
         number, (name, *cells) = next(_rows(path, [line], delimiter))
-        if sum(map(is_data, cells)) < numbers or (delimiter == " " and name == "#"):
+        damaged = name[1:].isdigit() and delimiter != " " and any(map(is_data, cells))
+        if (sum(map(is_data, cells)) < numbers and not damaged) or (delimiter == " " and name == "#"):
             continue
         if not names or (re.match(r"# ?\d", name) and not numbered):
             plain.append(line)
@@ -266,7 +268,10 @@ def _read_body(
                 f"{path}, line {number}: it has {len(row)} cells, but the header has {len(header)}. "
                 "If the commas are decimal marks, separate the cells with semicolons."
             )
-    return _numbers(path, rows, columns, delimiter)
+    table = _numbers(path, rows, columns, delimiter)
+    if len(rows) > 2 and _TOTAL.fullmatch(rows[-1][1][0]) and np.allclose(table[:-1].sum(axis=0), table[-1]):
+        raise InputError(f"{path}, line {rows[-1][0]} holds the sums of the rows above it. Remove it.")
+    return table
 
 
 def _numbers(path: Path, rows: list[Row], columns: Sequence[int], delimiter: str) -> np.ndarray:

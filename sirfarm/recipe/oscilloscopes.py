@@ -121,7 +121,8 @@ def _names(grid: Grid, above: list[Row], first_line: int, columns: list[int]) ->
     named = [[row[c].strip() for c in columns] for row in rows if len(row) > columns[-1]]
     if not named or not all(named[-1]) or len(rows[-1]) <= columns[-1]:
         return ()
-    if not (names_time(named[0][0]) and re.fullmatch(rf"\W*({_SECONDS}|sequence)\W*", _plain(named[-1][0]))):
+    new_names = names_time(named[-1][0]) and not re.fullmatch(rf"\W*{_SECONDS}\W*", _plain(named[-1][0]))
+    if new_names or not names_time(named[0][0]):
         named = named[-1:]
     return tuple(" ".join(parts) for parts in zip(*named, strict=True))
 

@@ -57,6 +57,8 @@ def choose_waveforms(table: Waveforms, column: int | str | None) -> tuple[np.nda
         samples, clock = _split_columns(table, _find_column(table, column))
     elif samples.ndim == 2 and 1 in samples.shape:
         samples = samples.ravel()
+        if table.names and names_time(table.names[0]) and _clock(samples, _ROUNDING):
+            raise InputError(f"{path} holds times, but no samples. Save the channel beside them.")
     _check_numbers(path, samples)
     if samples.ndim == 2 and (samples.shape[1] == 2 or _has_channels(table)):
         samples, clock = _split_columns(table, None)
@@ -66,7 +68,7 @@ def choose_waveforms(table: Waveforms, column: int | str | None) -> tuple[np.nda
         raise InputError(f"{path} holds no sample other than 0. Save a waveform in it.")
     if samples.ndim == 1 and clock is None and (count := _header_numbers(samples, table.unlike)):
         raise _header_error(path, samples[:count], f"before samples of up to {abs(samples[count:]).max():g}")
-    if table.step and (clock is None or clock.rate is None):
+    if table.step and (clock is None or clock.rate is None or clock.step == 1):
         clock = Clock(table.step, 1e-6, 1)
     return samples, clock
 

@@ -33,17 +33,29 @@ def test_names_and_notes_lose_no_row(load, tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    "text", [noted('"a', "b", "c"), noted('"a', 'b"', "c"), named('"a', '"b"', "c"), named("#1", "2", "3")]
+    "text",
+    [
+        noted('"a', "b", "c"),
+        noted('"a', 'b"', "c"),
+        named('"a', '"b"', "c"),
+        named("#1", "2", "3"),
+        named("#1", "#2", "#3").replace("-1.5", "?"),
+    ],
 )
 def test_a_row_that_may_be_lost_is_named(refusal, tmp_path, text):
     (tmp_path / "s.csv").write_text(text)
-    assert "line 2:" in refusal(from_file("s.csv"))
+    assert "s.csv, line 2" in refusal(from_file("s.csv"))
 
 
 @pytest.mark.parametrize("names", [("#1", "#2", "#3"), ("#1", "b", "#3"), ("a", "b", "#3")])
 def test_elements_may_be_named_with_a_hash(load, tmp_path, names):
     (tmp_path / "c.csv").write_text(named(*names, text=csv(CENTERS, "x,y,z\n")))
     np.testing.assert_allclose(load(centers_from("c.csv")).probe.centers, CENTERS * 1e-3, atol=1e-12)
+
+
+def test_a_row_of_totals_is_no_scatterer(refusal, tmp_path):
+    (tmp_path / "s.csv").write_text(named("a", "b", "c") + "Total,0.5,0.25,60.5,2.5\n")
+    assert "line 5 holds the sums" in refusal(from_file("s.csv"))
 
 
 def test_a_class_column_is_read_or_named(load, refusal, tmp_path):
