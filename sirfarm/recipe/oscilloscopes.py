@@ -130,9 +130,9 @@ def _names(grid: Grid, above: list[Row], first_line: int, columns: list[int]) ->
 def _stated_step(grid: Grid, above: list[Row], first_line: int) -> float | None:
     """The time between samples in seconds, from a setting such as Sample Interval or Sample Rate."""
     if len(above) > 1:  # Rigol names its settings in one row, and gives them in the next
-        for name, value in zip(above[-2][1], above[-1][1], strict=False):
-            if name.lower() == "increment" and re.fullmatch(r"\+?\d+[.,]?\d*(e[+-]?\d+)?", value.lower()):
-                return float(value.replace(",", ".")) or None
+        for name, cell in zip(above[-2][1], above[-1][1], strict=False):
+            if name.lower() == "increment" and re.fullmatch(r"\+?\d+[.,]?\d*(e[+-]?\d+)?", cell.lower()):
+                return float(cell.replace(",", ".")) or None
     lines = [line[:500] for n, line in grid.lines[:_LONGEST_HEADER] if n < first_line + _FEWEST_ROWS]
     text = _plain("\0".join(lines))
     for names, unit, scales in (_STEP_NAMES, _SECONDS, TIME_UNITS), (_RATE_NAMES, _HERTZ, _RATE_UNITS):

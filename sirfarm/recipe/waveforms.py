@@ -148,7 +148,7 @@ def _split_columns(table: Waveforms, chosen: int | None) -> tuple[np.ndarray, Cl
 
 
 def _mostly_rises(values: np.ndarray) -> bool:
-    return len(values) >= _FEWEST_TIMES and values[-1] > values[0] and np.mean(np.diff(values) > 0) > 0.9
+    return len(values) >= _FEWEST_TIMES and bool(np.mean(np.diff(values) > 0) > 0.9)
 
 
 def _header_numbers(samples: np.ndarray, unlike: int) -> int:
