@@ -5,6 +5,7 @@ import math
 from sirfarm.recipe.recipe import Recipe
 from sirfarm.recipe.units import MM
 
+_USUAL_SPEED = 1540  # m/s
 _PULSE_WAVELENGTHS = 4  # the range over which an edge of the box is seen
 
 
@@ -13,7 +14,8 @@ def sound_speed_leaks(recipe: Recipe) -> list[str]:
     schema, speed = recipe.schema, recipe.schema.medium.sound_speed_m_s
     if speed.low == speed.high:
         return []
-    cure = f"Set sound_speed_m_s = {float(speed.typical):.0f} there."
+    assumed = _USUAL_SPEED if speed.low <= _USUAL_SPEED <= speed.high else float(speed.typical)
+    cure = f"Set sound_speed_m_s = {assumed:.0f} there."
     leaks = []
     steered = [
         f"sequences.{name}"
@@ -41,7 +43,7 @@ def _box_leaks(recipe: Recipe) -> list[str]:
         return []
     low, high = phantom.z_mm.low, phantom.z_mm.high
     known = (high - low) * speed.low < abs(low) * (speed.high - speed.low)  # varies less than the speed
-    back, front = recipe.probe._face.bounds[:, 2]
+    back, front = recipe.probe.centers[:, 2].min(), recipe.probe._face.bounds[1, 2]
     wavelength = recipe.central().setting.wavelength
     leaks = []
     if known[0] and high[0] - back > wavelength and recipe.start < 2 * (high[0] - back) / speed.low:

@@ -2,6 +2,8 @@
 
 import itertools
 import pickle
+import struct
+import zlib
 from importlib.util import find_spec
 
 import nrrd
@@ -109,6 +111,17 @@ def test_tiff_stacks_keep_their_pages_and_calibration(load, tmp_path):
     given = [part(name, voxel_mm=sizes) for name in ("lzw.tif", "added.tif")]
     for changes in part("j.tif"), part("o.ome.tif"), *given:
         assert classes(load(changes), points) == VOLUME.ravel().tolist()
+
+
+@pytest.mark.parametrize("depth", [1, 2, 4])
+def test_shallow_grey_levels_are_not_stretched(tmp_path, depth):
+    def chunk(body):
+        return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
+
+    header = b"IHDR" + struct.pack(">IIBBBBB", 2, 1, depth, 0, 0, 0, 0)
+    pixels = b"IDAT" + zlib.compress(bytes([0, 1 << (8 - depth)]))
+    (tmp_path / "m.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, (header, pixels, b"IEND"))))
+    assert read(tmp_path / "m.png").values.tolist() == [[1, 0]]
 
 
 def test_values_need_not_be_labels(tmp_path):

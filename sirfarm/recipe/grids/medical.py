@@ -177,7 +177,7 @@ def _from_steps(member: Member, values: np.ndarray, steps: np.ndarray, signs: tu
 def _reoriented(member: Member, values: np.ndarray, sizes: np.ndarray, orientation: np.ndarray) -> Grid:
     """Order the axes as right, front and head. Row k of `orientation` has axis k's place and its sign."""
     order = np.argsort(orientation[:, 0])
-    values = np.flip(values, np.flatnonzero(orientation[:, 1] < 0).tolist()).transpose(order)
+    values = np.flip(values, tuple(np.flatnonzero(orientation[:, 1] < 0).tolist())).transpose(order)
     return _squeezed(member, values, sizes[order], PATIENT_AXES)
 
 
