@@ -51,12 +51,13 @@ def _quiet(row: np.ndarray) -> np.ndarray:
     third, index = len(row) // 3, np.arange(len(row))
     early, late = np.median(row[:third]), np.median(row[-third:])
     sloped = abs(row - early - (late - early) * (index - third / 2) / (len(row) - third))
-    heights = min(abs(row - np.median(row)), sloped, key=np.median)
-    noise = min(np.median(heights), np.median(abs(np.diff(row))))
+    level = abs(row - np.median(row))
+    heights = sloped if np.median(sloped) < np.median(level) else level
+    noise = np.minimum(np.median(heights), np.median(abs(np.diff(row))))
     peak = heights.max()
     first, last = np.flatnonzero(heights >= np.clip(8 * noise, 0.1 * peak, 0.6 * peak))[[0, -1]]
     margin = max(3, (last - first) // 3)
-    before, after = (min(max(room - margin, (room + 1) // 2), room) for room in (first, len(row) - 1 - last))
+    before, after = (max(room - margin, (room + 1) // 2) for room in (first, len(row) - 1 - last))
     return (index < before) | (index >= len(row) - after)
 
 
