@@ -53,9 +53,9 @@ def _quiet(row: np.ndarray) -> np.ndarray:
     sloped = abs(row - early - (late - early) * (index - third / 2) / (len(row) - third))
     level = abs(row - np.median(row))
     heights = sloped if np.median(sloped) < np.median(level) else level
-    noise = np.minimum(np.median(heights), np.median(abs(np.diff(row))))
+    noise = min(float(np.median(heights)), float(np.median(abs(np.diff(row)))))
     peak = heights.max()
-    first, last = np.flatnonzero(heights >= np.clip(8 * noise, 0.1 * peak, 0.6 * peak))[[0, -1]]
+    first, last = np.flatnonzero(heights >= np.clip(8 * noise, 0.1 * peak, 0.6 * peak))[[0, -1]].tolist()
     margin = max(3, (last - first) // 3)
     before, after = (max(room - margin, (room + 1) // 2) for room in (first, len(row) - 1 - last))
     return (index < before) | (index >= len(row) - after)
