@@ -64,11 +64,10 @@ def _quiet(row: np.ndarray) -> np.ndarray:
 def _matters(baseline: np.ndarray, rest: np.ndarray, quiet: np.ndarray) -> bool:
     """Whether a baseline stands out from noise and ringing, and is large enough to change the spectrum."""
     noise = rest[quiet]
-    independent = min(len(noise), 2 + 2 * np.count_nonzero(np.diff(noise > 0)))
+    independent = min(len(noise), 2 + 2 * int(np.count_nonzero(np.diff(noise > 0))))
     clear = abs(baseline).mean() > _STANDARD_ERRORS * noise.std() / np.sqrt(independent)
-    least = (
-        _NEGLIGIBLE if quiet.mean() > 0.6 else 4 * _NEGLIGIBLE
-    )  # a short record may end in the pulse's tail
+    # A short record may end in the pulse's tail.
+    least = _NEGLIGIBLE if quiet.mean() > 0.6 else 4 * _NEGLIGIBLE
     return bool(clear and abs(baseline).sum() > least * abs(np.fft.rfft(rest)).max())
 
 
