@@ -36,6 +36,9 @@ def plan_report(recipe: str, plan: Facts) -> str:
         ("Route", plan["route"]),
         ("Cost", f"about {hours} core-hours ({format_duration(seconds / plan['samples'])} a sample)"),
     ]
+    for name, models in plan["transmit_models"].items():
+        shares = [f"{model} ({share:.0%})" if share < 1 else model for model, share in models.items()]
+        rows.append(("Image", f"{name}: transmit model {' and '.join(shares) or 'none'}"))
     warnings = "".join(f"\n\nWarning: {warning}" for warning in plan["warnings"])
     return f"{_table(rows)}\n\n{_arrays(plan['arrays'])}{warnings}"
 

@@ -55,6 +55,7 @@ class Plan:
     seconds: float  # for one sample on one core
     setup: float  # seconds that each worker spends once
     memory: int  # of a worker that runs one task
+    transmit_models: dict[str, dict[str, float]] = field(default_factory=dict, kw_only=True)  # by image
 
     @property
     def tasks(self) -> int:
@@ -66,6 +67,7 @@ class Plan:
             "samples": samples,
             "scatterers": round(self.recipe.workload.scatterers),
             "route": self.route,
+            "transmit_models": self.transmit_models,
             "regions": len(self.regions),
             "block": block,
             "tasks": self.tasks,
@@ -102,6 +104,7 @@ def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, see
     try:
         still = _Pass.of(recipe, scan, recipe.still_workload, 1)
         moving = _Pass.of(recipe, scan, recipe.moving_workload, recipe.frames if recipe.moving else 0)
+        models = recipe.transmit_models(scan)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     regions = _regions(still, moving, recipe.frames)
@@ -121,7 +124,17 @@ def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, see
     memory = int(_WORKER_BYTES + max(still.memory, moving.memory) + rf_bytes + _label_bytes(recipe) + rows)
     route = (moving if moving.seconds > still.seconds else still).route.name
     layout, setup = Layout.of_recipe(recipe, block), still.route.setup + moving.route.setup
-    return Plan(os.fspath(source), recipe, layout, route, regions, float(seconds), setup, memory)
+    return Plan(
+        os.fspath(source),
+        recipe,
+        layout,
+        route,
+        regions,
+        float(seconds),
+        setup,
+        memory,
+        transmit_models=models,
+    )
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,16 @@
 """Delay-and-sum images from any probe and any transmits."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
+from sirfarm.imaging.gain import Gain, pixel_gains
 from sirfarm.imaging.gpu import sum_on_device
-from sirfarm.imaging.plan import BLOCK, Plan, make_plan, pixel_order
+from sirfarm.imaging.plan import BLOCK, Plan, TransmitModel, make_plans, pixel_order
+from sirfarm.imaging.response import Response, Speckle
 from sirfarm.imaging.traces import GUARD, Clock, Traces
 from sirfarm.model.checks import Array, finite, real_array, within
 from sirfarm.model.probe import Probe
@@ -36,6 +39,9 @@ def beamform(
     chosen: ArrayLike | None = None,
     demodulation_frequency: float | None = None,
     high_pass: bool = True,
+    gain: Gain = "point",
+    speckle: Speckle | None = None,
+    transmit_model: TransmitModel = "auto",
     backend: str = "cpu",
 ) -> Array:
     """The complex64 image (…, z, x) of `rf` (…, transmit, time, receiver), or with `y` the (…, z, x, y).
@@ -44,6 +50,9 @@ def beamform(
     of 0 takes every element, and None one that suits their width. `chosen` lists the transmits to use.
     Complex `rf` is the analytic signal times exp(−2πi · `demodulation_frequency` · t).
     `high_pass` takes out what lies far below the pulse's band, which attenuation spares.
+    With the `gain` "speckle", `speckle` has a mean power of 1 instead; by default it fills a lossless medium.
+    "point" reads only its attenuation, which shifts the band. "none" gives the weighted mean of the echoes.
+    `transmit_model` forces "wavefront" or "refocused".
     `backend` is "cpu", or "gpu" for the current CUDA device.
     """
     rf = np.asarray(rf)
@@ -52,6 +61,9 @@ def beamform(
     within("sound_speed", sound_speed, 100, 20_000, " m/s")
     if backend not in ("cpu", "gpu"):
         raise InputError(f'backend is {backend!r}, but must be "cpu" or "gpu".')
+    for name, value, kind in (("gain", gain, Gain), ("transmit_model", transmit_model, TransmitModel)):
+        if value not in get_args(kind):
+            raise InputError(f"{name} is {value!r}, but must be one of: {', '.join(get_args(kind))}.")
     if f_number is not None:
         within("f_number", f_number, 0, 100)
     axes = [
@@ -63,11 +75,14 @@ def beamform(
     used = element_numbers("chosen", chosen, len(transmits))
     used = used[transmits._active[used].any(1)]
     if images.size and len(used):
-        plan = make_plan(probe, pulse, transmits, used, sound_speed, f_number, window)
         clock = Clock(sampling_frequency, finite("start", start), rf.shape[-2], demodulation_frequency)
-        _fill(
-            images, frames, plan, Traces(plan, pulse, transmits, clock, high_pass), axes, sound_speed, backend
-        )
+        medium = speckle or Speckle()
+        for plan in make_plans(probe, pulse, transmits, used, sound_speed, f_number, window, transmit_model):
+            gains = pixel_gains(
+                gain, Response(plan, probe, pulse, transmits, sound_speed, high_pass, medium), axes
+            )
+            traces = Traces(plan, pulse, transmits, clock, high_pass)
+            _add(images, frames, plan, traces, gains, axes, sound_speed, backend)
     return images.reshape(rf.shape[:-3] + shape[: 2 if y is None else 3])
 
 
@@ -89,8 +104,15 @@ def _check_fit(
         raise InputError("Give demodulation_frequency for complex rf, and only then.")
 
 
-def _fill(
-    images: Array, rf: Array, plan: Plan, traces: Traces, axes: list[Array], sound_speed: float, backend: str
+def _add(
+    images: Array,
+    rf: Array,
+    plan: Plan,
+    traces: Traces,
+    gains: Callable[[Array, Array], Array],
+    axes: list[Array],
+    sound_speed: float,
+    backend: str,
 ) -> None:
     order = pixel_order(axes)
     z, x, y = np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij")
@@ -99,8 +121,8 @@ def _fill(
     scales = np.array([traces.rate / sound_speed, traces.carrier / sound_speed, *at_zero], np.float32)
     job, done = (rf, plan, traces, pixels, scales), 0
     for parts, sums in [sum_on_device(*job)] if backend == "gpu" else _sum_on_host(*job):
-        parts *= _gains(plan, *sums)
-        images[done : done + len(parts), order] = parts[:, 0] + 1j * parts[:, 1]
+        parts *= gains(order, sums)
+        images[done : done + len(parts), order] += parts[:, 0] + 1j * parts[:, 1]
         done += len(parts)
 
 
@@ -131,15 +153,3 @@ def _sum_on_host(
                 buffer[: len(readers)], legs[own], lowest[own], plan.receive_legs, pixels, scales, parts, sums
             )
         yield parts, sums
-
-
-def _gains(plan: Plan, received: Array, paths: Array, sent: Array) -> Array:
-    """What turns each pixel's sum into a weighted mean, and undoes the spreading of the waves."""
-    distances = paths / np.maximum(received, 1e-6)
-    gains = np.interp(distances, plan.ranges, plan.gains)
-    for weights, least in zip((received, sent), plan.least, strict=True):
-        enough = np.maximum(weights, np.interp(distances, plan.ranges, least)).clip(1e-6)
-        gains *= (
-            weights / enough**2
-        )  # clutter sinks only as the root of the weight, so the fade is its square
-    return gains.astype(np.float32)

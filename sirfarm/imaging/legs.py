@@ -4,7 +4,7 @@ One formula serves all. A pixel lies at (x, y, a) in the leg's own frame. With `
 
     x² ← max(|x| − half[0], 0)² + ring²        y² ← max(|y| − half[1], 0)²
     path = offset + a · √(1 + (x² + y²) / (a² + depth²))
-    weight = floor + window(x / √(waist[0]² + (slope[0] · a)²)) · window(the same for y)
+    weight = share · (floor + window(x / √(waist[0]² + (slope[0] · a)²)) · window(the same for y))
 
 A `depth` near 0 gives a sphere, a vast one a plane, and one between a beam that is flat at its focus.
 A leg with a `depth` of `POINT` or less weighs nothing behind its origin.
@@ -33,6 +33,7 @@ LEG = np.dtype(
         ("waist", "f4", 2),
         ("slope", "f4", 2),
         ("floor", "f4"),
+        ("share", "f4"),
         ("flat", "f4"),  # the share of the window's half-width before its taper
         ("taper", "f4", TERMS),  # a polynomial in the square of the way through it, highest power first
     ]
@@ -42,7 +43,7 @@ LEG = np.dtype(
 def blank_legs(count: int, window: str) -> Array:
     """Points at the origin that weigh all before them alike."""
     legs = np.zeros(count, LEG)
-    legs["depth"], legs["waist"] = POINT, VAST
+    legs["depth"], legs["waist"], legs["share"] = POINT, VAST, 1
     legs["flat"], legs["taper"] = _taper(window)
     return legs
 
@@ -79,7 +80,7 @@ def follow(legs: Array, points: Array) -> tuple[Array, Array]:
     ways = np.clip((places - flat) / (1 - flat), 0, 1)
     windows = np.polynomial.polynomial.polyval(ways**2, legs["taper"].T[::-1, :, None], tensor=False)
     weights = legs["floor"] + (np.maximum(windows, 0) * (places < 1)).prod(-1)
-    return paths, weights * ((ahead > 0) | (legs["depth"] > 10 * POINT))
+    return paths, legs["share"] * weights * ((ahead > 0) | (legs["depth"] > 10 * POINT))
 
 
 def natural_f_number(probe: Probe, wavelength: float) -> float:

@@ -1,18 +1,23 @@
 """What each pixel takes from each transmit and receiver, for any kernel to sum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy.special import fresnel
 
+from sirfarm.errors import InputError
 from sirfarm.imaging.legs import element_legs, follow, natural_f_number
 from sirfarm.imaging.waves import Wave, find_waves, wave_legs
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import UNIT_DISTANCE, Probe
 from sirfarm.model.pulse import Pulse
+from sirfarm.model.surface import Surface
 from sirfarm.model.transmits import Transmits
 
+TransmitModel = Literal["auto", "wavefront", "refocused"]
+
+_WEAK = 0.2  # of the largest RMS weight: undoing a weaker element's weight would amplify crosstalk
 BLOCK = 256  # pixels that lie together, and share their tables of delays
 _LEAST_SHARE = 0.5  # of the weight on the axis: what is left under the end of a row, or at a beam's edge
 
@@ -36,9 +41,11 @@ class Plan:
     ranges: Array
     gains: Array  # for a pixel at each of these mean distances from its receivers
     least: Array  # (2, range): the weights, received and sent, below which it fades
+    focused: float  # the share of the waves that converge
+    share: float = 1.0  # of the image
 
 
-def make_plan(
+def make_plans(
     probe: Probe,
     pulse: Pulse,
     transmits: Transmits,
@@ -46,34 +53,67 @@ def make_plan(
     sound_speed: float,
     f_number: float | None,
     window: str,
-) -> Plan:
+    model: TransmitModel = "auto",
+) -> list[Plan]:
+    """One plan, or two whose images are blended where the transmits are only roughly single waves."""
     wavelength = sound_speed / pulse.center_frequency
     elements = element_legs(
         probe, natural_f_number(probe, wavelength) if f_number is None else f_number, window
     )
-    active = transmits._active[chosen]
-    firing, columns = np.flatnonzero(active.any(0)), np.argsort(transmits.receivers)
-    receivers = transmits.receivers[columns]
     waveforms = np.broadcast_to(pulse._index, transmits.delays.shape)[chosen]
-    waves = None
-    if not np.ptp(waveforms, axis=1).any():
-        waves = find_waves(elements, transmits, chosen, sound_speed, wavelength)
+    waves: list[Wave] = []
+    share = 0.0
+    if model != "refocused" and not np.ptp(waveforms, axis=1).any():
+        waves, share = find_waves(elements, transmits, chosen, sound_speed, wavelength, model == "wavefront")
+    if model == "wavefront" and not waves:
+        raise InputError(
+            'transmit_model is "wavefront", but rings, crossed strips that fire together, elements that '
+            'surround the medium and elements with different waveforms make no single wave. Use "auto".'
+        )
+    return [
+        replace(_plan(probe, pulse, transmits, chosen, sound_speed, elements, own), share=part)
+        for own, part in ((waves, share), ([], 1 - share))
+        if part
+    ]
+
+
+def _plan(
+    probe: Probe,
+    pulse: Pulse,
+    transmits: Transmits,
+    chosen: Array,
+    sound_speed: float,
+    elements: Array,
+    waves: list[Wave],
+) -> Plan:
+    wavelength = sound_speed / pulse.center_frequency
+    chosen = np.array([wave.transmit for wave in waves]) if waves else chosen
+    weights = transmits.apodization[chosen]
+    energies = ((weights / abs(weights).max()) ** 2).sum(0)
+    shares = np.minimum(energies / (_WEAK**2 * energies.max()), 1) ** 2
+    firing, columns = np.flatnonzero(shares > 1e-24), np.argsort(transmits.receivers)
+    receivers = transmits.receivers[columns]
     ranges = np.geomspace(wavelength, 1e4 * wavelength, 96)
     sent, heard = (_element_echo(probe, group, pulse, sound_speed, ranges) for group in (firing, receivers))
-    strengths = transmits.apodization[chosen].sum(1)
+    strengths = np.copysign(np.maximum(abs(weights.sum(1)), abs(weights).sum(1) / 2), weights.sum(1))
     route: Literal["waves", "mixed", "refocused"]
-    if waves is not None:
+    if waves:
         route, legs = "waves", wave_legs(waves, wavelength)
-        sent = sent * np.mean([_coherence(wave, wavelength, ranges) for wave in waves], axis=0)
+        sent = sent * np.average([_coherence(wave, wavelength, ranges) for wave in waves], 0, legs["share"])
     else:
-        together = not transmits.delays[chosen][active].any() and not np.ptp(waveforms)
+        waveforms = np.broadcast_to(pulse._index, transmits.delays.shape)[chosen]
+        together = not transmits.delays[chosen][weights != 0].any() and not np.ptp(waveforms)
         route, legs = "mixed" if together else "refocused", elements[firing]
-    folded = route == "mixed" and np.array_equal(firing, receivers)
+        legs["share"] = shares[firing]
+    folded = route == "mixed" and np.array_equal(firing, receivers) and bool((legs["share"] == 1).all())
     gains = 1 / (sent * heard)
     listening = elements[receivers]
     least_sent = np.full_like(ranges, _LEAST_SHARE) if waves else _least_weight(legs, ranges)
     least = np.stack([_least_weight(listening, ranges), least_sent])
-    return Plan(route, chosen, firing, legs, listening, columns, folded, strengths, ranges, gains, least)
+    focused = float(np.average([wave.sign < 0 for wave in waves], 0, legs["share"])) if waves else 0.0
+    return Plan(
+        route, chosen, firing, legs, listening, columns, folded, strengths, ranges, gains, least, focused
+    )
 
 
 def pixel_order(axes: list[Array]) -> Array:
@@ -98,7 +138,8 @@ def _least_weight(legs: Array, ranges: Array) -> Array:
 
     A mean of few elements cancels little clutter, so a pixel with less weight than this fades instead.
     """
-    middle = legs[np.linalg.norm(legs["origin"] - legs["origin"].mean(0), axis=1).argmin()]
+    center = np.average(legs["origin"], 0, legs["share"])
+    middle = legs[np.linalg.norm(legs["origin"] - center, axis=1).argmin()]
     paths, weights = follow(legs, middle["origin"] + ranges[:, None] * middle["frame"][2])
     totals = weights.sum(1)
     distances = np.maximum.accumulate((weights * paths).sum(1) / np.maximum(totals, 1e-6))
@@ -107,26 +148,26 @@ def _least_weight(legs: Array, ranges: Array) -> Array:
 
 def _coherence(wave: Wave, wavelength: float, ranges: Array) -> Array:
     """The share of its elements' summed strength that a wave has at each range, from Fresnel numbers."""
-    offsets = wave.centers - wave.centers.mean(0)
-    squared_widths = 12 * np.linalg.eigvalsh(offsets.T @ offsets / len(offsets))[1:, None]
+    offsets, presence = wave.aperture.centers - wave.aperture.middle, wave.aperture.presence
+    squared_widths = 12 * np.linalg.eigvalsh(offsets.T * presence @ offsets / presence.sum())[1:, None]
     if squared_widths[0] < 0.1 * squared_widths[1]:  # the bulge of a convex row is no second dimension
         squared_widths = squared_widths[1:]
     numbers = squared_widths * (1 / ranges + wave.curvature) / wavelength
     return ((1 + numbers**2) ** -0.25).prod(0)
 
 
-def _element_echo(probe: Probe, group: Array, pulse: Pulse, sound_speed: float, ranges: Array) -> Array:
-    """The one-way strength of the group's middle element at each range on its axis, over the band."""
-    surface = probe.surfaces[group[len(group) // 2]]
-    offsets, shares = (
-        surface._nodes.points - surface._centroid,
-        surface._nodes.areas / surface._nodes.areas.sum(),
-    )
-    # The surface is taken as a paraboloid, and each of its two directions as a slit.
+def paraboloid(surface: Surface) -> tuple[Array, Array]:
+    """The widths and curvatures, along its own x and y, of the rectangular paraboloid like a surface."""
+    offsets, shares = surface._nodes.points - surface._centroid, surface._nodes.areas / surface.area
     squares, roots = offsets[:, :2] ** 2, np.sqrt(shares)
     terms = np.c_[squares / 2, np.ones(len(shares))] * roots[:, None]
-    curvatures = np.linalg.lstsq(terms, offsets @ surface._normal * roots)[0][:2, None]
-    detours = 6 * (shares @ squares)[:, None] * abs(1 / ranges - curvatures)
+    return np.sqrt(12 * shares @ squares), np.linalg.lstsq(terms, offsets @ surface._normal * roots)[0][:2]
+
+
+def _element_echo(probe: Probe, group: Array, pulse: Pulse, sound_speed: float, ranges: Array) -> Array:
+    """The one-way strength of the group's middle element at each range on its axis, over the band."""
+    widths, curvatures = paraboloid(probe.surfaces[group[len(group) // 2]])
+    detours = widths[:, None] ** 2 / 2 * abs(1 / ranges - curvatures[:, None])  # each direction is a slit
     frequencies = pulse.center_frequency * (1 + pulse.bandwidth * np.linspace(-0.45, 0.45, 9))
     edges = np.sqrt(np.multiply.outer(frequencies / sound_speed, detours)) + 1e-6
     share = (np.hypot(*fresnel(edges)) / edges).prod(1).mean(0)

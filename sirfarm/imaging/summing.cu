@@ -10,7 +10,7 @@ constexpr int TERMS = 7;
 
 // LEG of legs.py.
 struct Leg {
-    float origin[3], frame[3][3], half[2], ring, start, depth, waist[2], slope[2], least, flat, taper[TERMS];
+    float origin[3], frame[3][3], half[2], ring, start, depth, waist[2], slope[2], least, share, flat, taper[TERMS];
 };
 constexpr int WORDS = sizeof(Leg) / sizeof(float);
 
@@ -67,7 +67,7 @@ __device__ inline Reach follow(const Leg& leg, Point pixel) {
     const float across = squared_offset(leg, 0, p) + leg.ring * leg.ring, up = squared_offset(leg, 1, p);
     float weight = window(leg, 0, across, ahead);
     if (leg.waist[1] < 1e3f) weight *= window(leg, 1, up, ahead);
-    weight += leg.least;
+    weight = (weight + leg.least) * leg.share;
     if (leg.depth < 1e-8f) weight *= step(ahead);
     const float stretch = sqrtf(1 + (across + up) / fmaf(ahead, ahead, leg.depth * leg.depth));
     return {fmaf(ahead, stretch, leg.start), weight};

@@ -140,7 +140,7 @@ def _follow(leg: Any, pixels: Array, first: int) -> Any:
     weight = _window(leg, 0, across, ahead)
     if leg.waist[1] < 1e3:
         weight = weight * _window(leg, 1, up, ahead)
-    weight = weight + leg.floor
+    weight = (weight + leg.floor) * leg.share
     if leg.depth < 1e-8:
         weight = weight * _step(ahead)
     return path, weight

@@ -60,8 +60,7 @@ class Traces:
         weights = transmits.apodization[plan.chosen][:, plan.firing]
         delays = np.nan_to_num(transmits.delays[plan.chosen][:, plan.firing])
         self._waveforms = np.broadcast_to(pulse._index, transmits.delays.shape)[plan.chosen][:, plan.firing]
-        frequencies, spectra = pulse._table
-        coded = len(spectra) > 1 or 2 * abs(spectra).sum() * frequencies[1] > _CODED
+        coded = is_coded(pulse)
         before, after = pulse._extent(1e-3) if coded else (0.0, 0.0)
         if plan.route == "refocused":
             before, after = before + min(delays.min(), 0), after + max(delays.max(), 0)
@@ -85,7 +84,7 @@ class Traces:
         shaping = delay(frequencies, clock.start - self.origin) / spline / self._size
         shaping *= 2 if clock.demodulation is None else delay(np.array(clock.demodulation), -clock.start)
         if high_pass:
-            shaping *= np.sin(np.pi / 2 * np.clip((frequencies - stop) / (full - stop), 0, 1)) ** 2
+            shaping *= high_pass_gain(pulse, frequencies)
         matched, self._energies = np.ones((1, len(self._bins))), np.ones(1)
         if coded:
             matched = pulse._spectra(frequencies).conj()
@@ -185,6 +184,17 @@ class Traces:
         shifted[:, max(first, 0) : max(last + 1, 0)] = spectra[:, below:]
         values = self._library.fft.ifft(shifted, norm="forward", overwrite_x=True)[:, 3:]
         out[:, 0, 3 : self.length], out[:, 1, 3 : self.length] = values.real, values.imag
+
+
+def is_coded(pulse: Pulse) -> bool:
+    """Whether echoes pass through the pulse's matched filter."""
+    frequencies, spectra = pulse._table
+    return bool(len(spectra) > 1 or 2 * abs(spectra).sum() * frequencies[1] > _CODED)
+
+
+def high_pass_gain(pulse: Pulse, frequencies: Array) -> Array:
+    stop, full = _ramp(pulse)
+    return np.sin(np.pi / 2 * np.clip((frequencies - stop) / (full - stop), 0, 1)) ** 2
 
 
 def _ramp(pulse: Pulse) -> tuple[float, float]:

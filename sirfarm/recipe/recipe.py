@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from sirfarm.errors import InputError
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.setup import Conditions, Recording, Workload
 from sirfarm.model.transmits import Transmits
 from sirfarm.phantom.phantom import Phantom
 from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.labels.images import Image
 from sirfarm.recipe.layout import ArrayLayout, SequenceLayout
 from sirfarm.recipe.parts import Setting
 from sirfarm.recipe.scene import Scene
@@ -56,9 +58,7 @@ class Outline:
 
 @dataclass(frozen=True, kw_only=True)
 class Scan(Scene):
-    """A scene, and what the scanner does to each of its sequences."""
-
-    chains: dict[str, Chain]
+    """A scene, and its sequences as they are fired."""
 
     @cached_property
     def twins(self) -> dict[str, str]:
@@ -120,6 +120,17 @@ class Recipe:
     @property
     def has_images(self) -> bool:
         return any(label.kind == "image" for label in self.schema.labels.values())
+
+    def transmit_models(self, scene: Scene) -> dict[str, dict[str, float]]:
+        """For each image label, the share of the image that each model of the transmits makes."""
+        models = {}
+        for name, label in self.schema.labels.items():
+            if isinstance(label, Image):
+                try:
+                    models[name] = label.transmit_models(scene)
+                except InputError as error:
+                    raise InputError(f"labels.{name}.{error}") from None
+        return models
 
     def central(self) -> Scan:
         """A central sample, whatever the seed: what cost is estimated from."""

@@ -8,6 +8,7 @@ from sirfarm.model.setup import Conditions, Recording
 from sirfarm.phantom.phantom import Phantom
 from sirfarm.phantom.sources import ALL_DEPTHS, Depths
 from sirfarm.recipe.parts import Setting
+from sirfarm.scanner.chain import Chain
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Scene:
     recordings: dict[str, Recording]  # as the scanner commands them
     conditions: Conditions
     parameters: dict[str, np.ndarray]
+    chains: dict[str, Chain] = field(kw_only=True)  # what the scanner does to each sequence
     backend: str = field(default="cpu", kw_only=True)  # or "gpu": what simulates and beamforms it
 
     def scatterers(self, frame: int = 0, depths: Depths = ALL_DEPTHS) -> tuple[np.ndarray, np.ndarray]:

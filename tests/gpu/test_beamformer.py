@@ -10,7 +10,7 @@ from sirfarm import InputError, Probe, Transmits
 from sirfarm.engine.gpu import device as devices
 from sirfarm.errors import RunError
 from sirfarm.imaging.beamformer import beamform
-from sirfarm.imaging.plan import make_plan
+from sirfarm.imaging.plan import make_plans
 from sirfarm.recipe import load_recipe
 from tests.imaging import test_beamformer as small
 from tests.imaging.test_beamformer import error
@@ -55,7 +55,8 @@ def test_a_full_matrix_agrees_with_a_plain_sum(device):
 @pytest.mark.parametrize("route", ROUTES)
 def test_ragged_frames_agree_with_the_cpu_on_each_route(device, route):
     transmits = ROUTES[route]
-    assert make_plan(PROBE, PULSE, transmits, np.arange(len(transmits)), 1540, None, "hann").route == route
+    (plan,) = make_plans(PROBE, PULSE, transmits, np.arange(len(transmits)), 1540, None, "hann")
+    assert plan.route == route
     found = image(route)
     assert error(found, on_cpu(route)) < 1e-4
     np.testing.assert_array_equal(found == 0, on_cpu(route) == 0)

@@ -12,7 +12,7 @@ from scipy.signal import hilbert, resample
 from sirfarm import InputError, Probe, Pulse, Transmits, simulate
 from sirfarm.imaging import beamformer
 from sirfarm.imaging.beamformer import beamform
-from sirfarm.imaging.plan import make_plan
+from sirfarm.imaging.plan import make_plans
 from sirfarm.model.windows import window_at
 
 C, FREQUENCY, RATE = 1540.0, 5e6, 20e6
@@ -56,7 +56,7 @@ def plain(rf, sent, x, z, f_number, window):
 
 
 def gains(transmits, ranges):
-    plan = make_plan(PROBE, PULSE, transmits, np.arange(len(transmits)), C, 0, "hann")
+    (plan,) = make_plans(PROBE, PULSE, transmits, np.arange(len(transmits)), C, 0, "hann")
     return np.interp(ranges, plan.ranges, plan.gains)
 
 

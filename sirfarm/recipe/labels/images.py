@@ -7,6 +7,9 @@ from typing import Annotated, Literal
 import numpy as np
 
 from sirfarm.imaging.beamformer import beamform, decibels
+from sirfarm.imaging.gain import Gain
+from sirfarm.imaging.plan import TransmitModel, make_plans
+from sirfarm.imaging.response import Speckle, unsupported
 from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, Window, key
 from sirfarm.recipe.labels.base import Gridded, Survey
 from sirfarm.recipe.layout import ArrayLayout
@@ -19,11 +22,12 @@ _TRANSMITS = Drawn(
 )
 _PAIR_SECONDS = 5e-10  # for a pixel, a transmit and a receiver
 _TABLE_PAIRS = 8  # a receiver's delays cost as much as this many transmits
+_GAIN_SECONDS = 8e-4  # to predict the level of speckle, per element
 _SAMPLE_SECONDS = 2e-8  # for each value of the RF
 
 
 class Image(Gridded):
-    """A delay-and-sum image of one sequence, on which a unit point scatterer is near 1, or 0 dB."""
+    """A delay-and-sum image of one sequence."""
 
     kind: Literal["image"]
     sequence: str | None = key("the name of the sequence; a recipe with only one can leave it out", None)
@@ -39,6 +43,16 @@ class Image(Gridded):
     )
     window: Window = key("the weights across that aperture", "tukey25")
     high_pass: bool = key("whether to filter out what lies far below the pulse's band", True)
+    gain: Gain = key(
+        'what is at 0 dB: a unit "point" scatterer, or plain "speckle" with attenuation and TGC included; '
+        '"none" gives the weighted mean of the echoes',
+        "point",
+    )
+    transmit_model: TransmitModel = key(
+        '"wavefront" fits a plane or spherical wave to each transmit, "refocused" recovers the echoes of '
+        'each element, and "auto" chooses',
+        "auto",
+    )
     sound_speed_m_s: Annotated[float | None, Fixed(SOUND_SPEED)] = key(
         "the sound speed that the beamformer assumes; without it, the sample's own", None
     )
@@ -51,6 +65,8 @@ class Image(Gridded):
             advice = suggestion(self.sequence, names)
             raise Refusal(f"is {shown(self.sequence)}, not a sequence of this recipe. {advice}", "sequence")
         self._check_transmits(survey.sequences[self._name(survey.sequences)].transmits)
+        if self.gain == "speckle" and (reason := unsupported(survey.setting.probe)):
+            raise Refusal(f'is "speckle", which does not support {reason}. Use "point".', "gain")
         if self.form == "iq":
             return self.grid(survey.setting, "complex64", None, np.nan)
         return self.grid(survey.setting, "float32", "dB", np.nan)
@@ -73,6 +89,9 @@ class Image(Gridded):
             window=self.window,
             chosen=self._chosen(),
             high_pass=self.high_pass,
+            gain=self.gain,
+            speckle=self._speckle(scene, name),
+            transmit_model=self.transmit_model,
             backend=scene.backend,
         )
         return np.broadcast_to(image if self.form == "iq" else decibels(image), layout.shape)
@@ -82,7 +101,30 @@ class Image(Gridded):
         transmits, receivers = sequence.transmits if chosen is None else len(chosen), len(sequence.receivers)
         summing = _PAIR_SECONDS * math.prod(layout.shape) * (transmits + _TABLE_PAIRS) * receivers
         filtering = _SAMPLE_SECONDS * layout.shape[0] * transmits * sequence.time_samples * receivers
-        return super().seconds(survey, layout) + summing + filtering
+        modelling = _GAIN_SECONDS * len(survey.setting.probe) * (self.gain == "speckle")
+        return super().seconds(survey, layout) + summing + filtering + modelling
+
+    def transmit_models(self, scene: Scene) -> dict[str, float]:
+        """The share of a sample's image that each model of the transmits makes."""
+        recording, chosen = scene.recordings[self._name(scene.recordings)], self._chosen()
+        used = np.arange(len(recording.transmits)) if chosen is None else chosen
+        used = used[recording.transmits._active[used].any(1)]
+        if not len(used):
+            return {}
+        speed = self.sound_speed_m_s or scene.conditions.sound_speed
+        sequence = scene.setting.probe, recording.pulse, recording.transmits, used
+        plans = make_plans(*sequence, speed, self.f_number, self.window, self.transmit_model)
+        return {"wavefront" if plan.route == "waves" else "refocused": plan.share for plan in plans}
+
+    def _speckle(self, scene: Scene, name: str) -> Speckle:
+        box, time_gain = scene.setting.given_box, scene.chains[name].time_gain
+        thick = box is not None and box.size[1] > 0
+        return Speckle(
+            elevation=(float(box.low[1]), float(box.high[1])) if box and thick else (-math.inf, math.inf),
+            attenuation=scene.conditions.attenuation,
+            tgc_slope=time_gain.slope * scene.conditions.sound_speed / 2 if time_gain else 0.0,
+            tgc_limit=time_gain.most if time_gain else 0.0,
+        )
 
     def _name(self, sequences: Mapping[str, object]) -> str:
         return self.sequence or next(iter(sequences))
