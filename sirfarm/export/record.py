@@ -112,13 +112,12 @@ class Record:
         return [self._wave(transmit, firing) for transmit, firing in enumerate(self.firing)]
 
     def _wave(self, transmit: int, firing: Array) -> Wave | None:
-        if not firing.any() or self.arrays["apodization"][transmit].min() < 0:
+        weights = self.arrays["apodization"][transmit]
+        if not firing.any() or weights.min() < -1e-6 * weights.max():  # a window may end just below 0
             return None
         speed, probe = self.sample.sound_speed, self.sample.group("probe")
         centers, normal = probe["centers"][firing], probe["normals"][firing].mean(0)
         paths = self.arrays["delays"][transmit, firing] * speed
-        if len(centers) == 1:
-            return Wave(centers, centers[0], normal, float(paths[0]), 1, 0.0)
         if np.linalg.norm(normal) < 0.1:  # elements all round the medium
             return None
         wavelength = speed / self.attributes["center_frequency"]

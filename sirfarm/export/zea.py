@@ -109,9 +109,9 @@ def _beam(record: Record, transmit: int) -> tuple[float, Array, Array]:
         return 0.0, np.zeros(3), np.array([0.0, 0.0, 1.0])
     if not wave.sign:
         return np.inf, np.zeros(3), wave.axis
-    if len(wave.centers) == 1:
+    if len(wave.aperture.centers) == 1:
         return 0.0, wave.origin, wave.axis
-    origin = record.arrays["origins"][transmit] if "origins" in record.arrays else wave.centers.mean(0)
+    origin = record.arrays["origins"][transmit] if "origins" in record.arrays else wave.aperture.middle
     ray = wave.sign * (origin - wave.origin)
     length = float(np.linalg.norm(ray))
     return -wave.sign * length, origin, ray / length if length else wave.axis

@@ -18,6 +18,7 @@ _ACROSS, _ALONG = 5, 4  # wavelengths between the nodes at which the level is pr
 _GROWTH = 0.07  # of the depth: the spacing of deep nodes
 _MOST_NODES = 4000
 _SPECKLE_REACH = 0.5  # speckle stays level down to this share of the weight at which a point fades
+_MOST_CORRECTION = 4.0  # of a point's level: more would only brighten the clutter beside a beam
 _SEEN = 0.05  # a node that has faded below this takes the level of the nearest other
 
 
@@ -36,7 +37,7 @@ def pixel_gains(gain: Gain, response: Response, axes: list[Array]) -> Callable[[
         by_range = by_range / response.downshift(plan.ranges)
         if plan.focused:  # apertures and overlaps vary across the image, which no function of range describes
             corrections = _corrections(gain, replace(response, speckle=Speckle()), axes, reach).ravel()
-            corrections **= plan.focused
+            corrections = np.minimum(corrections, _MOST_CORRECTION) ** plan.focused
 
     def gains(pixels: Array, sums: Array) -> Array:
         values = plan.share * _fade(plan, sums, reach) / (sums[0] * sums[2]).clip(1e-12)

@@ -139,7 +139,7 @@ class Response:
             self.speckle.spectrum(centers[:, None], paths) + 1e-300
         )
         power = (((amplitudes * within) ** 2).sum(-1) * areas).sum(1) * 2 * speed * step * _SCATTERERS_PER_M3
-        return Levels(2 * step * abs(on_axis @ amplitudes.sum(1)), np.sqrt(power), sums)
+        return Levels(2 * step * abs(on_axis) @ amplitudes.sum(1), np.sqrt(power), sums)
 
     def _element_fields(self, points: Array) -> tuple[Array, Array, Array, Array]:
         """Directions, distances and cosines (point, element), and amplitudes (point, band, element)."""

@@ -94,7 +94,7 @@ def find_waves(
         aperture = Aperture(own["origin"].astype(float), normal, paths, strengths / strengths.sum(), presence)
         fits = _blend(_fits(aperture, None if foci is None else foci[k], wavelength), wavelength)
         quality = sum(wave.share * _quality(wave, wavelength, built_in) for wave in fits)
-        quality *= _ramp(abs(weights.sum()) / abs(weights).sum(), *_ONE_SIGN)
+        quality *= float(_ramp(abs(weights.sum()) / abs(weights).sum(), *_ONE_SIGN))
         doubt = 0.0 if forced else max(doubt, share * (1 - quality))
         if doubt > 1 - 1e-9:
             return [], 0.0
@@ -150,6 +150,8 @@ def fit_wave(centers: Array, normal: Array, paths: Array, focus: Array | None, w
     """The simplest wave that fits equally weighted elements exactly, or else the one that fits best."""
     ones = np.ones(len(centers))
     aperture = Aperture(centers, normal, paths, ones / len(ones), ones)
+    if len(centers) == 1:
+        return Wave(aperture, centers[0], normal, float(paths[0]), 0.0, 1)
     return min(_fits(aperture, focus, wavelength), key=lambda wave: wave.misfit)
 
 

@@ -7,6 +7,7 @@ from scipy.signal import hilbert
 
 from sirfarm.data.sample import Sample
 from sirfarm.imaging.beamformer import beamform
+from sirfarm.imaging.response import Speckle
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
@@ -14,7 +15,7 @@ from sirfarm.phantom.sector import Sector, natural_fan
 from sirfarm.preview import sheet_panels as show
 from sirfarm.preview.sheet_panels import Axes, Ends, Panel
 from sirfarm.recipe.scene import Scene
-from sirfarm.recipe.units import MM
+from sirfarm.recipe.units import MM, split_unit
 
 View = dict[str, Ends]  # x and z, and y too where the probe sees a volume
 
@@ -89,6 +90,7 @@ def b_mode_panels(
             start=float(sample.arrays[f"sequences/{name}/time"][0]),
             sound_speed=sample.sound_speed,
             demodulation_frequency=facts.get("demodulation_frequency"),
+            speckle=Speckle(attenuation=_attenuation(sample)),
         )
         magnitude = abs(image).ravel() * _in_sectors(sample, probe, _points(axes))
         images.append(show.decibels(magnitude.reshape(len(axes["z"]), -1), 1.0))
@@ -118,6 +120,13 @@ def label_panels(sample: Sample, name: str, view: View) -> list[Panel]:
         values = show.decibels(abs(values), 1.0) if np.iscomplexobj(values) else values
         scale = show.image_scale(values)
     return show.map_panels(title, values, axes, scale)
+
+
+def _attenuation(sample: Sample) -> float:
+    if (drawn := sample.arrays.get("parameters/attenuation")) is not None:
+        return float(drawn)
+    word = "attenuation_db_cm_mhz"
+    return float(sample.recipe["medium"][word]) * split_unit(word)[1].scale
 
 
 def _in_sectors(sample: Sample, probe: Probe, points: np.ndarray) -> np.ndarray:

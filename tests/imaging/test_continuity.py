@@ -77,7 +77,8 @@ def test_delays_rounded_to_a_clock_are_still_their_wave(probe, clock):
         assert routes(rounded, probe) == ["waves"]
         rf = simulate(probe, PULSE, rounded, POINTS, sampling_frequency=20e6)
         found, wanted = (
-            abs(beamform(rf, probe, PULSE, told, X, Z, sampling_frequency=20e6)) for told in (rounded, exact)
+            abs(beamform(rf, probe, PULSE, told, X, Z, sampling_frequency=20e6, gain="none"))
+            for told in (rounded, exact)
         )
         assert np.vdot(found, wanted) > 0.97 * np.linalg.norm(found) * np.linalg.norm(wanted)
 

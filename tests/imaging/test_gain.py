@@ -69,7 +69,7 @@ def test_uniform_speckle_is_at_0_db_everywhere(name):
 
 
 def point_levels(probe, pulse, transmits, points, medium):
-    rf, near = recorded(probe, pulse, transmits, points, None, medium), np.linspace(-0.3, 0.3, 13) * MM
+    rf, near = recorded(probe, pulse, transmits, points, 1.0, medium), np.linspace(-0.3, 0.3, 13) * MM
     options = {"sampling_frequency": RATE, "speckle": medium}
     images = [beamform(rf, probe, pulse, transmits, x, z + near, **options) for x, _, z in points]
     return 20 * np.log10(abs(np.array(images)).max((1, 2)))
