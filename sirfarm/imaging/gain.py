@@ -87,8 +87,8 @@ def _nodes(response: Response, axes: list[Array]) -> list[Array]:
     most = _MOST_NODES if response.is_row else _MOST_NODES // 10
     if response.plan.focused and response.is_row:  # the level ripples between lines that lie far apart
         across, most = min(across, float(np.median(legs["waist"][:, 0])) / 2), 2 * most
-        if len(legs) * across > np.ptp(legs["origin"][:, 0]) / 0.75 > 0:
-            across = _ACROSS * wavelength / 2
+        if len(legs) * across > np.ptp(legs["origin"][:, 0]) > 0:  # the lines overlap well
+            across = _ACROSS * wavelength
     knee = _ALONG * wavelength / _GROWTH
     ends = [np.arcsinh(axes[0] / knee) / _GROWTH, axes[1] / across, axes[2] / across]
     counts = np.array([min(np.ptp(own) + 2, len(own)) for own in ends])

@@ -164,11 +164,21 @@ def paraboloid(surface: Surface) -> tuple[Array, Array]:
     return np.sqrt(12 * shares @ squares), np.linalg.lstsq(terms, offsets @ surface._normal * roots)[0][:2]
 
 
-def _element_echo(probe: Probe, group: Array, pulse: Pulse, sound_speed: float, ranges: Array) -> Array:
-    """The one-way strength of the group's middle element at each range on its axis, over the band."""
-    widths, curvatures = paraboloid(probe.surfaces[group[len(group) // 2]])
+def element_focus(surface: Surface, wavelengths: Array, ranges: Array) -> Array:
+    """The field (wavelength, range) on an element's axis, over that of a point source of the same area."""
+    widths, curvatures = paraboloid(surface)
     detours = widths[:, None] ** 2 / 2 * abs(1 / ranges - curvatures[:, None])  # each direction is a slit
+    edges = np.sqrt(np.multiply.outer(1 / wavelengths, detours)) + 1e-6
+    return (np.hypot(*fresnel(edges)) / edges).prod(1)
+
+
+def mean_focus(surface: Surface, pulse: Pulse, sound_speed: float, ranges: Array) -> Array:
+    """The mean of `element_focus` over the pulse's nominal band."""
     frequencies = pulse.center_frequency * (1 + pulse.bandwidth * np.linspace(-0.45, 0.45, 9))
-    edges = np.sqrt(np.multiply.outer(frequencies / sound_speed, detours)) + 1e-6
-    share = (np.hypot(*fresnel(edges)) / edges).prod(1).mean(0)
-    return share * UNIT_DISTANCE / ranges * probe.areas[group].mean() / probe.areas.mean()
+    return element_focus(surface, sound_speed / frequencies, ranges).mean(0)
+
+
+def _element_echo(probe: Probe, group: Array, pulse: Pulse, sound_speed: float, ranges: Array) -> Array:
+    """The one-way strength of the group's middle element at each range on its axis."""
+    focus = mean_focus(probe.surfaces[group[len(group) // 2]], pulse, sound_speed, ranges)
+    return focus * UNIT_DISTANCE / ranges * probe.areas[group].mean() / probe.areas.mean()

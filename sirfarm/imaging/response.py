@@ -14,7 +14,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 from sirfarm.imaging.legs import POINT, element_legs, follow, frames
-from sirfarm.imaging.plan import Plan, paraboloid
+from sirfarm.imaging.plan import Plan, element_focus, mean_focus, paraboloid
 from sirfarm.imaging.traces import high_pass_gain, is_coded
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import UNIT_DISTANCE, Probe
@@ -89,17 +89,19 @@ class Response:
         return Levels(*(np.concatenate(parts, -1) for parts in zip(*batches, strict=True)))
 
     def downshift(self, ranges: Array) -> Array:
-        """The factor by which attenuation changes the strength of a row's elevation focus at each range.
+        """The two-way strength of the elements' focus at each range, over that in the pulse's nominal band.
 
-        Attenuation lowers the band, which moves the peaks and dips of an element's near field.
+        Attenuation lowers the band, which moves the peaks and dips of an element's near field. The factor
+        sets in over the first 6 dB of loss, so that the gain is continuous in the attenuation.
         """
-        if not (self.speckle.attenuation and self.is_row):
+        if not self.speckle.attenuation:
             return np.ones_like(ranges)
-        _, fine, amplitudes, _ = self._bands
-        logs = np.log(ranges).clip(*self._elevation.grid[0][[0, -1]])
-        peaks = np.exp(self._elevation(np.c_[logs, np.ones_like(logs)])[:, 1])
-        weights = (amplitudes * self.speckle.spectrum(fine, 2 * ranges[:, None, None])).sum(-1) + 1e-300
-        return np.average(peaks, 1, weights) / np.average(peaks, 1, amplitudes.sum(-1))
+        surface, speed = self.probe.surfaces[len(self.probe) // 2], self.sound_speed
+        fine, amplitudes = (values.reshape(-1, 1)[1::3] for values in self._bands[1:3])
+        weights = amplitudes * self.speckle.spectrum(fine, 2 * ranges) + 1e-300
+        actual = np.average(element_focus(surface, speed / fine[:, 0], ranges) ** 2, 0, weights)
+        loss = 1 - self.speckle.spectrum(np.array(self.pulse.center_frequency), 2 * ranges)
+        return (actual / mean_focus(surface, self.pulse, speed, ranges) ** 2) ** np.minimum(2 * loss, 1)
 
     def _levels(self, points: Array) -> Levels:
         plan, speed, points = self.plan, self.sound_speed, points.astype(np.float32)
