@@ -6,12 +6,15 @@ so they add up to more than 1; the tolerance sweep in the tests holds the total.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erfc
 
 from sirfarm.engine import spline
 from sirfarm.model.checks import Array
 from sirfarm.model.pulse import Pulse
+from sirfarm.model.setup import Conditions
 
 SPLINE_SHARE = 0.55  # all stages together
 QUADRATURE_SHARE = 0.2  # each direction of a patch
@@ -19,11 +22,59 @@ SKELETON_SHARE = 0.25  # each element's response in a tile
 TAIL_SHARE = 0.05  # what is cut from the pulse, in time or in frequency, or from a series
 
 _FLOAT32_DOWN_TO = 6e-5
+_FLOAT32_FLOOR = 2e-7  # the rounding of the last stage in one window, over all the echoes
 _BAND_STEP = 1.06
+_TAPER_WIDTH = 0.04  # of the span from the median of the spectrum to its edge
+_TAPER_END = 0.49  # of the internal rate
 
 
 def precision(tolerance: float) -> type:
     return np.float32 if tolerance >= _FLOAT32_DOWN_TO else np.float64
+
+
+def finishing_precision(conditions: Conditions) -> type:
+    """That of the stage from traces to RF, whose rounding spreads over the whole record."""
+    enough = _FLOAT32_FLOOR * conditions.dynamic_range <= 4 * TAIL_SHARE * conditions.error
+    return precision(conditions.error) if enough else np.float64
+
+
+class Taper(NamedTuple):
+    """The smooth end of the band: a step at `center` Hz, blurred by a Gaussian of deviation `width` Hz."""
+
+    center: float
+    width: float
+    deviations: float  # after so many, in frequency or in time, it is below the weakest echo's error
+
+    @property
+    def end(self) -> float:
+        return self.center + self.deviations * self.width
+
+    @property
+    def ringing(self) -> float:
+        """For how many seconds before and after an echo."""
+        return self.deviations / (2 * np.pi * self.width)
+
+    def gains(self, frequencies: Array) -> Array:
+        return erfc((frequencies - self.center) / (np.sqrt(2) * self.width)) / 2
+
+
+def band_taper(pulses: Iterable[Pulse], conditions: Conditions, rate: float = np.inf) -> Taper:
+    """For traces at the internal `rate`."""
+    levels = np.array([np.sqrt(0.5), 2 * TAIL_SHARE * conditions.error])
+    median, edge = np.max([pulse._band_edges(levels) for pulse in set(pulses)], axis=0)
+    deviations = np.sqrt(2 * np.log(2 * conditions.dynamic_range))
+    width = _TAPER_WIDTH * max(edge - median, 0.1 * edge)
+    center = min(edge, spline.USABLE_BAND * rate)
+    return Taper(
+        float(center), float(min(width, (_TAPER_END * rate - center) / deviations)), float(deviations)
+    )
+
+
+def pulse_extent(pulse: Pulse, conditions: Conditions, share: float = TAIL_SHARE) -> tuple[float, float]:
+    """The times around its peak outside which a pulse leaves at most this share of the error."""
+    before, after = pulse._extent(share * conditions.error)
+    first, last = pulse._support if conditions.dynamic_range > 1 else (before, after)
+    return min(before, first), max(after, last)
 
 
 def least_rate(pulses: Iterable[Pulse], tolerance: float, stages: int) -> float:

@@ -47,7 +47,8 @@ def beams_of(recordings: Sequence[Recording], conditions: Conditions) -> list[Be
 def _beams(index: int, recording: Recording, conditions: Conditions) -> Iterator[Beam]:
     pulse, transmits, gamma = recording.pulse, recording.transmits, damping(conditions)
     error = TAIL_SHARE * conditions.error
-    frequencies, spectra = _sketch(pulse, error)
+    stop = conditions.start + recording.time_samples / conditions.sampling_frequency
+    frequencies, spectra = _sketch(pulse, error, gamma * max(stop - recording.span[0], 0))
     waveforms = np.broadcast_to(pulse._index, transmits.delays.shape)
     for transmit, active in enumerate(transmits._active):
         fired = transmits.delays[transmit, active]
@@ -67,11 +68,14 @@ def _beams(index: int, recording: Recording, conditions: Conditions) -> Iterator
                 yield Beam(index, transmit, elements, weights * share, delays, offset, own, mix)
 
 
-def _sketch(pulse: Pulse, error: float) -> tuple[Array, Array]:
-    """Enough of the pulse's spectra to tell its waveforms apart."""
+def _sketch(pulse: Pulse, error: float, decay: float) -> tuple[Array, Array]:
+    """Enough of the pulse's spectra to tell its waveforms apart, until exp(−`decay` · ω) has shifted them."""
     frequencies, spectra = pulse._table
     inside = np.flatnonzero(frequencies <= pulse._band_edges(np.array([error]))[0])[::4]
-    return frequencies[inside], spectra[:, inside]
+    frequencies, spectra = frequencies[inside], spectra[:, inside]
+    losses = np.exp(-2 * np.pi * np.linspace(0, decay, 5)[:, None] * frequencies)
+    norms = np.sqrt(losses**2 @ (abs(spectra) ** 2).sum(0))
+    return frequencies, spectra * (losses / np.maximum(norms, 1e-150)[:, None]).max(0) * norms[0]
 
 
 def _filters(spectra: Array, delays: Array, frequencies: Array, gamma: float) -> Array:

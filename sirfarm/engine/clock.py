@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import next_fast_len
 
-from sirfarm.engine import spline
-from sirfarm.engine.accuracy import TAIL_SHARE, least_rate
+from sirfarm.engine.accuracy import Taper, band_taper, least_rate, pulse_extent
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import Probe
 from sirfarm.model.setup import Conditions, Recording
 
 _LONGEST_PERIOD = 2**24
+_LOW_BAND_RINGING = 0.2
 GUARD = 48  # samples after the last echo of a trace, for the taps of every stage
 
 
@@ -23,6 +23,9 @@ class Clock:
 
     One period lasts `period` of those samples and `output_period` of the user's, so that one spectrum of
     `bins` frequencies serves both. It is long enough that no echo wraps into the time recorded.
+
+    Attenuation gives echoes long tails of low frequency. Where those would need a much longer period, the
+    lowest frequencies are taken out of the bins and integrated at Gauss-Legendre nodes, which do not wrap.
     """
 
     conditions: Conditions
@@ -33,14 +36,12 @@ class Clock:
     period: int
     output_period: int
     bins: int
+    frequencies: Array  # the bins, and then any nodes
+    weights: Array  # of each frequency in the inverse transform
 
     @property
     def per_metre(self) -> float:
         return self.rate / self.conditions.sound_speed
-
-    @property
-    def frequencies(self) -> Array:
-        return np.arange(self.bins) * self.rate / self.period
 
 
 def damping(conditions: Conditions) -> float:
@@ -52,17 +53,21 @@ def make_clock(
     probe: Probe, recordings: Sequence[Recording], conditions: Conditions, bounds: Array, stages: int
 ) -> Clock:
     """For scatterers within `bounds`."""
-    tail = TAIL_SHARE * conditions.error
-    rate = least_rate((r.pulse for r in recordings), conditions.error, stages)
+    pulses = [recording.pulse for recording in recordings]
+    rate = least_rate(pulses, conditions.error, stages)
+    taper = band_taper(pulses, conditions, rate)
     earliest, latest = (2 * distance / conditions.sound_speed for distance in probe._face.reach(bounds))
-    duration = 0.0
+    lag = 0.0  # the longest time between an echo and a time sample
     for recording in recordings:
-        (first, last), (before, after) = recording.span, recording.pulse._extent(tail)
+        (first, last), (before, after) = recording.span, pulse_extent(recording.pulse, conditions)
         begin, end = first + earliest + before, last + latest + after
         stop = conditions.start + recording.time_samples / conditions.sampling_frequency
-        needed = max(max(end, stop) - conditions.start, max(end, stop) - begin)
-        duration = max(duration, needed + attenuation_tail(probe, recording, conditions, latest))
-    duration += (GUARD + 4) / rate
+        lag = max(lag, max(end, stop) - min(conditions.start, begin))
+    lag += max(taper.ringing, (GUARD + 4) / rate)
+    low_band = (
+        _low_band(conditions, lag, taper.end) if conditions.tail > 2 * _LOW_BAND_RINGING * lag else None
+    )
+    duration = lag + (_LOW_BAND_RINGING * lag if low_band else conditions.tail)
     if duration * max(rate, conditions.sampling_frequency) > _LONGEST_PERIOD:
         raise InputError(
             f"The echoes and the time recorded span {duration:.3g} s, which is more than {_LONGEST_PERIOD:,} "
@@ -71,29 +76,30 @@ def make_clock(
     output_period = next_fast_len(int(duration * conditions.sampling_frequency) + 1, real=True)
     period = next_fast_len(int(output_period * rate / conditions.sampling_frequency) + 1)
     rate = conditions.sampling_frequency * period / output_period
-    edge = max(recording.pulse._band_edges(np.array([tail]))[0] for recording in recordings)
-    bins = int(min(edge / rate, spline.USABLE_BAND) * period) + 1
     first = int(earliest * rate) - 4
-    return Clock(
-        conditions, stages, rate, first, int(latest * rate) - first + GUARD, period, output_period, bins
-    )
+    length = int(latest * rate) - first + GUARD
+    frequencies = np.arange(int(taper.end / rate * period) + 1) * rate / period
+    bins, weights = len(frequencies), np.ones(len(frequencies))
+    if low_band:
+        low_pass, nodes, spans = low_band
+        weights = np.r_[1 - low_pass.gains(frequencies), low_pass.gains(nodes) * spans * period / rate]
+        frequencies = np.r_[frequencies, nodes]
+    weights = weights * taper.gains(frequencies)
+    return Clock(conditions, stages, rate, first, length, period, output_period, bins, frequencies, weights)
 
 
-def attenuation_tail(probe: Probe, recording: Recording, conditions: Conditions, flight: float) -> float:
-    """How long before and after itself an attenuated echo matters, for times of flight up to `flight`.
+def _low_band(conditions: Conditions, lag: float, limit: float) -> tuple[Taper, Array, Array]:
+    """A low-pass that rings for a small share of `lag`, and nodes and weights that integrate it up to `limit`.
 
-    exp(−γ|ω|t) has a kink at ω = 0, so what a pulse holds at low frequencies gains tails that fall only
-    as 1/time². There, too, all the elements add up, as they do not in the band, and so does all of each
-    element, even in its near field.
+    The panel next to 0 Hz is graded, because the spectrum is not smooth there.
     """
-    width = damping(conditions) * flight
-    if width == 0:
-        return 0.0
-    frequencies, spectra = recording.pulse._table
-    low = abs(spectra[:, frequencies <= max(recording.pulse.center_frequency / 50, frequencies[1])]).max(1)
-    norms = np.sqrt(2 * frequencies[1] * abs(spectra) ** 2 @ np.exp(-4 * np.pi * width * frequencies))
-    gain = 3 + 3 * np.sqrt(recording.transmits._active.sum(1).max())
-    wavelengths = probe.sizes.max() * recording.pulse.center_frequency / conditions.sound_speed
-    gain *= 1 + (100 + wavelengths**2) / (flight * recording.pulse.center_frequency)
-    height = gain * (low / np.maximum(norms, 1e-300)).max() * width / np.pi
-    return float((height / (4 * TAIL_SHARE * conditions.error)) ** (2 / 3))
+    deviations = float(np.sqrt(2 * np.log(conditions.dynamic_range / conditions.error)))
+    width = deviations / (2 * np.pi * _LOW_BAND_RINGING * lag)
+    low_pass = Taper(deviations * width, width, deviations)
+    end = min(low_pass.end, limit)
+    near, near_weights = np.polynomial.legendre.leggauss(16)
+    far, far_weights = np.polynomial.legendre.leggauss(int(1.7 * end * lag) + 12)
+    near, edge = (near + 1) / 2, 0.5 / lag
+    half = (end - edge) / 2
+    nodes = np.r_[edge * near**3, edge + half * (far + 1)]
+    return low_pass, nodes, np.r_[1.5 * edge * near**2 * near_weights, half * far_weights]

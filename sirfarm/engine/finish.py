@@ -12,7 +12,7 @@ import scipy.fft
 from scipy.special import iv
 
 from sirfarm.engine import spline
-from sirfarm.engine.accuracy import TAIL_SHARE, precision
+from sirfarm.engine.accuracy import TAIL_SHARE, finishing_precision
 from sirfarm.engine.beams import Beam
 from sirfarm.engine.clock import Clock, damping
 from sirfarm.model.checks import Array
@@ -36,31 +36,36 @@ class Finisher:
     def __init__(self, clock: Clock, length: int, library: Library = HOST) -> None:
         """For traces of `length` samples."""
         self.clock, self.library = clock, library
-        self.real = precision(clock.conditions.error)
+        self.real = finishing_precision(clock.conditions)
         self.complex = np.result_type(self.real, np.complex64)
         self.gamma = damping(clock.conditions)
         self._length = min(length, clock.period)
-        omega = 2 * np.pi * np.arange(clock.bins) / clock.period
+        omega = 2 * np.pi * clock.frequencies / clock.rate
+        self._nodes = omega[clock.bins :]
+        times = np.arange(self._length)[:, None]
+        to_nodes = np.exp(-self._nodes * (1j * times + self.gamma * (times + clock.first)))
+        self._to_nodes = library.xp.asarray(to_nodes.view(float), self.real)
         self._series = [
             (span, library.xp.asarray(window, self.real), library.xp.asarray(gain, self.real))
-            for span, window, gain in self._attenuation_series(omega)
+            for span, window, gain in self._attenuation_series(omega[: clock.bins])
         ]
         lead = clock.first - clock.conditions.start * clock.rate
-        prefilter = 1 / spline.response((1j + self.gamma) * omega, clock.stages)
+        prefilter = clock.weights / spline.response((1j + self.gamma) * omega, clock.stages)
         self._shaping = prefilter * np.exp(-1j * omega * lead) * clock.conditions.sampling_frequency
 
     def spectra(self, traces: Array) -> Array:
-        """The attenuated spectra (trace, bin) of traces (trace, time)."""
+        """The attenuated spectra (trace, frequency) of traces (trace, time)."""
         (xp, fft, _), clock = self.library, self.clock
+        traces = traces[:, : self._length].astype(self.real, copy=False)
         if not self._series:
-            return fft.rfft(traces[:, : self._length].astype(self.real, copy=False), clock.period)[
-                :, : clock.bins
-            ]
-        total = xp.zeros((len(traces), clock.bins), self.complex)
+            return fft.rfft(traces, clock.period)[:, : clock.bins]
+        total = xp.zeros((len(traces), len(clock.frequencies)), self.complex)
         for span, window, gain in self._series:
             weighted = xp.zeros((len(traces), clock.period), self.real)
             weighted[:, span] = traces[:, span] * window
-            total += fft.rfft(weighted)[:, : clock.bins] * gain
+            total[:, : clock.bins] += fft.rfft(weighted)[:, : clock.bins] * gain
+        if len(self._nodes):
+            total[:, clock.bins :] = (traces @ self._to_nodes).view(self.complex)
         return total
 
     def shaped(self, filters: Array) -> Array:
@@ -69,25 +74,34 @@ class Finisher:
 
     def sampler(self, recording: Recording) -> Callable[[Array], Array]:
         """What turns a transmit's shaped spectra (receiver, bin) into its RF (time, receiver)."""
-        count = recording.time_samples
-        if recording.receive_delays is None:
-            return lambda spectra: self._sampled(spectra, count).T
-        phases = np.exp(-2j * np.pi * recording.receive_delays[:, None] * self.clock.frequencies)
-        lags = self.library.xp.asarray(phases, self.complex)
-        return lambda spectra: self._sampled(spectra * lags, count).T
+        xp, clock, count = self.library.xp, self.clock, recording.time_samples
+        steps = np.arange(count) * clock.rate / clock.conditions.sampling_frequency
+        from_nodes = np.exp(-1j * steps[:, None] * self._nodes).view(float) * 2 / clock.output_period
+        from_nodes, delays = xp.asarray(from_nodes, self.real), recording.receive_delays
+        if delays is not None:
+            lags = xp.asarray(np.exp(-2j * np.pi * delays[:, None] * clock.frequencies), self.complex)
+
+        def sample(spectra: Array) -> Array:
+            spectra = spectra if delays is None else spectra * lags
+            rf = self._sampled(spectra[:, : clock.bins], count).T
+            if len(self._nodes):
+                rf += from_nodes @ xp.ascontiguousarray(spectra[:, clock.bins :]).view(self.real).T
+            return rf
+
+        return sample
 
     def _sampled(self, spectra: Array, count: int) -> Array:
         """The first `count` time samples of RF, from shaped spectra (..., bin)."""
         (xp, fft, _), period = self.library, self.clock.output_period
         if 2 * self.clock.bins > period:  # samples of a wider band than their rate can hold alias
-            folded = xp.zeros((*spectra.shape[:-1], period), self.complex)
+            half = period // 2
+            folded = xp.zeros((*spectra.shape[:-1], half + 1), self.complex)
             for first in range(0, self.clock.bins, period):
-                part = spectra[..., first : first + period]
-                folded[..., : part.shape[-1]] += part
-            kept = xp.arange(period // 2 + 1)
-            halved = spectra[..., 0]
-            spectra = folded[..., kept] + folded[..., -kept % period].conj()
-            spectra[..., 0] -= halved
+                upright = spectra[..., first : first + half + 1]
+                folded[..., : upright.shape[-1]] += upright
+                mirrored = spectra[..., first + period - half : first + period + 1]
+                folded[..., half + 1 - mirrored.shape[-1] :] += mirrored[..., ::-1].conj()
+            spectra = folded
         return fft.irfft(spectra, period)[..., :count]
 
     def add_beams(

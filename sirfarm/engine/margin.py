@@ -26,7 +26,8 @@ def with_margin(
     picks = np.searchsorted(power, (np.arange(SKETCHED) + 0.5) / SKETCHED * power[-1])
     distinct, repeats = np.unique(picks, return_counts=True)
     worst = max(_cancellation(probe, r, conditions, positions[distinct], repeats) for r in recordings)
-    return replace(conditions, margin=2 ** np.ceil(np.log2(np.clip(worst / _HARMLESS, 1, _MOST))).item())
+    margin = 2 ** np.ceil(np.log2(np.clip(worst / _HARMLESS, 1, _MOST))).item()
+    return replace(conditions, margin=max(margin, conditions.margin))
 
 
 def _cancellation(

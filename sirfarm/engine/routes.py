@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sirfarm.engine import cost
-from sirfarm.engine.accuracy import SPLINE_SHARE, Band
+from sirfarm.engine.accuracy import SPLINE_SHARE, Band, finishing_precision
 from sirfarm.engine.aperture import Aperture
 from sirfarm.engine.clock import Clock, damping, make_clock
 from sirfarm.engine.cost import CYCLES_PER_SECOND, Firing
+from sirfarm.engine.dynamic_range import assess
 from sirfarm.engine.job import Job
 from sirfarm.engine.margin import SKETCHED, with_margin
 from sirfarm.engine.sketch import Place, Sketch, sketch_of
@@ -72,6 +73,7 @@ def estimate(
     """The route that a sample of evenly spread scatterers takes."""
     low, high = workload.bounds
     points = np.random.default_rng(0).uniform(low, high, (SKETCHED, 3))
+    conditions = assess(probe, recordings, conditions, points, np.ones(SKETCHED)).conditions
     conditions = with_margin(probe, recordings, conditions, points, np.ones(SKETCHED))
     return choose(Job(probe, recordings, conditions), workload)
 
@@ -134,7 +136,7 @@ def _pairs_fit(job: Job, clock: Clock) -> bool:
 
 def _finishing(name: str, job: Job, clock: Clock) -> tuple[float, float]:
     """The seconds from traces to RF, and the bytes that both take."""
-    count, width = len(job.probe), np.dtype(job.dtype).itemsize
+    count, width = len(job.probe), np.dtype(finishing_precision(job.conditions)).itemsize
     decay = damping(job.conditions) * np.pi * clock.bins / clock.period * clock.length / 2
     terms = (
         1

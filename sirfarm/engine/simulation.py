@@ -1,14 +1,14 @@
 """Pulse-echo RF from plain arrays."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sirfarm.engine.accuracy import TAIL_SHARE
-from sirfarm.engine.clock import attenuation_tail, make_clock
+from sirfarm.engine.clock import make_clock
 from sirfarm.engine.direct import directly
+from sirfarm.engine.dynamic_range import assess
 from sirfarm.engine.gpu.availability import require_gpu
 from sirfarm.engine.gpu.run import on_device
 from sirfarm.engine.job import Job
@@ -81,6 +81,10 @@ def simulate(
     )[0]
 
 
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=4)
+
+
 def simulate_recordings(
     probe: Probe,
     recordings: Sequence[Recording],
@@ -90,8 +94,12 @@ def simulate_recordings(
     workload: Workload | None = None,
     routes: Sequence[str] = tuple(STAGES),
     backend: str = "cpu",
+    warn: Callable[[str], None] = _warn,
 ) -> list[Array]:
-    """The RF (transmit, time, receiver) of each recording, for scatterers that are clear of the face."""
+    """The RF (transmit, time, receiver) of each recording, for scatterers that are clear of the face.
+
+    `warn` is told if the tolerance cannot be promised.
+    """
     for recording in recordings:
         if recording.transmits.delays.shape[1] != len(probe):
             columns = recording.transmits.delays.shape[1]
@@ -100,17 +108,25 @@ def simulate_recordings(
     out: list[Array] = [
         np.zeros((len(r.transmits), r.time_samples, len(r.transmits.receivers)), dtype) for r in recordings
     ]
-    heard = (amplitudes != 0) & (positions[:, 2] <= _deepest_heard(probe, recordings, conditions))
-    if not heard.all():
-        positions, amplitudes = positions[heard], amplitudes[heard]
-    if len(positions) and any(r.transmits._active.any() for r in recordings):
+    positions, amplitudes = _kept(amplitudes != 0, np.asarray(positions, float), amplitudes)
+    if not len(positions) or not any(r.transmits._active.any() for r in recordings):
+        return out
+    conditions, audible, warning = assess(probe, recordings, conditions, positions, amplitudes, workload)
+    if warning:
+        warn(warning)
+    positions, amplitudes = _kept(audible, positions, amplitudes)
+    if len(positions):
         scale = 2.0 ** np.frexp(abs(amplitudes).max())[1]  # so that no sum leaves the range of float32
-        positions, amplitudes = np.asarray(positions, float), amplitudes / scale
+        amplitudes = amplitudes / scale
         job = Job(probe, recordings, with_margin(probe, recordings, conditions, positions, amplitudes))
         _run(job, positions, amplitudes, workload, routes, backend, out)
         for rf in out:
             rf *= scale
     return out
+
+
+def _kept(chosen: Array, positions: Array, amplitudes: Array) -> tuple[Array, Array]:
+    return (positions, amplitudes) if chosen.all() else (positions[chosen], amplitudes[chosen])
 
 
 def _run(
@@ -144,17 +160,6 @@ def _workload_of(bounds: Array, scatterers: int, wavelength: float) -> Workload:
         (np.ceil(bounds[1] / step + 0.01) * step).tolist(),
     )
     return Workload((tuple(low), tuple(high)), round(2 ** (round(2 * np.log2(scatterers)) / 2)), samples=1)
-
-
-def _deepest_heard(probe: Probe, recordings: Sequence[Recording], conditions: Conditions) -> float:
-    """The depth past which no echo reaches into the time recorded."""
-    flights = []
-    for recording in recordings:
-        stop = conditions.start + recording.time_samples / conditions.sampling_frequency
-        before, _ = recording.pulse._extent(TAIL_SHARE**2 * conditions.tolerance)
-        flight = max(stop - recording.span[0] - before, 0)
-        flights.append(flight + attenuation_tail(probe, recording, conditions, flight))
-    return float(probe._face.bounds[1, 2] + max(flights) * conditions.sound_speed / 2)
 
 
 def _check_clearance(probe: Probe, positions: Array, wavelength: float) -> None:

@@ -3,7 +3,7 @@
 Like `finish`, this is written against an array library.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,7 @@ class FullMatrix:
     def __init__(self, finisher: Finisher, traces: Array, index: Array) -> None:
         """Row `index[i, j]` of `traces` is what element j hears of element i."""
         self._finisher, self._index, self._xp = finisher, index, finisher.library.xp
-        self._spectra = self._xp.empty((len(traces), finisher.clock.bins), finisher.complex)
+        self._spectra = self._xp.empty((len(traces), len(finisher.clock.frequencies)), finisher.complex)
         self._traces, self._bins = (finisher.library.grain * n for n in (_TRACES_AT_ONCE, _BINS_AT_ONCE))
         for first in range(0, len(traces), self._traces):
             rows = slice(first, first + self._traces)
@@ -59,29 +59,33 @@ class FullMatrix:
         waveforms = np.broadcast_to(recording.pulse._index, transmits.delays.shape)[chosen][:, used]
         index = xp.asarray(self._index[np.ix_(used, transmits.receivers)])
 
-        # Delays advance from block to block in float64, and within a block by a table.
-        turn = (
-            -2j
-            * np.pi
-            * finisher.clock.rate
-            / finisher.clock.period
-            * np.nan_to_num(transmits.delays[chosen][:, used])
-        )
-        steps = xp.asarray(np.exp(turn * np.arange(self._bins)[:, None, None]), finisher.complex)
-        drive, leap = (
-            xp.asarray(transmits.apodization[chosen][:, used], complex),
-            xp.asarray(np.exp(turn * self._bins)),
-        )
         spectra = xp.empty((len(waveforms), len(frequencies), index.shape[1]), finisher.complex)
-        for first in range(0, len(frequencies), self._bins):
-            bins = slice(first, first + self._bins)
-            drives = steps[: len(pulses[bins])] * drive.astype(finisher.complex)
+        delays, weights = (
+            np.nan_to_num(transmits.delays[chosen][:, used]),
+            transmits.apodization[chosen][:, used],
+        )
+        for bins, drives in self._drives(delays, weights):
             drives *= pulses[bins][:, xp.asarray(waveforms)] if pulses.shape[1] > 1 else pulses[bins, :, None]
             spectra[:, bins] = (drives @ xp.take(self._by_frequency[bins], index, axis=1)).swapaxes(0, 1)
-            drive = drive * leap
         sample = finisher.sampler(recording)
         for transmit, spectrum in zip(rf[chosen], spectra, strict=True):
             transmit[...] = sample(spectrum.T)
+
+    def _drives(self, delays: Array, weights: Array) -> Iterator[tuple[slice, Array]]:
+        """The elements' drives (frequency, transmit, element), for one block of frequencies at a time."""
+        xp, clock, dtype = self._xp, self._finisher.clock, self._finisher.complex
+        # Delays advance from block to block in float64, and within a block by a table.
+        turn = -2j * np.pi * clock.rate / clock.period * delays
+        steps = xp.asarray(np.exp(turn * np.arange(self._bins)[:, None, None]), dtype)
+        drive, leap = xp.asarray(weights, complex), xp.asarray(np.exp(turn * self._bins))
+        for first in range(0, clock.bins, self._bins):
+            stop = min(first + self._bins, clock.bins)
+            yield slice(first, stop), steps[: stop - first] * drive.astype(dtype)
+            drive = drive * leap
+        for first in range(clock.bins, len(clock.frequencies), self._bins):
+            nodes = slice(first, first + self._bins)
+            phases = np.exp(-2j * np.pi * clock.frequencies[nodes, None, None] * delays)
+            yield nodes, xp.asarray(weights * phases, dtype)
 
     @cached_property
     def _by_frequency(self) -> Array:

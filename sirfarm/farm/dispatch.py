@@ -206,7 +206,8 @@ class Dispatcher:
         ledger = self._store.ledger
         self._task_errors.clear()
         self._processes.revive(progressed=True)
-        self._progress.note(result.note)
+        for note in result.notes:
+            self._progress.note(note)
         if result.failures:
             self._persist(partial(ledger.forget, result.failures))  # a done sample may have been damaged
         ledger.record(result.rows)

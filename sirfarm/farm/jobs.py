@@ -44,7 +44,8 @@ def block_task(job_name: str, run: str, block: Block, *summed: Any) -> BlockResu
 
     with _job(job_name, run) as job:
         (backend, note), echoes = job.choose(), dict(zip(block.make, summed, strict=False))
-        return replace(run_block(job.plan, job.folder, job.layout, block, echoes, backend), note=note)
+        result = run_block(job.plan, job.folder, job.layout, block, echoes, backend)
+        return replace(result, notes=[note, *result.notes]) if note else result
 
 
 def region_task(job_name: str, run: str, index: int, region: Region) -> Any:

@@ -94,7 +94,7 @@ class BlockResult:
 
     rows: dict[int, LedgerRow] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
-    note: str | None = None  # for the user, from the worker
+    notes: list[str] = field(default_factory=list)  # for the user, from the worker
 
 
 def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, seed: int | None = None) -> Plan:

@@ -267,8 +267,9 @@ class Feed:
         elif isinstance(result, BaseException):
             self._deliver(places, [f"{type(result).__name__}: {result}"] * len(places))
         else:
-            outcomes, note = result
-            self._tally.note(note)
+            outcomes, notes = result
+            for note in notes:
+                self._tally.note(note)
             removed = ["the stream's plugin was removed from its worker"] * (len(places) - len(outcomes))
             self._deliver(places, outcomes + removed)
         self._processes.revive(progressed=True)

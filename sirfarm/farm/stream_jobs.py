@@ -55,24 +55,25 @@ class StreamJob(WorkerPlugin):
         return item
 
 
-def samples_task(name: str, indices: range, echoes: Any = None) -> tuple[list[Outcome], str | None]:
-    """The samples, and a note for the user. `echoes` are those of a lone sample that was split."""
+def samples_task(name: str, indices: range, echoes: Any = None) -> tuple[list[Outcome], list[str]]:
+    """The samples, and notes for the user. `echoes` are those of a lone sample that was split."""
     from sirfarm.farm.tasks import describe_failure, make_sample
     from sirfarm.farm.threads import one_thread
 
     outcomes: list[Outcome] = []
     if (job := _job(name)) is None:
-        return outcomes, None
+        return outcomes, []
     backend, note = job.choose()
+    notes = [note] if note else []
     with one_thread():
         for index in indices:
             if _job(name) is None:
                 break
             try:
-                outcomes.append(job.item(make_sample(job.plan, index, echoes, backend)))
+                outcomes.append(job.item(make_sample(job.plan, index, echoes, backend, notes.append)))
             except Exception as error:
                 outcomes.append(describe_failure(error, backend))
-    return outcomes, note
+    return outcomes, notes
 
 
 def echoes_task(name: str, index: int, region: Region) -> Any:

@@ -1,7 +1,8 @@
 """What a worker does with a block: draw, simulate, write. Nothing here knows of Dask."""
 
 import socket
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ Sums = dict[tuple[str, int | None], np.ndarray]
 class Summed(NamedTuple):
     sums: Sums
     backends: frozenset[str]  # that made them
+    warnings: frozenset[str] = frozenset()
 
 
 Echoes = Summed | str  # or why there are none
@@ -37,7 +39,9 @@ def simulate_region(recipe: Recipe, index: int, region: Region, backend: str = "
     """The RF of one region of one sample."""
     try:
         with one_thread():
-            return Summed(_simulate(recipe, recipe.draw(index, backend), region), frozenset([backend]))
+            raised: set[str] = set()
+            sums = _simulate(recipe, recipe.draw(index, backend), raised.add, region)
+            return Summed(sums, frozenset([backend]), frozenset(raised))
     except Exception as error:
         return describe_failure(error, backend)
 
@@ -47,10 +51,17 @@ def add_echoes(first: Echoes, second: Echoes) -> Echoes:
         return first
     if isinstance(second, str):
         return second
-    return Summed(_add(first.sums, second.sums, reuse=False), first.backends | second.backends)
+    sums = _add(first.sums, second.sums, reuse=False)
+    return Summed(sums, first.backends | second.backends, first.warnings | second.warnings)
 
 
-def make_sample(plan: Plan, index: int, echoes: Echoes | None = None, backend: str = "cpu") -> dict[str, Any]:
+def make_sample(
+    plan: Plan,
+    index: int,
+    echoes: Echoes | None = None,
+    backend: str = "cpu",
+    warn: Callable[[str], None] = warnings.warn,
+) -> dict[str, Any]:
     """All that is stored of one sample, by its path in the store.
 
     `echoes` is the sum of its regions, where other tasks have simulated those.
@@ -60,9 +71,11 @@ def make_sample(plan: Plan, index: int, echoes: Echoes | None = None, backend: s
         raise RegionError(echoes)
     scan, backends = recipe.draw(index, backend), {backend}
     if echoes is None:
-        sums = fold(plan.regions, partial(_simulate, recipe, scan), partial(_add, reuse=True))
+        sums = fold(plan.regions, partial(_simulate, recipe, scan, warn), partial(_add, reuse=True))
     else:
         sums = dict(echoes.sums)
+        for warning in echoes.warnings:
+            warn(warning)
         backends = {*echoes.backends, *(backends if recipe.has_images else ())}
     rf: dict[str, np.ndarray] = {}
     for twin in scan.fired():
@@ -88,7 +101,7 @@ def run_block(
             if index in block.keep and writer.keep(index):
                 continue
             try:
-                values = make_sample(plan, index, (summed or {}).get(index), backend)
+                values = make_sample(plan, index, (summed or {}).get(index), backend, result.notes.append)
             except Exception as error:
                 result.failures[index] = describe_failure(error, backend)
             else:
@@ -103,7 +116,7 @@ class RegionError(Exception):
     """One of a sample's regions failed."""
 
 
-def _simulate(recipe: Recipe, scan: Scan, region: Region) -> Sums:
+def _simulate(recipe: Recipe, scan: Scan, warn: Callable[[str], None], region: Region) -> Sums:
     fired, sums = scan.fired(), {}
 
     def add(frame: int | None, scatterers: tuple[np.ndarray, np.ndarray], workload: Workload) -> None:
@@ -115,6 +128,7 @@ def _simulate(recipe: Recipe, scan: Scan, region: Region) -> Sums:
             workload,
             tuple(STAGES),
             scan.backend,
+            warn,
         )
         sums.update({(name, frame): echoes for name, echoes in zip(fired, rf, strict=True)})
 

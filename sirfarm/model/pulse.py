@@ -205,9 +205,15 @@ class Pulse:
         frequencies = self._raw.table[0]
         return frequencies[np.minimum((self._above > levels[:, None]).sum(1), len(frequencies) - 1)]
 
+    @property
+    def _support(self) -> tuple[float, float]:
+        """The times outside which only the edge of its band rings."""
+        first, last = self._raw.support
+        return float(first - self._peak[0]), float(last - self._peak[0])
+
     def _extent(self, level: float) -> tuple[float, float]:
         """The times before and after which no waveform keeps `level` of its two-norm."""
-        first, last = np.subtract(self._raw.support, self._peak[0])
+        first, last = self._support
         ringing = self._raw.ringing(level)
         if (excess := ringing * self._raw.limit / _LONGEST_RINGING) > 1:
             raise InputError(

@@ -12,6 +12,7 @@ from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
 
 MAX_TIME_SAMPLES = 10_000_000
+MIN_TOLERANCE = 1e-6
 
 Point = tuple[float, float, float]
 
@@ -56,6 +57,22 @@ class Recording:
 
 
 @dataclass(frozen=True)
+class TimeGain:
+    """A gain that rises by `slope` dB per metre of depth, up to `most` dB."""
+
+    slope: float
+    most: float
+    sound_speed: float | None = None  # converts time to depth. Default: the medium's
+
+    def at(self, times: Array, sound_speed: float) -> Array:
+        return 10 ** (np.clip(self.slope * (self.sound_speed or sound_speed) * times / 2, 0, self.most) / 20)
+
+    def curve(self, conditions: "Conditions", time_samples: int) -> Array:
+        times = conditions.start + np.arange(time_samples) / conditions.sampling_frequency
+        return self.at(times, conditions.sound_speed)
+
+
+@dataclass(frozen=True)
 class Conditions:
     """What all the sequences of a sample share. `attenuation` is in dB/(m·Hz)."""
 
@@ -64,7 +81,11 @@ class Conditions:
     sound_speed: float = 1540.0
     attenuation: float = 0.0
     tolerance: float = 1e-3
-    margin: float = 1.0  # the engine's own: how far below the tolerance it aims
+    time_gain: TimeGain | None = None  # applied later to some sequence; the tolerance holds after it too
+    # The engine sets the rest.
+    margin: float = 1.0  # how far below the tolerance it aims
+    dynamic_range: float = 1.0  # the amplitude of all echoes over that of the record's weakest part
+    tail: float = 0.0  # how many seconds before and after itself an attenuated echo matters
 
     @property
     def error(self) -> float:
@@ -79,7 +100,7 @@ class Conditions:
                 f"attenuation is {self.attenuation:g}, but must lie between 0 and 0.01 dB/(m·Hz). "
                 "0.5 dB/cm/MHz is 5e-5."
             )
-        within("tolerance", self.tolerance, 1e-6, 1e-1)
+        within("tolerance", self.tolerance, MIN_TOLERANCE, 1e-1)
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,13 @@ from typing import Annotated, Literal, get_args
 import numpy as np
 
 from sirfarm.model.probe import Probe
+from sirfarm.model.setup import TimeGain
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, Table, key
 from sirfarm.recipe.layout import ArrayLayout
 from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.values import Limits, Value
-from sirfarm.scanner.chain import Chain, Noise, TimeGain
+from sirfarm.scanner.chain import Chain, Noise
 from sirfarm.scanner.screen import CREST, draw_screen, screen_places
 
 Fault = Literal["aberration", "gains", "dead_elements", "noise", "tgc"]

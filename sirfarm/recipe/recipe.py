@@ -174,4 +174,5 @@ class Recipe:
             sound_speed=outline.setting.sound_speed,
             attenuation=outline.attenuation,
             tolerance=self.schema.acquisition.tolerance,
+            time_gain=next((chain.time_gain for chain in outline.chains.values() if chain.time_gain), None),
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sirfarm.model.checks import Array
-from sirfarm.model.setup import Conditions, Recording
+from sirfarm.model.setup import Conditions, Recording, TimeGain
 from sirfarm.model.transmits import Transmits
 
 
@@ -15,20 +15,6 @@ class Noise:
 
     snr: float
     stream: np.random.SeedSequence
-
-
-@dataclass(frozen=True)
-class TimeGain:
-    """A gain that rises by `slope` dB for each metre of depth, up to `most` dB."""
-
-    slope: float
-    most: float
-    sound_speed: float | None = None  # converts time to depth. Default: the medium's
-
-    def curve(self, conditions: Conditions, time_samples: int) -> Array:
-        times = conditions.start + np.arange(time_samples) / conditions.sampling_frequency
-        sound_speed = self.sound_speed or conditions.sound_speed
-        return 10 ** (np.clip(self.slope * sound_speed * times / 2, 0, self.most) / 20)
 
 
 @dataclass(frozen=True)

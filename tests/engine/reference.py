@@ -89,6 +89,17 @@ def gaussian(frequency, bandwidth):
     return lambda f: np.cos(2 * np.pi * f[:, None] * t) @ samples, frequency * (1 + 2.6 * bandwidth)
 
 
+def exact_gaussian(frequency, bandwidth):
+    """The same in closed form, which has no floor for attenuation to lift."""
+    deviation = frequency * bandwidth / 2 / np.sqrt(0.6 * np.log(10))
+
+    def spectrum(f):
+        lobes = sum(np.exp(-(((f - center) / deviation) ** 2) / 2) for center in (frequency, -frequency))
+        return lobes / (2 * np.sqrt(2 * np.pi) * deviation)
+
+    return spectrum, frequency + 8 * deviation
+
+
 def transfer(element, point, step, bins, sound_speed, soft, attenuation):
     """The Fourier transform of the SIR at the frequencies `step` · (0 … bins − 1)."""
     rays = point - element.points
