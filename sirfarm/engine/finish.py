@@ -4,6 +4,7 @@ These stages are dense, and are written against an array library so that any bac
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -42,9 +43,6 @@ class Finisher:
         self._length = min(length, clock.period)
         omega = 2 * np.pi * clock.frequencies / clock.rate
         self._nodes = omega[clock.bins :]
-        times = np.arange(self._length)[:, None]
-        to_nodes = np.exp(-self._nodes * (1j * times + self.gamma * (times + clock.first)))
-        self._to_nodes = library.xp.asarray(to_nodes.view(float), self.real)
         self._series = [
             (span, library.xp.asarray(window, self.real), library.xp.asarray(gain, self.real))
             for span, window, gain in self._attenuation_series(omega[: clock.bins])
@@ -68,6 +66,13 @@ class Finisher:
             total[:, clock.bins :] = (traces @ self._to_nodes).view(self.complex)
         return total
 
+    @cached_property
+    def _to_nodes(self) -> Array:
+        """From time samples to the real and imaginary parts of the attenuated spectrum at the nodes."""
+        times = np.arange(self._length)[:, None]
+        waves = np.exp(-self._nodes * (1j * times + self.gamma * (times + self.clock.first)))
+        return self.library.xp.asarray(waves.view(float), self.real)
+
     def shaped(self, filters: Array) -> Array:
         """What turns `spectra` into the spectra of RF, given the pulse's own filters (..., bin)."""
         return self.library.xp.asarray((filters * self._shaping).astype(self.complex))
@@ -75,9 +80,11 @@ class Finisher:
     def sampler(self, recording: Recording) -> Callable[[Array], Array]:
         """What turns a transmit's shaped spectra (receiver, bin) into its RF (time, receiver)."""
         xp, clock, count = self.library.xp, self.clock, recording.time_samples
-        steps = np.arange(count) * clock.rate / clock.conditions.sampling_frequency
-        from_nodes = np.exp(-1j * steps[:, None] * self._nodes).view(float) * 2 / clock.output_period
-        from_nodes, delays = xp.asarray(from_nodes, self.real), recording.receive_delays
+        delays = recording.receive_delays
+        if len(self._nodes):
+            steps = np.arange(count) * clock.rate / clock.conditions.sampling_frequency
+            waves = np.exp(-1j * steps[:, None] * self._nodes).view(float)
+            from_nodes = xp.asarray(waves * 2 / clock.output_period, self.real)
         if delays is not None:
             lags = xp.asarray(np.exp(-2j * np.pi * delays[:, None] * clock.frequencies), self.complex)
 

@@ -137,7 +137,7 @@ def exact(scene):
     (probe, elements), transmits = PROBES[scene.kind](), scene.transmits
     times = -1e-6 + np.arange(scene.time_samples) / RATE
     medium = {"sound_speed": SPEED, "soft": probe.baffle == "soft", "attenuation": scene.attenuation}
-    pulse, period = reference.gaussian(FREQUENCY, BANDWIDTH), 200e-6 if scene.attenuation else None
+    pulse, period = reference.gaussian(FREQUENCY, BANDWIDTH), 400e-6 if scene.attenuation else None
     return np.array(
         [
             reference.rf(

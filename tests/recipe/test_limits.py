@@ -7,7 +7,8 @@ import pytest
 
 from sirfarm import InputError
 from sirfarm.model.layouts import MAX_ELEMENTS
-from sirfarm.recipe import delimited, document, files, folders, label_maps, load_recipe, pictures, waveforms
+from sirfarm.recipe import delimited, document, files, folders, load_recipe, pictures, waveforms
+from sirfarm.recipe.grids import grid
 from sirfarm.recipe.labels.base import LONGEST_SIDE, MOST_VALUES
 from sirfarm.recipe.parts.census import Counted
 from tests.recipe.documents import SPECKLE, only
@@ -97,6 +98,6 @@ def test_the_manual_states_the_limits():
     for most in (
         *(MAX_ELEMENTS, MOST_VALUES, LONGEST_SIDE, files.MOST_SCATTERERS, files.MOST_DELAYS),
         *(delimited.MOST_CELLS, delimited.MOST_LINES, document.MOST_SPANNED, waveforms.MOST_SAMPLES),
-        *(folders.MOST_FILES, label_maps.MOST_VOXELS, pictures.MOST_PIXELS),
+        *(folders.MOST_FILES, grid.MOST_VOXELS, pictures.MOST_PIXELS),
     ):
         assert f" {most:,} " in manual
