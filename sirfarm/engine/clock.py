@@ -89,7 +89,7 @@ def make_clock(
 
 
 def _low_band(conditions: Conditions, lag: float, limit: float) -> tuple[Taper, Array, Array]:
-    """A low-pass that rings for a small share of `lag`, and nodes and weights that integrate it up to `limit`.
+    """A low-pass that rings for a share of `lag`, and nodes and weights that integrate it up to `limit`.
 
     The panel next to 0 Hz is graded, because the spectrum is not smooth there.
     """
