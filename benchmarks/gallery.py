@@ -11,7 +11,7 @@ from PIL import Image
 
 _RANGE_DB = 50
 _PANELS = 3
-_MOST_BYTES = 34_000
+_MAX_BYTES = 34_000
 
 
 def draw(store: zarr.Group, path: Path) -> None:
@@ -72,5 +72,5 @@ def _save(figure: Figure, path: Path) -> None:
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     for quality in range(90, 20, -5):
         picture.save(path, quality=quality, optimize=True)
-        if path.stat().st_size <= _MOST_BYTES:
+        if path.stat().st_size <= _MAX_BYTES:
             break

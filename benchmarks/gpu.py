@@ -47,10 +47,10 @@ def counted(case: Case) -> tuple:
     """Up to the traces. Padding counts as work."""
     counts: Counter[str] = Counter()
 
-    def count(job, clock, route, positions, amplitudes, out) -> None:
+    def count(problem, time_axis, route, positions, amplitudes, out) -> None:
         began = time.perf_counter()
         tables = Tiled(
-            job, clock, route.tiling, positions, amplitudes, pairs=route.name == "tiled-pairs"
+            problem, time_axis, route.tiling, positions, amplitudes, pairs=route.name == "tiled-pairs"
         )._tables
         counts.clear()
         counts.update(host=time.perf_counter() - began, groups=len(tables.groups), tiles=len(tables.fired))
@@ -64,7 +64,7 @@ def counted(case: Case) -> tuple:
                 halving = rank**2 * window * (16 * window + 4 * len(tables.senders))
                 counts.update(products=tiles * (summing + halving) + 2 * rank * (end - place))
 
-    with mock.patch("sirfarm.engine.simulation.on_device", count):
+    with mock.patch("sirfarm.engine.simulation.run_on_gpu", count):
         measures.best(measures.simulation(case, measures.chosen_route(case), "gpu"), 2)
     sizes = (f"{counts[name] / unit:,.0f}" for name, unit in (("nodes", 1e6), ("products", 1e9), ("up", 1e6)))
     return case, counts["tiles"], counts["groups"], *sizes, counts["host"] / measures.engine(case)

@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from sirfarm import Probe, Pulse, Transmits, simulate
-from sirfarm.farm.threads import one_thread
+from sirfarm.farm.blas_threads import one_thread
 from sirfarm.imaging.beamformer import beamform
 
 PULSE = Pulse.gaussian(5.2e6, 0.7)

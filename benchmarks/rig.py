@@ -16,7 +16,7 @@ from distributed import Scheduler, Worker
 
 from sirfarm.cli import main as sirfarm_command
 from sirfarm.farm import plan, tasks
-from sirfarm.farm.cluster import LOCAL_SETTINGS, LOOPBACK
+from sirfarm.farm.executors.dask_client import LOCAL_SETTINGS, LOOPBACK
 
 # Two sequences and two labels, on which the engine has next to nothing to do.
 LIGHT = """\

@@ -19,7 +19,7 @@ import psutil
 from benchmarks.rig import LIGHT, Rig
 from sirfarm.data.blocks import BlockWriter
 from sirfarm.data.ledger import read_done
-from sirfarm.data.locations import storage_at
+from sirfarm.data.storage.urls import storage_at
 from sirfarm.data.writer import open_store
 from sirfarm.farm.plan import load_plan
 from sirfarm.farm.tasks import make_sample

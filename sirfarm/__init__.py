@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from sirfarm.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from sirfarm.data.dataset import open
-    from sirfarm.engine.fields import (
+    from sirfarm.data.reading.dataset import open
+    from sirfarm.engine.one_way.fields import (
         Field,
         beam_map,
         continuous_wave,
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
         pressure,
     )
     from sirfarm.engine.simulation import simulate
-    from sirfarm.farm.run import generate
-    from sirfarm.farm.stream import stream
+    from sirfarm.farm.generate import generate
+    from sirfarm.farm.streaming.stream import stream
     from sirfarm.model.probe import Probe
     from sirfarm.model.pulse import Pulse
     from sirfarm.model.surface import Surface
@@ -49,16 +49,16 @@ _HOMES = {
     "Pulse": "model.pulse",
     "Surface": "model.surface",
     "Transmits": "model.transmits",
-    "open": "data.dataset",
-    "generate": "farm.run",
-    "stream": "farm.stream",
+    "open": "data.reading.dataset",
+    "generate": "farm.generate",
+    "stream": "farm.streaming.stream",
     "simulate": "engine.simulation",
-    "Field": "engine.fields",
-    "beam_map": "engine.fields",
-    "continuous_wave": "engine.fields",
-    "field_signal": "engine.fields",
-    "impulse_response": "engine.fields",
-    "pressure": "engine.fields",
+    "Field": "engine.one_way.fields",
+    "beam_map": "engine.one_way.fields",
+    "continuous_wave": "engine.one_way.fields",
+    "field_signal": "engine.one_way.fields",
+    "impulse_response": "engine.one_way.fields",
+    "pressure": "engine.one_way.fields",
 }
 
 

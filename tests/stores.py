@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from sirfarm.data.blocks import BlockWriter
-from sirfarm.data.layout import Layout, sample_values
+from sirfarm.data.format.layout import Layout, sample_values
 from sirfarm.data.writer import open_store
 
 TINY = """\

@@ -22,7 +22,7 @@ from PIL import Image
 
 import sirfarm
 from sirfarm.cli import main
-from sirfarm.farm.cluster_file import load_cluster
+from sirfarm.farm.batch.config import load_cluster
 from sirfarm.farm.plan import load_plan
 from sirfarm.recipe import load_recipe
 from sirfarm.recipe.reference import json_schema

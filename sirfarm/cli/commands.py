@@ -15,7 +15,7 @@ from sirfarm.cli import reports
 from sirfarm.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from sirfarm.farm.run import Summary
+    from sirfarm.farm.generate import Summary
 
 _INCOMPLETE, _BAD_INPUT = 1, 2
 
@@ -68,8 +68,8 @@ def main() -> None:
 @_json
 def generate(recipe: str, as_json: bool, dry_run: bool, **options: Any) -> None:
     """Simulate RECIPE into a Zarr store, or resume or extend one."""
-    from sirfarm.farm import run
-    from sirfarm.farm.processes import ONE_THREAD
+    from sirfarm.farm import generate as run
+    from sirfarm.farm.executors.local_processes import ONE_THREAD
 
     if dry_run:
         script = run.job_script(recipe, **options)
@@ -109,7 +109,7 @@ def plan(recipe: str, samples: int | None, seed: int | None, as_json: bool) -> N
 @click.option("--frame", type=int, default=None, metavar="F", help="Counted from 0. Default: the middle one.")
 def preview(source: str, output: str, sample: int, frame: int | None) -> None:
     """Draw one sample: its phantom, channel data, B-mode and labels."""
-    from sirfarm.preview.run import write_preview
+    from sirfarm.preview.render import write_preview
 
     write_preview(source, output, sample=sample, frame=frame)
     click.echo(f"Wrote {output}")
@@ -124,8 +124,8 @@ def info(store: str, as_json: bool, card: bool) -> None:
     if card and as_json:
         raise InputError("--card and --json each choose what is printed. Give only one of them.")
     from sirfarm.cli.card import dataset_card
-    from sirfarm.data.inspection import describe_store
-    from sirfarm.data.survey import survey_store
+    from sirfarm.data.info import describe_store
+    from sirfarm.data.parameter_ranges import survey_store
 
     facts = describe_store(store)
     if card:
@@ -141,7 +141,7 @@ def info(store: str, as_json: bool, card: bool) -> None:
 @_json
 def verify(store: str, as_json: bool) -> None:
     """Read all of STORE, and name each missing or damaged sample."""
-    from sirfarm.data.verification import verify_store
+    from sirfarm.data.verify import verify_store
 
     facts = verify_store(store)
     click.echo(json.dumps(facts) if as_json else reports.verify_report(facts))
@@ -163,7 +163,7 @@ def verify(store: str, as_json: bool) -> None:
 @_json
 def export(store: str, as_json: bool, **options: Any) -> None:
     """Write STORE as zea's HDF5 or USTB's UFF, or go on doing so."""
-    from sirfarm.export.run import Export
+    from sirfarm.export.exporter import Export
 
     job = Export(store, **options)
     try:
@@ -180,7 +180,7 @@ def export(store: str, as_json: bool, **options: Any) -> None:
 @click.argument("name", required=False)
 def init(name: str | None) -> None:
     """List the bundled recipes, or copy one here as NAME.toml."""
-    from sirfarm.data.files import write_failure, write_whole
+    from sirfarm.data.storage.local_disk import write_failure, write_whole
     from sirfarm.recipe.bundled import bundled_recipes
 
     recipes = bundled_recipes()

@@ -9,7 +9,7 @@ from sirfarm.wording import format_bytes, format_duration
 
 Facts = Mapping[str, Any]
 
-_MOST_FILES = 20
+_MAX_FILES = 20
 
 
 def closing_line(run: Facts) -> str:
@@ -59,8 +59,8 @@ def verify_report(found: Facts) -> str:
     rows = [("Store", found["path"]), ("Samples", f"{found['intact']:,} of {found['samples']:,} intact")]
     rows += [(kind.title(), _ranges(found[kind])) for kind in ("missing", "damaged") if found[kind]]
     files = [f"{key}: {state}" for key, state in found["files"].items()]
-    if len(files) > _MOST_FILES:
-        files[_MOST_FILES:] = [f"and {len(files) - _MOST_FILES:,} more, which --json lists"]
+    if len(files) > _MAX_FILES:
+        files[_MAX_FILES:] = [f"and {len(files) - _MAX_FILES:,} more, which --json lists"]
     rows += [("" if place else "Files", line) for place, line in enumerate(files)]
     if not found["root_checked"]:
         rows.append(("Note", "zarr.json has no intact copy, so its attributes were not checked"))

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from sirfarm.data.layout import Layout
-from sirfarm.data.shards import ShardRewrite
-from sirfarm.data.storage import Folder
+from sirfarm.data.format.layout import Layout
+from sirfarm.data.format.shards import ShardRewrite
+from sirfarm.data.storage.interface import Folder
 
 LedgerRow = dict[str, np.ndarray]  # one sample's small values, by path
 

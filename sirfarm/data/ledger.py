@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sirfarm.data.arrays import SampleArray
 from sirfarm.data.blocks import LedgerRow
-from sirfarm.data.layout import Layout
-from sirfarm.data.shards import ShardReader, ShardRewrite
-from sirfarm.data.storage import Folder, Storage
+from sirfarm.data.format.array_metadata import SampleArray
+from sirfarm.data.format.layout import Layout
+from sirfarm.data.format.shards import ShardReader, ShardRewrite
+from sirfarm.data.storage.interface import Folder, Storage
 
 _FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 64 * 2**20

@@ -10,19 +10,27 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from sirfarm.data.arrays import FixedArray, Json, group_metadata
-from sirfarm.data.files import write_failure
-from sirfarm.data.layout import GROUPS, Layout, extended_root, fixed_arrays, new_root, nodes_of, samples_of
+from sirfarm.data.format.array_metadata import FixedArray, Json, group_metadata
+from sirfarm.data.format.layout import (
+    GROUPS,
+    Layout,
+    extended_root,
+    fixed_arrays,
+    new_root,
+    nodes_of,
+    samples_of,
+)
+from sirfarm.data.format.root_metadata import METADATA, REMOVED, read_root, stored_layout
+from sirfarm.data.format.shards import encode_chunk
 from sirfarm.data.ledger import Ledger, read_done
-from sirfarm.data.locations import Location, storage_at
-from sirfarm.data.root import METADATA, REMOVED, read_root, stored_layout
-from sirfarm.data.shards import encode_chunk
-from sirfarm.data.storage import HOME, Folder, Storage, StorageError, is_claim
+from sirfarm.data.storage.interface import HOME, Folder, Storage, StorageError, is_claim
+from sirfarm.data.storage.local_disk import write_failure
+from sirfarm.data.storage.urls import Location, storage_at
 from sirfarm.errors import InputError, RunError
 from sirfarm.recipe.recipe import Recipe
 from sirfarm.wording import format_bytes
 
-_MOST_KEYS_SHOWN = 12
+_MAX_KEYS_SHOWN = 12
 RESUME = "What is done is kept, and the same command resumes."
 
 
@@ -91,8 +99,8 @@ def _resumable_root(storage: Storage, recipe: Recipe, layout: Layout, overwrite:
             {array.path: shapes.get(array.path) for array in stored.arrays},
         )
     if differences:
-        if len(differences) > _MOST_KEYS_SHOWN:
-            differences[_MOST_KEYS_SHOWN:] = [f"  and {len(differences) - _MOST_KEYS_SHOWN} more"]
+        if len(differences) > _MAX_KEYS_SHOWN:
+            differences[_MAX_KEYS_SHOWN:] = [f"  and {len(differences) - _MAX_KEYS_SHOWN} more"]
         raise InputError(
             "\n".join(
                 [

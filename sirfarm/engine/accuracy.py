@@ -14,7 +14,7 @@ from scipy.special import erfc
 from sirfarm.engine import spline
 from sirfarm.model.checks import Array
 from sirfarm.model.pulse import Pulse
-from sirfarm.model.setup import Conditions
+from sirfarm.model.recording import Conditions
 
 SPLINE_SHARE = 0.55  # all stages together
 QUADRATURE_SHARE = 0.2  # each direction of a patch
@@ -77,7 +77,7 @@ def pulse_extent(pulse: Pulse, conditions: Conditions, share: float = TAIL_SHARE
     return min(before, first), max(after, last)
 
 
-def least_rate(pulses: Iterable[Pulse], tolerance: float, stages: int) -> float:
+def min_rate(pulses: Iterable[Pulse], tolerance: float, stages: int) -> float:
     """The lowest internal sampling rate at which `stages` spline stages keep their share."""
     rate = 0.0
     for pulse in set(pulses):

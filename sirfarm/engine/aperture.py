@@ -10,8 +10,8 @@ from sirfarm.model.patch import Patch
 from sirfarm.model.probe import Probe
 from sirfarm.model.surface import Surface
 
-_MOST_BEND = 0.45  # of a tangent, relative to its line's mean: about ±26°
-_MOST_CUTS = 6
+_MAX_BEND = 0.45  # of a tangent, relative to its line's mean: about ±26°
+_MAX_CUTS = 6
 
 
 class Aperture:
@@ -28,7 +28,7 @@ class Aperture:
         owned: dict[Surface, range] = {}
         for surface in probe.surfaces:
             if surface not in owned:
-                gentle = [piece for patch in surface._patches for piece in _gentle(patch, _MOST_CUTS)]
+                gentle = [piece for patch in surface._patches for piece in _gentle(patch, _MAX_CUTS)]
                 owned[surface] = range(len(self.patches), len(self.patches) + len(gentle))
                 self.patches += [(surface, piece) for piece in gentle]
         self.parts = np.full((len(probe), max(map(len, owned.values()))), -1, np.int64)
@@ -102,6 +102,6 @@ def _gentle(patch: Patch, cuts: int) -> list[Patch]:
         steps = np.diff(points, axis=axis)
         bend = np.linalg.norm(steps - steps.mean(axis, keepdims=True), axis=-1).max()
         bends.append(bend / np.linalg.norm(steps, axis=-1).max())
-    if max(bends) <= _MOST_BEND or cuts == 0:
+    if max(bends) <= _MAX_BEND or cuts == 0:
         return [patch]
     return [piece for half in patch.halves(int(np.argmax(bends))) for piece in _gentle(half, cuts - 1)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sirfarm.engine.sketch import Place
+from sirfarm.engine.pulse_echo.tile_estimates import Place
 from sirfarm.engine.spline import TAPS
 
 CYCLES_PER_SECOND = 3.6e9

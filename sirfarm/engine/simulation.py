@@ -6,21 +6,21 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sirfarm.engine.clock import make_clock
-from sirfarm.engine.direct import directly
-from sirfarm.engine.dynamic_range import assess
 from sirfarm.engine.gpu.availability import require_gpu
-from sirfarm.engine.gpu.run import on_device
-from sirfarm.engine.job import Job
-from sirfarm.engine.margin import with_margin
-from sirfarm.engine.routes import STAGES, choose
-from sirfarm.engine.tiled import through_beams, through_pairs
+from sirfarm.engine.gpu.backend import run_on_gpu
+from sirfarm.engine.pulse_echo.cancellation_margin import with_margin
+from sirfarm.engine.pulse_echo.direct_route import run_direct
+from sirfarm.engine.pulse_echo.dynamic_range import assess
+from sirfarm.engine.pulse_echo.problem import Problem
+from sirfarm.engine.pulse_echo.route_choice import STAGES, choose
+from sirfarm.engine.pulse_echo.tiled_routes import run_tiled_beams, run_tiled_pairs
+from sirfarm.engine.pulse_echo.time_axis import make_time_axis
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array, check_echo_units, point_array, real_array
 from sirfarm.model.face import bounding_box
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
-from sirfarm.model.setup import Conditions, Recording, Workload, last_echo
+from sirfarm.model.recording import Conditions, Recording, Workload, last_echo
 from sirfarm.model.transmits import Transmits
 
 _FLOAT32_HOLDS = 1e-4  # the least tolerance whose RF comes back in float32
@@ -118,8 +118,10 @@ def simulate_recordings(
     if len(positions):
         scale = 2.0 ** np.frexp(abs(amplitudes).max())[1]  # so that no sum leaves the range of float32
         amplitudes = amplitudes / scale
-        job = Job(probe, recordings, with_margin(probe, recordings, conditions, positions, amplitudes))
-        _run(job, positions, amplitudes, workload, routes, backend, out)
+        problem = Problem(
+            probe, recordings, with_margin(probe, recordings, conditions, positions, amplitudes)
+        )
+        _run(problem, positions, amplitudes, workload, routes, backend, out)
         for rf in out:
             rf *= scale
     return out
@@ -130,7 +132,7 @@ def _kept(chosen: Array, positions: Array, amplitudes: Array) -> tuple[Array, Ar
 
 
 def _run(
-    job: Job,
+    problem: Problem,
     positions: Array,
     amplitudes: Array,
     workload: Workload | None,
@@ -140,16 +142,18 @@ def _run(
 ) -> None:
     bounds = bounding_box(positions)
     if workload is None or (bounds[0] < workload.bounds[0]).any() or (bounds[1] > workload.bounds[1]).any():
-        workload = _workload_of(bounds, len(positions), job.band.wavelength)
-    route = choose(job, workload, routes)
-    clock = make_clock(job.probe, job.recordings, job.conditions, bounds, STAGES[route.name])
+        workload = _workload_of(bounds, len(positions), problem.band.wavelength)
+    route = choose(problem, workload, routes)
+    time_axis = make_time_axis(
+        problem.probe, problem.recordings, problem.conditions, bounds, STAGES[route.name]
+    )
     if backend == "gpu":
-        on_device(job, clock, route, positions, amplitudes, out)
+        run_on_gpu(problem, time_axis, route, positions, amplitudes, out)
     elif route.tiling is None:
-        directly(job, clock, positions, amplitudes, out)
+        run_direct(problem, time_axis, positions, amplitudes, out)
     else:
-        through = through_pairs if route.name == "tiled-pairs" else through_beams
-        through(job, clock, route.tiling, positions, amplitudes, out)
+        through = run_tiled_pairs if route.name == "tiled-pairs" else run_tiled_beams
+        through(problem, time_axis, route.tiling, positions, amplitudes, out)
 
 
 def _workload_of(bounds: Array, scatterers: int, wavelength: float) -> Workload:

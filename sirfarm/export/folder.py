@@ -13,7 +13,7 @@ from pathlib import Path
 
 import h5py
 
-from sirfarm.data.arrays import Json
+from sirfarm.data.format.array_metadata import Json
 from sirfarm.errors import InputError, RunError
 from sirfarm.wording import format_bytes
 

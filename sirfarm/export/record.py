@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from sirfarm.data.arrays import Json, SampleArray
-from sirfarm.data.instruments import stored_pulse
-from sirfarm.data.sample import Sample, SampleReader
-from sirfarm.imaging.waves import Wave, fit_wave
+from sirfarm.data.format.array_metadata import Json, SampleArray
+from sirfarm.data.reading.sample_reader import Sample, SampleReader
+from sirfarm.data.reading.stored_setup import stored_pulse
+from sirfarm.imaging.wavefronts import Wave, fit_wave
 from sirfarm.model.checks import Array
 from sirfarm.model.pulse import Pulse
 

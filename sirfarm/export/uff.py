@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.export.record import Label, Record
-from sirfarm.imaging.waves import Wave
+from sirfarm.imaging.wavefronts import Wave
 from sirfarm.model.checks import Array
 
 TITLE = "UFF"

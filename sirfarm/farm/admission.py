@@ -16,7 +16,7 @@ from distributed import Client, Worker, WorkerPlugin
 
 import sirfarm
 from sirfarm.errors import InputError, RunError
-from sirfarm.farm.processes import WorkerProcesses
+from sirfarm.farm.executors.local_processes import WorkerProcesses
 from sirfarm.wording import format_bytes
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 LIGHTER = "Use fewer scatterers, transmits, time samples or pixels"
 _SAME = "Install the same sirfarm for the client, the scheduler and every worker."
-_MOST_NAMED = 3
+_MAX_NAMED = 3
 _HOLD_SECONDS = 5  # in which an unfit worker takes no task, while the client stops the run
 
 
@@ -141,5 +141,5 @@ def _survey(client: Client, terms: _Terms) -> str:
             faults.append(
                 f"The worker at {address} cannot load sirfarm {terms.version} ({answer!r}). {_SAME}"
             )
-    more = len(faults) - _MOST_NAMED
-    return "\n".join(faults[:_MOST_NAMED] + [f"and {more:,} more"] * (more > 0))
+    more = len(faults) - _MAX_NAMED
+    return "\n".join(faults[:_MAX_NAMED] + [f"and {more:,} more"] * (more > 0))

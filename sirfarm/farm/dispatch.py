@@ -16,23 +16,23 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
-from sirfarm.data.files import write_failure
-from sirfarm.data.storage import StorageError
+from sirfarm.data.storage.interface import StorageError
+from sirfarm.data.storage.local_disk import write_failure
 from sirfarm.data.writer import RESUME, OpenStore
 from sirfarm.errors import RunError
-from sirfarm.farm.jobs import Job, WorkerError, block_task, region_task, sum_task
+from sirfarm.farm.executors.local_processes import WorkerProcesses
 from sirfarm.farm.plan import Block, BlockResult, Plan, block_of, missing_blocks
-from sirfarm.farm.processes import WorkerProcesses
 from sirfarm.farm.progress import Progress
-from sirfarm.farm.regions import fold
-from sirfarm.farm.setbacks import Errors
+from sirfarm.farm.retry import Errors
+from sirfarm.farm.sample_regions import fold
+from sirfarm.farm.worker_plugin import Job, WorkerError, block_task, region_task, sum_task
 
 _TASKS_PER_THREAD = 2  # one running, and one ready so that the worker never waits for the client
 _POLL_SECONDS = 0.05
 _CENSUS_SECONDS = 0.25
 _RETRY_SECONDS = 0.5
 _REGISTRATIONS = 5
-_MOST_UNFLUSHED = 4096  # samples, so that a slow disk does not swell the client
+_MAX_UNFLUSHED = 4096  # samples, so that a slow disk does not swell the client
 _DEATHS_TO_BLAME = 8
 
 Deaths = dict[Block, int]  # the blocks that Dask gave up on, and how many workers died with each
@@ -212,7 +212,7 @@ class Dispatcher:
             self._persist(partial(ledger.forget, result.failures))  # a done sample may have been damaged
         ledger.record(result.rows)
         self._unflushed += len(result.rows)
-        if self._unflushed >= _MOST_UNFLUSHED:
+        if self._unflushed >= _MAX_UNFLUSHED:
             self._persist(ledger.flush)
             self._unflushed = 0
         self._progress.advance(len(result.rows.keys() - block.keep), result.failures)

@@ -19,8 +19,8 @@ from distributed.comm.addressing import get_address_host_port
 
 from sirfarm.engine.gpu.availability import NoGpuError
 from sirfarm.errors import RunError
-from sirfarm.farm import gpus
-from sirfarm.farm.cluster import LOCAL_SETTINGS, LOOPBACK
+from sirfarm.farm.executors.dask_client import LOCAL_SETTINGS, LOOPBACK
+from sirfarm.farm.gpu import discovery
 
 _CONNECT_SECONDS = 60
 _DEATHS_PER_WORKER = 12
@@ -52,8 +52,8 @@ def main() -> None:
 
 
 def _supervise(orders: argparse.Namespace) -> None:
-    threads = gpus.deal_threads(orders.cores, orders.gpus) if orders.gpus else [1] * orders.cores
-    if orders.gpus and (found := gpus.count_gpus()) < orders.gpus:
+    threads = discovery.deal_threads(orders.cores, orders.gpus) if orders.gpus else [1] * orders.cores
+    if orders.gpus and (found := discovery.count_gpus()) < orders.gpus:
         raise RunError(f"This job asked for {orders.gpus} GPUs and sees {found}.")
     if orders.keys and not os.access(orders.keys, os.R_OK):
         raise RunError(f"{orders.keys} cannot be read here. The run is over, or its folder is not shared.")
@@ -96,7 +96,7 @@ def _own_address(scheduler: str) -> str:
 
 def _work(orders: argparse.Namespace, host: str, place: int, threads: int) -> None:
     if orders.gpus:
-        gpus.pin(place)
+        discovery.pin(place)
     logging.getLogger("distributed").setLevel(logging.WARNING)
     dask.config.set(LOCAL_SETTINGS)
     asyncio.run(_serve(orders, host, threads))

@@ -8,14 +8,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from sirfarm.data.arrays import Json
 from sirfarm.data.blocks import LedgerRow
-from sirfarm.data.layout import Layout, power_of_two
-from sirfarm.engine.routes import Route, estimate
+from sirfarm.data.format.array_metadata import Json
+from sirfarm.data.format.layout import Layout, power_of_two
+from sirfarm.engine.pulse_echo.route_choice import Route, estimate
 from sirfarm.errors import InputError
-from sirfarm.farm.regions import RUN, Region
-from sirfarm.model.setup import Workload
-from sirfarm.phantom.sources import ALL_DEPTHS, Depths
+from sirfarm.farm.sample_regions import RUN, Region
+from sirfarm.model.recording import Workload
+from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe import Recipe, load_recipe
 from sirfarm.recipe.bundled import bundled_recipes
 from sirfarm.recipe.leaks import sound_speed_leaks
@@ -24,7 +24,7 @@ from sirfarm.recipe.recipe import Scan
 _TASK_SECONDS = 4.0  # rounding the block down to a power of two makes a task last 2 to 4 s
 _REGION_SECONDS = 6.0  # a sample is split from twice this on
 _REGION_SCATTERERS = 1_250_000  # bounds the memory of a task
-_MOST_FRAME_REGIONS = 512
+_MAX_FRAME_REGIONS = 512
 _BLOCK_BYTES = 128 * 2**20
 _BLOCK_SAMPLES = 256
 
@@ -164,7 +164,7 @@ class _Pass:
 
 def _regions(still: _Pass, moving: _Pass, frames: int) -> tuple[Region, ...]:
     """What moves is cut between frames first, which costs nothing, and by depth only if a frame is heavy."""
-    runs = int(np.clip(moving.seconds / _REGION_SECONDS, 1, min(frames, _MOST_FRAME_REGIONS)))
+    runs = int(np.clip(moving.seconds / _REGION_SECONDS, 1, min(frames, _MAX_FRAME_REGIONS)))
     if runs == len(moving.depths) == len(still.depths) == 1:
         return (Region(ALL_DEPTHS, True, range(frames)),)
     if not moving.repeats:  # though a rare sample may have something that moves

@@ -13,7 +13,7 @@ from sirfarm.wording import format_duration
 _BAR_SECONDS = 0.2
 _LINE_SECONDS = (2.0, 60.0)  # between plain lines: at the start, and late in a long run
 _PATIENCE_SECONDS = 5.0
-_MOST_FAILURES_KEPT = 20
+_MAX_FAILURES_KEPT = 20
 
 
 class Progress:
@@ -53,7 +53,7 @@ class Progress:
             self._advanced = monotonic()
         self.made += made
         self.failed += len(failures)
-        self.failures.update(list(failures.items())[: _MOST_FAILURES_KEPT - len(self.failures)])
+        self.failures.update(list(failures.items())[: _MAX_FAILURES_KEPT - len(self.failures)])
 
     def note(self, text: str | None, topic: str | None = None) -> None:
         """Say this on a line of its own, once, or once for all texts with the same topic."""

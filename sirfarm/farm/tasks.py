@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sirfarm.data.blocks import BlockWriter
-from sirfarm.data.layout import Layout, sample_values
-from sirfarm.data.storage import Folder
+from sirfarm.data.format.layout import Layout, sample_values
+from sirfarm.data.storage.interface import Folder
 from sirfarm.engine.gpu.availability import lasting_fault
-from sirfarm.engine.routes import STAGES
+from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
+from sirfarm.farm.blas_threads import one_thread
 from sirfarm.farm.plan import Block, BlockResult, Plan
-from sirfarm.farm.regions import Region, fold
-from sirfarm.farm.threads import one_thread
-from sirfarm.model.setup import Workload
-from sirfarm.recipe.faults import noise_parameter
+from sirfarm.farm.sample_regions import Region, fold
+from sirfarm.model.recording import Workload
 from sirfarm.recipe.recipe import Recipe, Scan
+from sirfarm.recipe.scanner.impairments import noise_parameter
 
 # RF by sequence and frame, in which the frame None is what stands still.
 Sums = dict[tuple[str, int | None], np.ndarray]

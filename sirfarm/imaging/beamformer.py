@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
+from sirfarm.imaging.das_gpu import sum_on_device
+from sirfarm.imaging.das_plan import BLOCK, Plan, TransmitModel, make_plans, pixel_order
 from sirfarm.imaging.gain import Gain, pixel_gains
-from sirfarm.imaging.gpu import sum_on_device
-from sirfarm.imaging.plan import BLOCK, Plan, TransmitModel, make_plans, pixel_order
+from sirfarm.imaging.preprocess import GUARD, Clock, Traces
 from sirfarm.imaging.response import Response, Speckle
-from sirfarm.imaging.traces import GUARD, Clock, Traces
 from sirfarm.model.checks import Array, finite, real_array, within
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
@@ -130,7 +130,7 @@ def _sum_on_host(
     rf: Array, plan: Plan, traces: Traces, pixels: Array, scales: Array
 ) -> Iterator[tuple[Array, Array]]:
     """The images and sums of `add_legs`, for one batch of frames after another."""
-    from sirfarm.imaging.summing import add_legs  # imported here: it brings Numba
+    from sirfarm.imaging.das_cpu import add_legs  # imported here: it brings Numba
 
     legs, shape = plan.transmit_legs, (len(plan.receive_legs), 2, traces.length + GUARD)
     lowest = np.arange(len(legs)) * plan.folded

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from sirfarm.errors import InputError
-from sirfarm.imaging.plan import Plan
+from sirfarm.imaging.das_plan import Plan
 from sirfarm.imaging.response import Response, Speckle, unsupported
 from sirfarm.model.checks import Array
 
@@ -16,9 +16,9 @@ Gain = Literal["point", "speckle", "none"]
 
 _ACROSS, _ALONG = 5, 4  # wavelengths between the nodes at which the level is predicted
 _GROWTH = 0.07  # of the depth: the spacing of deep nodes
-_MOST_NODES = 4000
+_MAX_NODES = 4000
 _SPECKLE_REACH = 0.5  # speckle stays level down to this share of the weight at which a point fades
-_MOST_CORRECTION = 4.0  # of a point's level: more would only brighten the clutter beside a beam
+_MAX_CORRECTION = 4.0  # of a point's level: more would only brighten the clutter beside a beam
 _SEEN = 0.05  # a node that has faded below this takes the level of the nearest other
 
 
@@ -37,7 +37,7 @@ def pixel_gains(gain: Gain, response: Response, axes: list[Array]) -> Callable[[
         by_range = by_range / response.downshift(plan.ranges)
         if plan.focused:  # apertures and overlaps vary across the image, which no function of range describes
             corrections = _corrections(gain, replace(response, speckle=Speckle()), axes, reach).ravel()
-            corrections = np.minimum(corrections, _MOST_CORRECTION) ** plan.focused
+            corrections = np.minimum(corrections, _MAX_CORRECTION) ** plan.focused
 
     def gains(pixels: Array, sums: Array) -> Array:
         values = plan.share * _fade(plan, sums, reach) / (sums[0] * sums[2]).clip(1e-12)
@@ -84,7 +84,7 @@ def _nodes(response: Response, axes: list[Array]) -> list[Array]:
     """Axes z, x and y that span the pixels, and are as coarse as the level allows."""
     wavelength, legs = response.wavelength, response.plan.transmit_legs
     across = (_ACROSS if response.is_row else _ACROSS / 2) * wavelength
-    most = _MOST_NODES if response.is_row else _MOST_NODES // 10
+    most = _MAX_NODES if response.is_row else _MAX_NODES // 10
     if response.plan.focused and response.is_row:  # the level ripples between lines that lie far apart
         across, most = min(across, float(np.median(legs["waist"][:, 0])) / 2), 2 * most
         if len(legs) * across > np.ptp(legs["origin"][:, 0]) > 0:  # the lines overlap well

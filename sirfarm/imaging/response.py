@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
-from sirfarm.imaging.legs import POINT, element_legs, follow, frames
-from sirfarm.imaging.plan import Plan, element_focus, mean_focus, paraboloid
-from sirfarm.imaging.traces import high_pass_gain, is_coded
+from sirfarm.imaging.das_plan import Plan, element_focus, mean_focus, paraboloid
+from sirfarm.imaging.preprocess import high_pass_gain, is_coded
+from sirfarm.imaging.travel_paths import POINT, element_legs, follow, frames
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import UNIT_DISTANCE, Probe
 from sirfarm.model.pulse import Pulse

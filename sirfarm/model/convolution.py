@@ -11,7 +11,7 @@ from sirfarm.errors import InputError
 from sirfarm.model.checks import Array
 from sirfarm.model.signals import Signal, delay
 
-_MOST_VALUES = 2**24  # in the table of spectra
+_MAX_VALUES = 2**24  # in the table of spectra
 _BATCH = 2**20
 _TIE = 1e-9  # of an envelope's peak: whatever comes this close is as high
 _TWIN = 1e-6  # and whatever comes this close is the other end of a symmetric plateau,
@@ -52,12 +52,12 @@ class Convolution:
         """Evenly spaced frequencies from 0 that describe the waveforms in full, and the spectra there."""
         length = np.ptp(self.support)
         cycles = self.limit * length
-        if 4 * cycles * max(self.count, 32) > _MOST_VALUES:
+        if 4 * cycles * max(self.count, 32) > _MAX_VALUES:
             raise InputError(
                 f"The pulse has {self.count:,} distinct waveforms that last {length:.3g} s and reach "
                 f"{self.limit:.3g} Hz, which is too much to hold. Use fewer or shorter ones, or a lower rate."
             )
-        period = (8 if 32 * cycles * self.count < _MOST_VALUES else 4) * length
+        period = (8 if 32 * cycles * self.count < _MAX_VALUES else 4) * length
         frequencies = np.arange(int(self.limit * period) + 2) / period
         return frequencies, self.spectra(frequencies)
 

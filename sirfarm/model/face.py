@@ -8,7 +8,7 @@ from sirfarm.model.checks import Array
 from sirfarm.model.quadrature import joined, patch_nodes
 from sirfarm.model.surface import Surface
 
-_MOST_POINTS = 1_000_000
+_MAX_POINTS = 1_000_000
 
 
 class Face:
@@ -32,7 +32,7 @@ class Face:
         doubtful = np.flatnonzero(~clear)
         if len(doubtful):
             area = sum(surface.area for surface, _, _ in self._elements)
-            spacing = 2 ** np.floor(np.log2(max(margin / 2, 2 * np.sqrt(area / _MOST_POINTS))))
+            spacing = 2 ** np.floor(np.log2(max(margin / 2, 2 * np.sqrt(area / _MAX_POINTS))))
             tree, normals = self._cloud(spacing)
             distance, nearest = tree.query(positions[doubtful])
             height = ((positions[doubtful] - tree.data[nearest]) * normals[nearest]).sum(1)

@@ -9,7 +9,7 @@ import numpy as np
 from sirfarm.model.checks import Array
 from sirfarm.model.surface import Surface
 
-_MOST_SHARED = 0.25  # of an element's area
+_MAX_SHARED = 0.25  # of an element's area
 _TESTED_ELEMENTS = 16
 _NEIGHBOURS = 3
 _CROSSED = 3  # the ratio of aspect ratios from which two strips cross, as in a row-column array
@@ -71,13 +71,13 @@ def _mesh(surface: Surface) -> Array:
 
 
 def _covers(mesh: Array, points: Array) -> bool:
-    """True if a flat mesh (patch, u, v, 2) holds over `_MOST_SHARED` of the points (point, 2)."""
+    """True if a flat mesh (patch, u, v, 2) holds over `_MAX_SHARED` of the points (point, 2)."""
     boxed = ((points >= mesh.min(axis=(0, 1, 2))) & (points <= mesh.max(axis=(0, 1, 2)))).all(axis=1)
-    if boxed.mean() <= _MOST_SHARED:
+    if boxed.mean() <= _MAX_SHARED:
         return False
     grid, places = mesh @ [1, 1j], points[boxed] @ [1, 1j]
     corners = np.reshape([grid[:, :-1, :-1], grid[:, 1:, :-1], grid[:, 1:, 1:], grid[:, :-1, 1:]], (4, -1))
     edges = np.roll(corners, -1, axis=0) - corners
     turns = (edges.conj() * (places[:, None, None] - corners)).imag
     inside = ((turns >= 0).all(axis=1) | (turns <= 0).all(axis=1)) & turns.any(axis=1)
-    return bool(inside.any(axis=1).sum() > _MOST_SHARED * len(points))
+    return bool(inside.any(axis=1).sum() > _MAX_SHARED * len(points))

@@ -14,7 +14,7 @@ from sirfarm.model.windows import pieces
 
 _FREQUENCIES = (1e3, 2e9)
 _LONGEST_RINGING = 2**23  # cycles at the edge of the band
-_LEAST_PASSED = 1e-6  # of the product of the greatest heights of two spectra
+_MIN_PASSED = 1e-6  # of the product of the greatest heights of two spectra
 
 
 class Pulse:
@@ -118,7 +118,7 @@ class Pulse:
         inside = frequencies[frequencies <= raw.limit]
         heights = [max(abs(factor.spectrum(inside)).max(), 1e-300) for factor in factors[1:]]
         heights += [abs(Convolution(factors[:1], raw.count).spectra(inside)).max()]
-        if not abs(spectra).max() > _LEAST_PASSED * np.prod(heights):
+        if not abs(spectra).max() > _MIN_PASSED * np.prod(heights):
             raise InputError("The excitation and the responses share no band. Check their frequencies.")
         return Pulse(raw, self._index)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sirfarm.phantom.regions import Box, Cover
-from sirfarm.phantom.sources import Depths, Points
+from sirfarm.phantom.scatterers import Depths, Points
 
 _SHARES = (0.3, 0.7)  # of a vessel's flow that its first branch takes
 

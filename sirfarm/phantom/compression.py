@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sirfarm.phantom.regions import Box, Cover
-from sirfarm.phantom.sources import Depths
+from sirfarm.phantom.scatterers import Depths
 
-MOST_DISTURBANCE = 2.2  # the displacement that an inclusion adds, over its radius and the remote strain
+MAX_DISTURBANCE = 2.2  # the displacement that an inclusion adds, over its radius and the remote strain
 _PRECISION = 1e-13  # metres
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Compression:
     def backward(self, points: np.ndarray, time: float) -> np.ndarray:
         here = points[:, 0] + 1j * points[:, 2]
         began = here
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             guess, began = began, here - self.rate * time * self._unit_field(began)
             if abs(began - guess).max(initial=0) < _PRECISION:
                 break
@@ -60,7 +60,7 @@ class Compression:
 
     def origins(self, depths: Depths, time: float) -> Depths:
         strain = self.rate * time
-        slack = abs(strain) * MOST_DISTURBANCE * sum(inclusion.radius for inclusion in self.inclusions)
+        slack = abs(strain) * MAX_DISTURBANCE * sum(inclusion.radius for inclusion in self.inclusions)
         return (depths[0] - slack) / (1 - strain), (depths[1] + slack) / (1 - strain)
 
     @property

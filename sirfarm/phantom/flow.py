@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from sirfarm.phantom.regions import Box, Cover
-from sirfarm.phantom.sources import ALL_DEPTHS, Depths, Speckle
+from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Speckle
 
 VISCOSITY = 3.8e-6  # of blood, kinematic, in m²/s
 _RADII = np.linspace(0, 1, 4097)  # over the vessel's, at which Womersley's profiles are tabulated

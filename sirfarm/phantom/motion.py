@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sirfarm.phantom.regions import Region
-from sirfarm.phantom.sources import ALL_DEPTHS, Depths, Source
+from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Source
 
 
 class Motion(Protocol):

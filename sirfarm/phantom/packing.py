@@ -12,7 +12,7 @@ Proposer = Callable[[np.random.Generator, np.ndarray, int], np.ndarray]
 _BATCHES = (4, 16, 64, 256, 512, 512, 512)  # of centres tried for one shape
 _ROUNDS = 12
 _SHAPES_IN_ALL_ROUNDS = 600
-_MOST_MISSES = 20
+_MAX_MISSES = 20
 
 
 def _hemisphere(count: int) -> np.ndarray:
@@ -56,7 +56,7 @@ def _one_round(
                 break
         else:
             misses += 1
-            if misses == _MOST_MISSES:
+            if misses == _MAX_MISSES:
                 break
     return crowd.centers[: len(hulls)]
 

@@ -11,12 +11,12 @@ from sirfarm.errors import InputError
 from sirfarm.model.probe import Probe
 from sirfarm.phantom.motion import Channel, Motion, Stream
 from sirfarm.phantom.regions import Box, Cover, Region, paint
-from sirfarm.phantom.sources import ALL_DEPTHS, Depths, Points, Source
+from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Points, Source
 
 Layer = Source | Region | Motion | Stream
 
 _BLOCK_PIXELS = 1 << 20
-_MOST_INSTANCES = np.iinfo(np.uint16).max
+_MAX_INSTANCES = np.iinfo(np.uint16).max
 _INSTANT = 1e-7  # seconds either side of the time of a velocity
 _ROUNDING = 1e-9  # metres
 
@@ -115,9 +115,9 @@ class Phantom:
         and beyond the scatterers.
         """
         stages = _stages(self.layers)
-        if (count := sum(len(stage.regions) for stage in stages)) > _MOST_INSTANCES:
+        if (count := sum(len(stage.regions) for stage in stages)) > _MAX_INSTANCES:
             raise InputError(
-                f"the phantom has {count:,} shapes, and a mask can tell {_MOST_INSTANCES:,} apart. Use fewer."
+                f"the phantom has {count:,} shapes, and a mask can tell {_MAX_INSTANCES:,} apart. Use fewer."
             )
         class_id, instance = np.zeros(len(points), np.uint8), np.zeros(len(points), np.uint16)
         for block in _blocks(points):

@@ -5,23 +5,23 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import hilbert
 
-from sirfarm.data.sample import Sample
+from sirfarm.data.reading.sample_reader import Sample
 from sirfarm.imaging.beamformer import beamform
 from sirfarm.imaging.response import Speckle
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
 from sirfarm.phantom.sector import Sector, natural_fan
-from sirfarm.preview import sheet_panels as show
-from sirfarm.preview.sheet_panels import Axes, Ends, Panel
+from sirfarm.preview import panel_styles as show
+from sirfarm.preview.panel_styles import Axes, Ends, Panel
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.units import MM, split_unit
 
 View = dict[str, Ends]  # x and z, and y too where the probe sees a volume
 
-_MOST_PIXELS = 512  # along a side
+_MAX_PIXELS = 512  # along a side
 _PIXELS_PER_WAVELENGTH = 3
-_LEAST_WAVELENGTHS = 20  # along a side
+_MIN_WAVELENGTHS = 20  # along a side
 _MASKS = {"classes": "class", "instances": "instance"}
 
 
@@ -35,7 +35,7 @@ def choose_view(sample: Sample, probe: Probe, wavelength: float) -> View:
             low, high = np.multiply(box[f"{axis}_mm"], MM) if drawn is None else drawn
         else:
             low, high = _reach(sample, probe, axis)
-        spare = max(_LEAST_WAVELENGTHS * wavelength - (high - low), 0) / 2
+        spare = max(_MIN_WAVELENGTHS * wavelength - (high - low), 0) / 2
         ends[axis] = (float(low - spare), float(high + spare))
     return ends
 
@@ -166,7 +166,7 @@ def _planes(view: View, wavelength: float) -> list[tuple[str, Axes]]:
     axes = {}
     for name, (low, high) in view.items():
         count = int(
-            np.clip(_PIXELS_PER_WAVELENGTH * (high - low) / wavelength, _MOST_PIXELS // 2, _MOST_PIXELS)
+            np.clip(_PIXELS_PER_WAVELENGTH * (high - low) / wavelength, _MAX_PIXELS // 2, _MAX_PIXELS)
         )
         axes[name] = low + (np.arange(count) + 0.5) * (high - low) / count
     if "y" not in view:

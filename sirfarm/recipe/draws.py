@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sirfarm.recipe.layout import ArrayLayout
+from sirfarm.recipe.array_shapes import ArrayLayout
 from sirfarm.recipe.values import Value
 
 

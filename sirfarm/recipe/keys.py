@@ -12,8 +12,8 @@ from pydantic_core import core_schema
 
 from sirfarm.model.windows import WINDOWS
 from sirfarm.recipe.distributions import Constant, is_distribution
-from sirfarm.recipe.files import digest, read_matrix
-from sirfarm.recipe.refusals import NOT_DRAWN, Refusal, shown, suggestion, under
+from sirfarm.recipe.io.array_files import digest, read_matrix
+from sirfarm.recipe.key_errors import NOT_DRAWN, Refusal, shown, suggestion, under
 from sirfarm.recipe.units import split_unit
 from sirfarm.recipe.values import Limits, Value, parse_value
 

@@ -12,26 +12,26 @@ from pydantic import ValidationError
 from sirfarm.errors import InputError
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
-from sirfarm.model.setup import Workload, last_echo
+from sirfarm.model.recording import Workload, last_echo
 from sirfarm.model.transmits import Transmits
-from sirfarm.recipe.description import identify, resolve
-from sirfarm.recipe.document import read_document
+from sirfarm.recipe.array_shapes import SequenceLayout
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.files import MOST_DELAYS
+from sirfarm.recipe.identity import identify, resolve
+from sirfarm.recipe.io.array_files import MAX_DELAYS
+from sirfarm.recipe.io.paths import locate
+from sirfarm.recipe.io.toml_file import read_document
+from sirfarm.recipe.key_errors import Refusal, explain, under
 from sirfarm.recipe.labels import Survey
-from sirfarm.recipe.layout import SequenceLayout
-from sirfarm.recipe.outputs import choose_encoding
 from sirfarm.recipe.parts import Setting
-from sirfarm.recipe.paths import locate
-from sirfarm.recipe.pulses import Extreme
 from sirfarm.recipe.recipe import Outline, Recipe, own_pulse
-from sirfarm.recipe.refusals import Refusal, explain, under
-from sirfarm.recipe.schema import MOST_TIME_SAMPLES, SAMPLES, SEED, Schema
+from sirfarm.recipe.scanner.outputs import choose_encoding
+from sirfarm.recipe.scanner.pulses import Extreme
+from sirfarm.recipe.schema import MAX_TIME_SAMPLES, SAMPLES, SEED, Schema
 from sirfarm.recipe.units import MHZ, US
 from sirfarm.recipe.values import Limits
 
 _FAINTEST_TAIL = 1 / 400  # of the tolerance: the engine follows a pulse down to this
-_MOST_RF_VALUES = 2**35  # in one sequence of one sample: 128 GiB
+_MAX_RF_VALUES = 2**35  # in one sequence of one sample: 128 GiB
 
 
 def load_recipe(
@@ -185,10 +185,10 @@ def _survey_sequences(schema: Schema, probe: Probe) -> dict[str, int]:
         with under("sequences", name):
             numbers[name] = sequence.check(probe)
             transmits = sum(numbers.values())
-            if transmits * len(probe) > MOST_DELAYS:
+            if transmits * len(probe) > MAX_DELAYS:
                 raise Refusal(
                     f"brings the total to {transmits:,} transmits on {len(probe):,} elements, and the limit "
-                    f"of their product is {MOST_DELAYS:,}. Use fewer of either."
+                    f"of their product is {MAX_DELAYS:,}. Use fewer of either."
                 )
     return numbers
 
@@ -208,10 +208,10 @@ def _time_samples(schema: Schema, name: str, end: float, rate_mhz: float) -> int
             "acquisition.start_us",
         )
     needed = math.ceil((end / US - start_us) * rate_mhz) + 1
-    if needed > MOST_TIME_SAMPLES:
+    if needed > MAX_TIME_SAMPLES:
         raise Refusal(
             f"is {rate_mhz:g}, so the echoes of sequences.{name} need {needed:,} time samples, and the limit "
-            f"is {MOST_TIME_SAMPLES:,}. Lower it, or set acquisition.time_samples.",
+            f"is {MAX_TIME_SAMPLES:,}. Lower it, or set acquisition.time_samples.",
             "acquisition.sampling_frequency_mhz",
         )
     return needed
@@ -219,9 +219,9 @@ def _time_samples(schema: Schema, name: str, end: float, rate_mhz: float) -> int
 
 def _check_size(name: str, layout: SequenceLayout, frames: int) -> None:
     shape = (frames, layout.transmits, layout.time_samples, len(layout.receivers))
-    if math.prod(shape) > _MOST_RF_VALUES:
+    if math.prod(shape) > _MAX_RF_VALUES:
         raise Refusal(
-            f"would give each sample RF of shape {shape}, and the limit is {_MOST_RF_VALUES:,} values. "
+            f"would give each sample RF of shape {shape}, and the limit is {_MAX_RF_VALUES:,} values. "
             "Use fewer frames, transmits or time samples.",
             f"sequences.{name}",
         )

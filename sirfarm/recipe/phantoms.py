@@ -10,15 +10,15 @@ from pydantic import model_validator
 from sirfarm.phantom.phantom import Layer, Phantom
 from sirfarm.phantom.regions import Box
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.files import MOST_SCATTERERS
+from sirfarm.recipe.io.array_files import MAX_SCATTERERS
+from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, OneOf, Table, key
 from sirfarm.recipe.parts import Extent, PartTable, Setting
-from sirfarm.recipe.parts.census import Counted, add_up
-from sirfarm.recipe.refusals import Refusal, under
+from sirfarm.recipe.parts.total_limits import Counted, add_up
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Value
 
-_MOST_PARTS = 1000
+_MAX_PARTS = 1000
 _Ends = Annotated[Value | None, Drawn(COORDINATE, ((2,),), "the two ends of the box, such as [5, 50]")]
 
 
@@ -30,8 +30,8 @@ class PhantomTable(Table):
 
     @model_validator(mode="after")
     def _check_box(self) -> Self:
-        if not 1 <= len(self.parts) <= _MOST_PARTS:
-            raise Refusal(f"has {len(self.parts)} parts. Give from 1 to {_MOST_PARTS}.", "parts")
+        if not 1 <= len(self.parts) <= _MAX_PARTS:
+            raise Refusal(f"has {len(self.parts)} parts. Give from 1 to {_MAX_PARTS}.", "parts")
         for word in ("x_mm", "y_mm", "z_mm") if self._sides() else ():
             ends = getattr(self, word)
             if ends is None:
@@ -75,10 +75,10 @@ class PhantomTable(Table):
                     total = extent if total is None else total + extent
                 if total is None:
                     raise Refusal("has no scatterers before it to act on. Put a speckle part first.")
-                if total.most > MOST_SCATTERERS:
+                if total.most > MAX_SCATTERERS:
                     raise Refusal(
                         f"can bring the total to {total.most:,.0f} scatterers; the limit is "
-                        f"{MOST_SCATTERERS:,}. Lower the density, or shrink the box."
+                        f"{MAX_SCATTERERS:,}. Lower the density, or shrink the box."
                     )
         assert total is not None
         return total

@@ -11,9 +11,9 @@ from sirfarm.model.overlaps import find_overlap
 from sirfarm.model.probe import Probe
 from sirfarm.model.surface import Surface
 from sirfarm.model.surface_windows import SurfaceWindow
+from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import Fixed, OneOf, Table, key
-from sirfarm.recipe.refusals import Refusal, under
-from sirfarm.recipe.shapes import FixedArray, Focus, Radius, ShapeTable, Size, metres
+from sirfarm.recipe.scanner.probe_surfaces import FixedArray, Focus, Radius, ShapeTable, Size, metres
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 

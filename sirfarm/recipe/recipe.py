@@ -10,16 +10,16 @@ import numpy as np
 from sirfarm.errors import InputError
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
-from sirfarm.model.setup import Conditions, Recording, Workload
+from sirfarm.model.recording import Conditions, Recording, Workload
 from sirfarm.model.transmits import Transmits
 from sirfarm.phantom.phantom import Phantom
+from sirfarm.recipe.array_shapes import ArrayLayout, SequenceLayout
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.labels.images import Image
-from sirfarm.recipe.layout import ArrayLayout, SequenceLayout
 from sirfarm.recipe.parts import Setting
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.schema import Schema
-from sirfarm.scanner.chain import Chain
+from sirfarm.scanner.signal_chain import Chain
 
 __all__ = ["ArrayLayout", "Outline", "Recipe", "Scan", "Scene", "SequenceLayout"]
 

@@ -8,7 +8,15 @@ from typing import Any, NamedTuple, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from sirfarm.recipe.editors import annotation_of, form_of, is_table, is_union, json_schema, summary, unwrap
+from sirfarm.recipe.json_schema.document import (
+    annotation_of,
+    form_of,
+    is_table,
+    is_union,
+    json_schema,
+    summary,
+    unwrap,
+)
 from sirfarm.recipe.keys import OneOf, Table, kinds
 from sirfarm.recipe.schema import Schema
 

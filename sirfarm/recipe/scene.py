@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sirfarm.model.setup import Conditions, Recording
+from sirfarm.model.recording import Conditions, Recording
 from sirfarm.phantom.phantom import Phantom
-from sirfarm.phantom.sources import ALL_DEPTHS, Depths
+from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe.parts import Setting
-from sirfarm.scanner.chain import Chain
+from sirfarm.scanner.signal_chain import Chain
 
 
 @dataclass(frozen=True)

@@ -5,25 +5,25 @@ from typing import Annotated, Self
 
 from pydantic import model_validator
 
-from sirfarm.recipe.faults import Faults
+from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, OneOf, Table, key
 from sirfarm.recipe.labels import LabelTable
-from sirfarm.recipe.outputs import Output
 from sirfarm.recipe.phantoms import PhantomTable
-from sirfarm.recipe.presets import expand_preset
 from sirfarm.recipe.probes import ProbeTable
-from sirfarm.recipe.pulses import PulseTable
-from sirfarm.recipe.refusals import Refusal
-from sirfarm.recipe.sequences import SequenceTable
+from sirfarm.recipe.scanner.impairments import Faults
+from sirfarm.recipe.scanner.outputs import Output
+from sirfarm.recipe.scanner.presets import expand_preset
+from sirfarm.recipe.scanner.pulses import PulseTable
+from sirfarm.recipe.scanner.sequences import SequenceTable
 from sirfarm.recipe.values import Limits, Value
 
 SAMPLES = Limits(1, 1_000_000_000, whole=True)
 SEED = Limits(0, 2**63 - 1, whole=True)
-MOST_TIME_SAMPLES = 1_000_000
+MAX_TIME_SAMPLES = 1_000_000
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 _RESERVED = ("index", "parameters")  # a batch holds these beside its sequences and labels
-_MOST_NAMES = 256
+_MAX_NAMES = 256
 
 
 class Dataset(Table):
@@ -48,7 +48,7 @@ class Acquisition(Faults, Output):
         "the rate of the RF; without it, four times the highest centre frequency", None
     )
     start_us: Annotated[float, Fixed(Limits(-10_000, 10_000))] = key("the time of the first time sample", 0)
-    time_samples: Annotated[int | None, Fixed(Limits(1, MOST_TIME_SAMPLES, whole=True))] = key(
+    time_samples: Annotated[int | None, Fixed(Limits(1, MAX_TIME_SAMPLES, whole=True))] = key(
         "the length of the RF; without it, long enough for every echo", None
     )
     tolerance: Annotated[float, Fixed(Limits(1e-6, 1e-1))] = key("the relative error allowed in the RF", 1e-3)
@@ -84,8 +84,8 @@ class Schema(Table):
             raise Refusal("is empty. Add a table such as [sequences.input].", "sequences")
         taken: dict[str, str] = {}
         for group, names in (("sequences", list(self.sequences)), ("labels", list(self.labels))):
-            if len(names) > _MOST_NAMES:
-                raise Refusal(f"has {len(names)} tables. Keep it to {_MOST_NAMES}.", group)
+            if len(names) > _MAX_NAMES:
+                raise Refusal(f"has {len(names)} tables. Keep it to {_MAX_NAMES}.", group)
             for name in names:
                 if not _NAME.fullmatch(name):
                     raise Refusal(

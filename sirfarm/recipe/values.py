@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sirfarm.recipe import distributions as laws
-from sirfarm.recipe.refusals import Refusal, shown, suggestion, under
+from sirfarm.recipe.key_errors import Refusal, shown, suggestion, under
 from sirfarm.recipe.units import Unit, split_unit
 
 _RANGES = {"uniform": laws.Uniform, "log_uniform": laws.LogUniform, "integers": laws.Integers}

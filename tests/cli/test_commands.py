@@ -15,7 +15,7 @@ def run(tiny_file, monkeypatch):
     monkeypatch.chdir(tiny_file.parent)
     # generate sets up its process, which here is pytest's.
     monkeypatch.setattr("signal.signal", lambda *_: None)
-    monkeypatch.setattr("sirfarm.farm.processes.ONE_THREAD", {})
+    monkeypatch.setattr("sirfarm.farm.executors.local_processes.ONE_THREAD", {})
     return lambda line: CliRunner().invoke(main, line.split(), catch_exceptions=False)
 
 

@@ -10,11 +10,11 @@ from click.testing import CliRunner
 from PIL import Image
 
 from sirfarm.cli import main
-from sirfarm.data.sample import read_sample
+from sirfarm.data.reading.sample_reader import read_sample
 from sirfarm.data.writer import open_store
 from sirfarm.farm.plan import Block, load_plan
 from sirfarm.farm.tasks import run_block
-from sirfarm.preview.run import Preview
+from sirfarm.preview.render import Preview
 from tests.recipe.documents import changed, to_toml
 
 POINT = [1.2, 0, 8]

@@ -17,12 +17,12 @@ import pytest
 import zarr
 from obstore.store import S3Store
 
-from sirfarm.data import buckets, clouds, leases
-from sirfarm.data.inspection import describe_store
-from sirfarm.data.locations import storage_at
-from sirfarm.data.storage import StorageError
+from sirfarm.data.info import describe_store
+from sirfarm.data.storage import gcs_azure, leases, object_store
+from sirfarm.data.storage.interface import StorageError
+from sirfarm.data.storage.urls import storage_at
 from sirfarm.errors import InputError, RunError
-from sirfarm.preview.run import Preview
+from sirfarm.preview.render import Preview
 from tests.s3 import KEY, SECRET, s3, s3_server  # noqa: F401
 from tests.stores import TINY, counting_sample, digests, fill
 
@@ -45,9 +45,9 @@ def obstore_of(s3, prefix=None):
 def either(request, s3, monkeypatch):
     """The code for gs:// and az:// has no server of its own, so it is tried on S3 too."""
     if request.param == "obstore":
-        cloud = clouds.Cloud(obstore_of(s3))
-        monkeypatch.setattr(buckets, "connect", lambda scheme, bucket: cloud)
-        monkeypatch.setattr(clouds, "_PAGE", 7)
+        cloud = gcs_azure.Cloud(obstore_of(s3))
+        monkeypatch.setattr(object_store, "connect", lambda scheme, bucket: cloud)
+        monkeypatch.setattr(gcs_azure, "_PAGE", 7)
     return s3
 
 
@@ -88,7 +88,7 @@ def test_overwrite_spares_what_is_no_store(tiny, s3):
 
 @pytest.mark.parametrize("status", [403, 503])
 def test_lasting_errors_are_named_with_no_secret_and_set_no_flag(tiny, store_dir, s3, monkeypatch, status):
-    monkeypatch.setattr(buckets, "RUN_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(object_store, "RUN_PATIENCE_SECONDS", 0.1)
     s3.proxy.fault = lambda method, path: status if method == "PUT" and "sound_speed/c." in path else None
     with pytest.raises(StorageError, match=r"(AccessDenied|SlowDown).*same command resumes") as caught:
         fill(s3.url(), tiny(samples=2))
@@ -113,7 +113,7 @@ def test_a_profile_gives_the_credentials_and_the_endpoint(s3, tmp_path, monkeypa
     monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
     monkeypatch.setenv("AWS_PROFILE", "lab")
     monkeypatch.delenv("AWS_ENDPOINT_URL")
-    assert buckets.connect("s3", s3.name)._client.meta.endpoint_url == s3.proxy.url
+    assert object_store.connect("s3", s3.name)._client.meta.endpoint_url == s3.proxy.url
     assert storage_at(s3.url()).get("zarr.json") is None
 
 
@@ -188,7 +188,7 @@ def test_a_large_file_goes_up_in_parts_and_is_read_in_ranges_of_one_version(eith
         folder.put("small", b"two")
         with pytest.raises(StorageError, match="replaced"):
             blob.read(0, 2)
-    if not isinstance(buckets.connect("s3", either.name), clouds.Cloud):
+    if not isinstance(object_store.connect("s3", either.name), gcs_azure.Cloud):
         assert either.uploads() == ["out.zarr/film"]
 
 

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sirfarm.data.blocks import BlockWriter
-from sirfarm.data.chunks import bulk_chunk
-from sirfarm.data.layout import Layout
+from sirfarm.data.format.chunk_shapes import bulk_chunk
+from sirfarm.data.format.layout import Layout
 from sirfarm.data.writer import open_store
-from sirfarm.recipe.layout import ArrayLayout
+from sirfarm.recipe.array_shapes import ArrayLayout
 from tests.stores import counting_sample
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from sirfarm.data import clouds, leases, services
-from sirfarm.data.locations import storage_at, storage_for
+from sirfarm.data.storage import gcs_azure, leases, object_client
+from sirfarm.data.storage.urls import storage_at, storage_for
 from sirfarm.errors import InputError, RunError
 
 WITH_SECRETS = [
@@ -62,22 +62,22 @@ def test_a_missing_extra_is_named(monkeypatch, scheme, package, extra):
     for module in ("s3", "clouds"):
         monkeypatch.delitem(sys.modules, f"sirfarm.data.{module}", raising=False)
     with pytest.raises(InputError, match=rf"{package}.*sirfarm\[{extra}\]"):
-        services.connect(scheme, "unused")
+        object_client.connect(scheme, "unused")
 
 
 def test_google_and_azure_are_set_up_from_the_environment(monkeypatch):
     for name in [name for name in os.environ if name.startswith(("GOOGLE_", "AZURE_"))]:
         monkeypatch.delenv(name)
-    with pytest.raises(services.Refusal, match="incomplete"):
-        services.connect("az", "container")
+    with pytest.raises(object_client.Refusal, match="incomplete"):
+        object_client.connect("az", "container")
     monkeypatch.setenv("AZURE_STORAGE_ACCOUNT_NAME", "account")
     monkeypatch.setenv("AZURE_STORAGE_ACCOUNT_KEY", "ZHVtbXk=")
     monkeypatch.setenv("GOOGLE_SKIP_SIGNATURE", "true")
-    assert services.connect("az", "container")._store.config["container_name"] == "container"
-    assert services.connect("gs", "bucket")._store.config["bucket"] == "bucket"
-    monkeypatch.setattr(clouds, "_FIRST_PROCESS", os.getppid())
+    assert object_client.connect("az", "container")._store.config["container_name"] == "container"
+    assert object_client.connect("gs", "bucket")._store.config["bucket"] == "bucket"
+    monkeypatch.setattr(gcs_azure, "_FIRST_PROCESS", os.getppid())
     with pytest.raises(InputError, match="spawn"):
-        services.connect("gs", "other")
+        object_client.connect("gs", "other")
 
 
 def test_a_lease_guards_a_folder_whose_lock_stays_on_its_node(store_dir, monkeypatch):
@@ -97,6 +97,6 @@ def test_a_lease_guards_a_folder_whose_lock_stays_on_its_node(store_dir, monkeyp
 
 
 def test_reading_needs_none_of_the_heavy_libraries():
-    code = "import sys, sirfarm.data.inspection; print(*sys.modules)"
+    code = "import sys, sirfarm.data.info; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"dask", "numba", "scipy", "zarr", "pydantic", "boto3", "obstore", "sirfarm.recipe"}

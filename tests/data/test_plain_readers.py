@@ -12,11 +12,11 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sirfarm.data.arrays import SampleArray
-from sirfarm.data.files import Disk
-from sirfarm.data.inspection import describe_store
-from sirfarm.data.layout import Layout
-from sirfarm.data.shards import ShardRewrite
+from sirfarm.data.format.array_metadata import SampleArray
+from sirfarm.data.format.layout import Layout
+from sirfarm.data.format.shards import ShardRewrite
+from sirfarm.data.info import describe_store
+from sirfarm.data.storage.local_disk import Disk
 from sirfarm.recipe import load_recipe
 from tests.stores import counting_rf, counting_sample, digests, fill
 

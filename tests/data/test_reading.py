@@ -14,12 +14,13 @@ import pytest
 import zarr
 
 import sirfarm
-from sirfarm.data import layout, selection
-from sirfarm.data.arrays import SampleArray
-from sirfarm.data.fetching import Fetcher
-from sirfarm.data.files import Disk
-from sirfarm.data.locations import storage_at
-from sirfarm.data.spares import Spares
+from sirfarm.data.format import layout
+from sirfarm.data.format.array_metadata import SampleArray
+from sirfarm.data.reading import selection
+from sirfarm.data.reading.buffer_pool import Spares
+from sirfarm.data.reading.chunk_reader import Fetcher
+from sirfarm.data.storage.local_disk import Disk
+from sirfarm.data.storage.urls import storage_at
 from sirfarm.errors import RunError
 from sirfarm.recipe import load_recipe
 from sirfarm.scanner.encoding import restore

@@ -6,8 +6,8 @@ import pytest
 import zarr
 
 from sirfarm import InputError
-from sirfarm.data.layout import Layout
-from sirfarm.data.locations import storage_at
+from sirfarm.data.format.layout import Layout
+from sirfarm.data.storage.urls import storage_at
 from sirfarm.data.writer import open_store
 from tests.stores import digests, fill
 

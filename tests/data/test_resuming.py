@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from sirfarm.data.blocks import BlockWriter
-from sirfarm.data.layout import Layout
+from sirfarm.data.format.layout import Layout
 from sirfarm.data.writer import open_store
 from sirfarm.errors import RunError
 from tests.stores import counting_sample, digests, fill

@@ -7,7 +7,7 @@ import numpy as np
 
 from sirfarm import Probe, Pulse, Surface, Transmits
 from sirfarm.engine.simulation import simulate_recordings
-from sirfarm.model.setup import Conditions, Recording, Workload
+from sirfarm.model.recording import Conditions, Recording, Workload
 from tests.engine import reference
 
 MM = 1e-3

@@ -5,9 +5,9 @@ import pytest
 
 import sirfarm
 from sirfarm import Probe, Pulse, Transmits
-from sirfarm.engine.routes import STAGES
+from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
-from sirfarm.model.setup import Conditions, Recording, TimeGain
+from sirfarm.model.recording import Conditions, Recording, TimeGain
 from tests.engine import reference
 
 SIZES = {"pitch": 2e-4, "width": 1.8e-4, "height": 1e-3}

@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import make_interp_spline
 
 from sirfarm import Surface
-from sirfarm.engine.bases import BASES
+from sirfarm.engine.one_way.bases import BASES
 from sirfarm.model.quadrature import FAMILIES, paper_counts
 from tests.engine import paper
 

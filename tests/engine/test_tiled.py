@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from sirfarm import Probe, Pulse, Transmits
 from sirfarm.engine.cpu import skeletons
-from sirfarm.engine.job import Job
-from sirfarm.engine.routes import estimate
+from sirfarm.engine.pulse_echo.problem import Problem
+from sirfarm.engine.pulse_echo.route_choice import estimate
 from sirfarm.engine.simulation import simulate_recordings
-from sirfarm.model.setup import Conditions, Recording, Workload
+from sirfarm.model.recording import Conditions, Recording, Workload
 from tests.engine import reference
 from tests.engine.test_random_probes import random_pulse
 
@@ -52,8 +52,10 @@ def test_edge_elements_and_steered_waves_keep_the_tolerance_in_any_size_of_tile(
 
 
 def test_a_skeleton_is_a_small_part_of_the_probe():
-    job = Job(W, [Recording(PULSE, alone(W, [0]), 100)], Conditions(20.8e6))
-    skeleton = skeletons.Skeletons(job.aperture, job.band).of(np.array([[3, -1, 25], [5, 1, 27]]) * MM)
+    problem = Problem(W, [Recording(PULSE, alone(W, [0]), 100)], Conditions(20.8e6))
+    skeleton = skeletons.Skeletons(problem.aperture, problem.band).of(
+        np.array([[3, -1, 25], [5, 1, 27]]) * MM
+    )
     assert len(skeleton.elements) < len(W) / 3
     np.testing.assert_allclose(skeleton.expand[skeleton.elements], np.eye(len(skeleton.elements)), atol=1e-4)
 

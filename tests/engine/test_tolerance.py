@@ -5,7 +5,7 @@ import pytest
 
 import sirfarm
 from sirfarm import InputError, Probe, Pulse, Surface, Transmits
-from sirfarm.engine.routes import STAGES
+from sirfarm.engine.pulse_echo.route_choice import STAGES
 from tests.engine import reference
 from tests.engine.scenes import PLACES, PROBES, Scene
 

@@ -12,9 +12,9 @@ import pytest
 from distributed import Client, KilledWorker, LocalCluster, get_worker
 
 import sirfarm
-from sirfarm.data.layout import Layout, fixed_arrays
+from sirfarm.data.format.layout import Layout, fixed_arrays
 from sirfarm.data.ledger import Ledger
-from sirfarm.farm import progress, setbacks, tasks
+from sirfarm.farm import progress, retry, tasks
 from sirfarm.farm.dispatch import Dispatcher
 from sirfarm.farm.plan import load_plan
 from tests.stores import TINY, digests, fill
@@ -94,7 +94,7 @@ def test_a_worker_that_cannot_write_does_not_end_the_run(finish, before_each_blo
             raise OSError(errno.ESTALE, "Stale file handle")
 
     before_each_block(broken)
-    monkeypatch.setattr(setbacks, "_PATIENCE_SECONDS", (0, 0))
+    monkeypatch.setattr(retry, "_PATIENCE_SECONDS", (0, 0))
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
@@ -140,8 +140,8 @@ def test_a_disk_that_is_full_at_the_last_flush_is_named_and_the_run_resumes(
 
 def test_patience_grows_with_the_run(monkeypatch):
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(setbacks, "monotonic", lambda: clock.now)
-    errors = setbacks.Errors()
+    monkeypatch.setattr(retry, "monotonic", lambda: clock.now)
+    errors = retry.Errors()
     clock.now = 86400
     for worker in "aab":
         errors.add(worker)

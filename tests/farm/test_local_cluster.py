@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import sirfarm
-from sirfarm.data.inspection import describe_store
+from sirfarm.data.info import describe_store
 from sirfarm.recipe import load_recipe
 from tests.stores import TINY, digests, fill
 

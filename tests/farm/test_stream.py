@@ -13,7 +13,7 @@ import pytest
 from distributed import KilledWorker
 
 import sirfarm
-from sirfarm.engine import routes
+from sirfarm.engine.pulse_echo import route_choice
 from sirfarm.errors import InputError, RunError
 from sirfarm.farm import plan as planning
 from sirfarm.farm import tasks
@@ -75,7 +75,7 @@ def test_batches_equal_the_stored_ones(client, tiny_file, store_dir, monkeypatch
     tiny_file.write_text(ENCODED)
     if split:
         monkeypatch.setattr(planning, "_REGION_SECONDS", 1e-5)
-        monkeypatch.setattr(routes, "_WORK_PER_FINISHING", 0)
+        monkeypatch.setattr(route_choice, "_WORK_PER_FINISHING", 0)
     assert (len(planning.load_plan(tiny_file).regions) > 1) == split
     options = {"samples": 1 if split else 3, "seed": 8, "client": client}
     sirfarm.generate(tiny_file, store_dir, progress=False, **options)

@@ -16,7 +16,8 @@ from threadpoolctl import threadpool_info
 import sirfarm
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
-from sirfarm.farm import admission, cluster, tasks
+from sirfarm.farm import admission, tasks
+from sirfarm.farm.executors import dask_client
 from sirfarm.farm.plan import load_plan
 from tests.stores import digests, fill
 
@@ -140,12 +141,12 @@ def test_a_task_beyond_the_memory_is_refused(client, tiny_file, monkeypatch):
     plan = dataclasses.replace(load_plan(tiny_file), memory=5 * 10**9)
     with pytest.raises(sirfarm.InputError, match=r"tiny\.toml: .* 5 GB .* limited to 4 GB"):
         admission.check_workers(client, plan)
-    monkeypatch.setattr(cluster, "CPU_COUNT", 8)
-    monkeypatch.setattr(cluster, "MEMORY_LIMIT", 16 * 10**9)
-    assert cluster.local_worker_count(plan, None, tasks=100) == 3
-    assert cluster.local_worker_count(plan, 8, tasks=2) == 2
+    monkeypatch.setattr(dask_client, "CPU_COUNT", 8)
+    monkeypatch.setattr(dask_client, "MEMORY_LIMIT", 16 * 10**9)
+    assert dask_client.local_worker_count(plan, None, tasks=100) == 3
+    assert dask_client.local_worker_count(plan, 8, tasks=2) == 2
     with pytest.raises(sirfarm.InputError, match="--workers 3"):
-        cluster.local_worker_count(plan, 4, tasks=100)
-    monkeypatch.setattr(cluster, "MEMORY_LIMIT", 10**9)
+        dask_client.local_worker_count(plan, 4, tasks=100)
+    monkeypatch.setattr(dask_client, "MEMORY_LIMIT", 10**9)
     with pytest.raises(sirfarm.InputError, match="larger machine"):
-        cluster.local_worker_count(plan, None, tasks=1)
+        dask_client.local_worker_count(plan, None, tasks=1)

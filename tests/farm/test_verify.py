@@ -12,9 +12,9 @@ from click.testing import CliRunner
 
 import sirfarm
 from sirfarm.cli import main
-from sirfarm.data.locations import storage_at
-from sirfarm.data.sample import read_sample
-from sirfarm.data.verification import verify_store
+from sirfarm.data.reading.sample_reader import read_sample
+from sirfarm.data.storage.urls import storage_at
+from sirfarm.data.verify import verify_store
 from sirfarm.errors import RunError
 from sirfarm.farm import tasks
 from sirfarm.recipe import load_recipe

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-MOST_BLOCKS, MOST_THREADS = (2**31 - 1, 65535, 65535), 1024
+MAX_BLOCKS, MAX_THREADS = (2**31 - 1, 65535, 65535), 1024
 _one_at_a_time = threading.Lock()  # the shim keeps its fibres in globals
 
 
@@ -37,7 +37,7 @@ def launch(library, name, grid, block, arguments, *, backward):
     ):
         raise TypeError(f"{name}: the grid {grid} and the block {block} must be tuples of int")
     grid, block = (*grid, 1, 1)[:3], (*block, 1, 1)[:3]
-    if min(grid + block) < 1 or np.greater(grid, MOST_BLOCKS).any() or np.prod(block) > MOST_THREADS:
+    if min(grid + block) < 1 or np.greater(grid, MAX_BLOCKS).any() or np.prod(block) > MAX_THREADS:
         raise LaunchError(f"{name}: invalid configuration {grid}, {block}")
     signature = getattr(library, f"signature_{name}")
     signature.restype = ctypes.c_char_p

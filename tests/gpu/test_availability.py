@@ -11,10 +11,10 @@ from click.testing import CliRunner
 
 import sirfarm
 from sirfarm.cli import main
-from sirfarm.data.inspection import describe_store
+from sirfarm.data.info import describe_store
 from sirfarm.engine.gpu.availability import VISIBLE, NoGpuError, require_gpu
-from sirfarm.farm import backends, gpus
-from sirfarm.farm.proof import disproof
+from sirfarm.farm.gpu import backend_choice, discovery
+from sirfarm.farm.gpu.self_test import disproof
 from tests.gpu import machine
 from tests.gpu.conftest import real_cupy
 from tests.needs import need
@@ -33,7 +33,7 @@ from tests.needs import need
 def test_a_worker_is_pinned_to_its_place_among_the_visible_devices(monkeypatch, visible, pinned):
     for place, expected in enumerate(pinned):
         monkeypatch.setattr(os, "environ", {} if visible is None else {VISIBLE: visible})
-        gpus.pin(place)
+        discovery.pin(place)
         assert os.environ[VISIBLE] == expected
 
 
@@ -42,20 +42,20 @@ def test_devices_are_counted_in_another_process(monkeypatch, tmp_path, visible, 
     need(shutil.which("g++"), "g++")
     monkeypatch.setattr(os, "environ", machine.build(tmp_path) | visible)
     monkeypatch.setattr(sys, "path", [*os.environ["PYTHONPATH"].split(os.pathsep), *sys.path])
-    assert gpus.count_gpus() == count
+    assert discovery.count_gpus() == count
 
 
 @pytest.mark.parametrize(
     ("cores", "count", "threads"), [(1, 4, [1]), (5, 2, [3, 2]), (64, 2, [3, 3]), (4, 4, [1, 1, 1, 1])]
 )
 def test_the_cores_are_dealt_among_the_gpus(cores, count, threads):
-    assert gpus.deal_threads(cores, count) == threads
+    assert discovery.deal_threads(cores, count) == threads
 
 
 def test_with_no_cupy_auto_starts_nothing_and_gpu_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    monkeypatch.delattr(gpus, "subprocess")
-    assert backends.local_gpus("auto") == (0, None)
+    monkeypatch.delattr(discovery, "subprocess")
+    assert backend_choice.local_gpus("auto") == (0, None)
     with pytest.raises(NoGpuError, match=r"CuPy is not installed.*sirfarm\[cuda13\]"):
         require_gpu()
 

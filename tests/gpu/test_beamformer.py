@@ -10,7 +10,7 @@ from sirfarm import InputError, Probe, Transmits
 from sirfarm.engine.gpu import device as devices
 from sirfarm.errors import RunError
 from sirfarm.imaging.beamformer import beamform
-from sirfarm.imaging.plan import make_plans
+from sirfarm.imaging.das_plan import make_plans
 from sirfarm.recipe import load_recipe
 from tests.imaging import test_beamformer as small
 from tests.imaging.test_beamformer import error
@@ -91,7 +91,7 @@ def test_neither_the_order_of_threads_nor_the_size_of_batches_changes_a_bit(emul
     assert (whole.events.count("upload"), whole.launches["add_legs"]) == (2, 1)  # the tables, and the RF
     assert whole.events.index("download") == len(whole.events) - 1
     cut = emulate(backward=True)
-    monkeypatch.setattr(devices, "_MOST_ROOM", 0)
+    monkeypatch.setattr(devices, "_MAX_ROOM", 0)
     np.testing.assert_array_equal(image(route), expected)
     assert cut.launches["add_legs"] >= 4
 

@@ -9,10 +9,10 @@ import pytest
 from sirfarm import Probe, Pulse, Transmits
 from sirfarm.engine.gpu import device as devices
 from sirfarm.engine.gpu import groups, tiled
-from sirfarm.engine.routes import STAGES
+from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
-from sirfarm.model.setup import Conditions, Recording, Workload
+from sirfarm.model.recording import Conditions, Recording, Workload
 from tests.engine import reference
 from tests.engine.scenes import PLACES, PROBES, Scene
 from tests.gpu.conftest import real_cupy
@@ -57,7 +57,7 @@ def error(route):
 @pytest.fixture
 def small_groups(monkeypatch):
     monkeypatch.setattr(groups, "GROUP_VALUES", 2**17)
-    monkeypatch.setattr(groups, "_MOST_SCATTERERS", 33)
+    monkeypatch.setattr(groups, "_MAX_SCATTERERS", 33)
 
 
 @pytest.mark.parametrize("route", STAGES)
@@ -81,7 +81,7 @@ def test_ragged_sizes_meet_the_reference_and_runs_repeat(device, route):
 
 @pytest.mark.parametrize("route", STAGES)
 def test_sequences_with_their_own_waveforms_and_a_screen_agree_with_the_cpu(device, route, monkeypatch):
-    monkeypatch.setattr(tiled, "MOST_TRACES", 12)
+    monkeypatch.setattr(tiled, "MAX_TRACES", 12)
     times = np.arange(120) / 100e6
     waves = np.hanning(120) * np.sin(2 * np.pi * np.linspace(4e6, 5e6, 67)[:, None] * times)
     recordings = [
@@ -99,7 +99,7 @@ def test_neither_the_order_of_threads_nor_the_size_of_batches_changes_a_bit(
     whole = emulate()
     expected = simulated(route)
     cut = emulate(backward=True)
-    monkeypatch.setattr(devices, "_MOST_ROOM", 0)
+    monkeypatch.setattr(devices, "_MAX_ROOM", 0)
     np.testing.assert_array_equal(simulated(route), expected)
     assert cut.launches.total() > whole.launches.total()
     assert reference.errors(expected[0], exact()).max() < 1e-3

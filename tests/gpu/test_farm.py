@@ -16,11 +16,11 @@ from distributed import Client, LocalCluster
 
 import sirfarm
 from sirfarm.cli import main
-from sirfarm.data.inspection import describe_store
-from sirfarm.engine import routes
+from sirfarm.data.info import describe_store
+from sirfarm.engine.pulse_echo import route_choice
 from sirfarm.errors import RunError
-from sirfarm.farm import backends
 from sirfarm.farm import plan as planning
+from sirfarm.farm.gpu import backend_choice
 from sirfarm.farm.tasks import make_sample
 from sirfarm.recipe import load_recipe
 from tests.gpu import machine
@@ -147,14 +147,14 @@ def test_a_mixed_cluster_shares_a_samples_regions_and_is_refused_for_gpu(cluster
     assert not Path("tiny.zarr").exists()
     with monkeypatch.context() as patch:
         patch.setattr(planning, "_REGION_SECONDS", 1e-5)
-        patch.setattr(routes, "_WORK_PER_FINISHING", 0)
+        patch.setattr(route_choice, "_WORK_PER_FINISHING", 0)
         sirfarm.generate("tiny.toml", client=client, samples=1)
     assert describe_store("tiny.zarr")["backends"] == {"cpu": 0, "gpu": 0, "both": 1}
     assert_as_on_the_cpu()
 
 
 def test_a_worker_that_joins_later_with_no_gpu_stops_the_run(cluster, monkeypatch):
-    check = backends.check_gpus
-    monkeypatch.setattr(backends, "check_gpus", lambda client: (check(client), cluster("")))
+    check = backend_choice.check_gpus
+    monkeypatch.setattr(backend_choice, "check_gpus", lambda client: (check(client), cluster("")))
     with pytest.raises(RunError, match=r"The worker at tcp://.* cannot use a GPU\. No CUDA device"):
         sirfarm.generate("tiny.toml", scheduler=cluster("0").scheduler.address, backend="gpu", samples=600)

@@ -12,7 +12,7 @@ from scipy.signal import hilbert, resample
 from sirfarm import InputError, Probe, Pulse, Transmits, simulate
 from sirfarm.imaging import beamformer
 from sirfarm.imaging.beamformer import beamform
-from sirfarm.imaging.plan import make_plans
+from sirfarm.imaging.das_plan import make_plans
 from sirfarm.model.windows import window_at
 
 C, FREQUENCY, RATE = 1540.0, 5e6, 20e6

@@ -5,7 +5,7 @@ import pytest
 
 from sirfarm import InputError, Probe, Pulse, Transmits, simulate
 from sirfarm.imaging.beamformer import beamform
-from sirfarm.imaging.plan import make_plans
+from sirfarm.imaging.das_plan import make_plans
 from tests.imaging.test_beamformer import error
 
 COUNT, PERIOD = 32, 0.2e-6

@@ -8,10 +8,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import sirfarm
-from sirfarm.data.files import DiskFolder
-from sirfarm.data.inspection import describe_store
+from sirfarm.data.info import describe_store
+from sirfarm.data.storage.local_disk import DiskFolder
 from sirfarm.errors import RunError
-from sirfarm.farm import admission, cluster
+from sirfarm.farm import admission
+from sirfarm.farm.executors import dask_client
 from tests.farm.test_local_cluster import wait_until
 
 
@@ -69,7 +70,7 @@ def test_an_unfit_worker_that_joins_later_stops_the_run(
 
 
 def test_a_scheduler_that_is_still_starting_is_waited_for(monkeypatch, capsys, tiny_file, store_dir):
-    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
+    monkeypatch.setattr(dask_client, "_CONNECT_SECONDS", 1)
     with socket.socket() as reserved, ThreadPoolExecutor() as pool:
         reserved.bind(("127.0.0.1", 0))
         port = reserved.getsockname()[1]

@@ -16,14 +16,15 @@ from sirfarm.farm import node
 
 TWO_GPUS = """
 import os, time
-from sirfarm.farm import gpus, node
+from sirfarm.farm.gpu import discovery
+from sirfarm.farm import node
 
 async def serve(orders, host, threads):
     orders_seen = f"{os.environ['CUDA_VISIBLE_DEVICES']}:{threads}\\n"
     os.write(1, orders_seen.encode())
     time.sleep(600)
 
-gpus.count_gpus, node._serve = lambda: 2, serve
+discovery.count_gpus, node._serve = lambda: 2, serve
 node.main()
 """
 

@@ -10,8 +10,8 @@ import pytest
 from click.testing import CliRunner
 
 from sirfarm.cli import main
-from sirfarm.farm import queues
-from sirfarm.farm.cluster_file import ClusterFile
+from sirfarm.farm.batch import schedulers
+from sirfarm.farm.batch.config import ClusterFile
 
 KEYS = {"kind": "slurm", "jobs": 3, "cores": 8, "memory_gb": 16, "walltime_min": 90}
 
@@ -54,7 +54,7 @@ def test_the_shell_gets_paths_as_text_and_setup_as_code(tmp_path):
     folder.mkdir()
     echo = [sys.executable, "-c", "import json, os, sys; print(json.dumps([os.environ['A'], *sys.argv]))"]
     cluster = ClusterFile.model_validate(KEYS | {"python": echo, "setup": "export A=$((1 + 1))"})
-    script = queues.Queue(cluster).script(7, folder, "tls://127.0.0.1:1")
+    script = schedulers.Queue(cluster).script(7, folder, "tls://127.0.0.1:1")
     subprocess.run(["bash"], input=script.encode(), check=True)
     words = json.loads((folder / "job-7.log").read_text())
     assert words[0] == "2"
@@ -116,6 +116,6 @@ def test_options_that_contradict_the_file_are_refused(dry_run):
 )
 def test_a_listing_tells_running_from_pending_and_over(monkeypatch, kind, head, row, states):
     rows = [row.format(number, state) for number, state in enumerate(states.split(), 11)]
-    monkeypatch.setattr(queues, "_call", lambda command: "\n".join([head, *rows]))
-    listed = queues.Queue(ClusterFile.model_validate(KEYS | {"kind": kind})).list_jobs()
+    monkeypatch.setattr(schedulers, "_call", lambda command: "\n".join([head, *rows]))
+    listed = schedulers.Queue(ClusterFile.model_validate(KEYS | {"kind": kind})).list_jobs()
     assert {name: standing.pending for name, standing in listed.items()} == {"11": False, "12": True}

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import sirfarm
-from sirfarm.data.inspection import describe_store
+from sirfarm.data.info import describe_store
 from tests.farm.test_local_cluster import begin, wait_for_progress, wait_until
 from tests.launch.slurm import PATH, PROGRAMS, running_slurm
 from tests.needs import need

@@ -7,7 +7,7 @@ from scipy import stats
 from sirfarm.model.probe import Probe
 from sirfarm.phantom.phantom import Phantom
 from sirfarm.phantom.regions import Box, Ellipsoid, paint
-from sirfarm.phantom.sources import Points, Speckle
+from sirfarm.phantom.scatterers import Points, Speckle
 
 PROBE = Probe.linear(4, pitch=0.3e-3, width=0.27e-3, height=5e-3)
 BOX = Box(np.array([-10e-3, -0.1e-3, 10e-3]), np.array([10e-3, 0.1e-3, 30e-3]))

@@ -5,12 +5,12 @@ import pytest
 from scipy import stats
 
 from sirfarm.phantom.bubbles import Bubbles, Tree
-from sirfarm.phantom.compression import MOST_DISTURBANCE, Compression, Inclusion
+from sirfarm.phantom.compression import MAX_DISTURBANCE, Compression, Inclusion
 from sirfarm.phantom.flow import VISCOSITY, Blood, Vessel, heading
 from sirfarm.phantom.motion import Rigid
 from sirfarm.phantom.phantom import Phantom
 from sirfarm.phantom.regions import Box
-from sirfarm.phantom.sources import ALL_DEPTHS
+from sirfarm.phantom.scatterers import ALL_DEPTHS
 
 MM = 1e-3
 CENTER = np.array([2, 0, 20]) * MM
@@ -94,7 +94,7 @@ def test_the_greatest_compression_is_undone_and_stays_within_its_bound(stiffness
     moved = model.forward(points, 1)
     np.testing.assert_allclose(model.backward(moved, 1), points, atol=1e-12, rtol=0)
     added = np.linalg.norm(moved - Compression(rate, poisson).forward(points, 1), axis=1)
-    assert added.max() <= MOST_DISTURBANCE * 0.1 * RADIUS
+    assert added.max() <= MAX_DISTURBANCE * 0.1 * RADIUS
 
 
 def test_pulsatile_flow_obeys_navier_stokes_and_sticks_to_the_wall():

@@ -22,9 +22,9 @@ from sirfarm.recipe.labels import LabelTable
 from sirfarm.recipe.parts import PartTable
 from sirfarm.recipe.phantoms import PhantomTable
 from sirfarm.recipe.probes import ProbeTable
-from sirfarm.recipe.pulses import PulseTable
+from sirfarm.recipe.scanner.pulses import PulseTable
+from sirfarm.recipe.scanner.sequences import SequenceTable
 from sirfarm.recipe.schema import Acquisition, Medium, Schema
-from sirfarm.recipe.sequences import SequenceTable
 from tests.recipe.documents import to_toml
 
 ORIGINALS = [tomllib.loads(path.read_text(encoding="utf-8")) for path in bundled_recipes().values()]
@@ -38,7 +38,7 @@ FAMILIES = {
 PLAIN = {("acquisition",): Acquisition, ("medium",): Medium, ("phantom",): PhantomTable}
 NUMBERS = [0, -0.0, 1, -1, 2, 0.5, 1e-9, 5e-324, 1e9, 1e308, 2**63, 10**400, math.inf, -math.inf, math.nan]
 WRONG = [True, False, "", "5", "é", "a.npy", "../a", "\0", [], [[]], {}, [1, "a"], [[1, 2], [3]], {"kind": 1}]
-MOST_DRAWN = 200_000  # scatterers; beyond it, only the sample's values are drawn
+MAX_DRAWN = 200_000  # scatterers; beyond it, only the sample's values are drawn
 TABLE = "|".join(Schema.model_fields)
 
 
@@ -189,7 +189,7 @@ def is_planned(path):
         scan = recipe.draw(0)
         shapes = {name: array.shape for name, array in scan.parameters.items()}
         assert shapes == {name: layout.shape for name, layout in recipe.parameters.items()}
-        if recipe.workload.scatterers < MOST_DRAWN:
+        if recipe.workload.scatterers < MAX_DRAWN:
             assert all(np.isfinite(array).all() for array in scan.scatterers(recipe.frames - 1))
     return True
 

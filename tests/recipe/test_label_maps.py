@@ -7,7 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from sirfarm.recipe.grids import grid
+from sirfarm.recipe.io.grids import grid
 
 LABELS = np.arange(1, 25).reshape(2, 3, 4)
 TISSUES = [{"label": label, "echogenicity_db": -label} for label in range(1, 25)]
@@ -144,5 +144,5 @@ def test_bad_files_are_named(refusal, tmp_path, monkeypatch):
     nibabel.Nifti1Image(LABELS.astype("u1"), np.eye(4)).to_filename(path)
     path.write_bytes(path.read_bytes()[:-6])
     assert "cannot be read" in refusal(part(path.name))
-    monkeypatch.setattr(grid, "MOST_VOXELS", 23)
+    monkeypatch.setattr(grid, "MAX_VOXELS", 23)
     assert "within 23 voxels" in refusal(part(voxel_mm=1))

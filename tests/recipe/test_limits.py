@@ -7,10 +7,11 @@ import pytest
 
 from sirfarm import InputError
 from sirfarm.model.layouts import MAX_ELEMENTS
-from sirfarm.recipe import delimited, document, files, folders, load_recipe, pictures, waveforms
-from sirfarm.recipe.grids import grid
-from sirfarm.recipe.labels.base import LONGEST_SIDE, MOST_VALUES
-from sirfarm.recipe.parts.census import Counted
+from sirfarm.recipe import load_recipe
+from sirfarm.recipe.io import array_files, csv_tables, file_sets, pictures, toml_file, waveforms
+from sirfarm.recipe.io.grids import grid
+from sirfarm.recipe.labels.base import LONGEST_SIDE, MAX_VALUES
+from sirfarm.recipe.parts.total_limits import Counted
 from tests.recipe.documents import SPECKLE, only
 
 DOT = {"kind": "ellipsoid", "radius_mm": 0.01, "echogenicity_db": 3}
@@ -96,8 +97,8 @@ def test_the_manual_states_the_limits():
     for words, most in (counted.value for counted in Counted):
         assert f"| {words} | {most:,} |" in manual.lower()
     for most in (
-        *(MAX_ELEMENTS, MOST_VALUES, LONGEST_SIDE, files.MOST_SCATTERERS, files.MOST_DELAYS),
-        *(delimited.MOST_CELLS, delimited.MOST_LINES, document.MOST_SPANNED, waveforms.MOST_SAMPLES),
-        *(folders.MOST_FILES, grid.MOST_VOXELS, pictures.MOST_PIXELS),
+        *(MAX_ELEMENTS, MAX_VALUES, LONGEST_SIDE, array_files.MAX_SCATTERERS, array_files.MAX_DELAYS),
+        *(csv_tables.MAX_CELLS, csv_tables.MAX_LINES, toml_file.MAX_SPANNED, waveforms.MAX_SAMPLES),
+        *(file_sets.MAX_FILES, grid.MAX_VOXELS, pictures.MAX_PIXELS),
     ):
         assert f" {most:,} " in manual

@@ -14,8 +14,8 @@ import tifffile
 from PIL import Image
 
 from sirfarm import InputError
-from sirfarm.recipe import folders
-from sirfarm.recipe.grids import grid_files, read_grid_file
+from sirfarm.recipe.io import file_sets
+from sirfarm.recipe.io.grids import grid_files, read_grid_file
 from tests.needs import need
 from tests.recipe.test_label_maps import LABELS, MIDDLE, classes, offsets, part
 
@@ -165,7 +165,7 @@ def test_a_data_file_is_watched_like_its_header(load, refusal, tmp_path, itk, mo
     (tmp_path / "the data.raw").write_bytes(b"title\0\1\0\2")
     assert "voxel_mm is missing" in refusal(part("m.mhd"))
     assert read(tmp_path / "m.mhd").values.ravel().tolist() == [1, 2]
-    monkeypatch.setattr(folders, "MOST_CARRIED_BYTES", 0)
+    monkeypatch.setattr(file_sets, "MAX_CARRIED_BYTES", 0)
     recipe = load(part("m.mhd", voxel_mm=1))
     (tmp_path / "the data.raw").write_bytes(b"title\0\2\0\2")
     with pytest.raises(InputError, match="has changed"):

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 from sirfarm import InputError
-from sirfarm.recipe import folders, pictures
+from sirfarm.recipe.io import file_sets, pictures
 
 # No flip or turn maps it onto itself. With the box of 10 by 15 mm, a pixel is 5 mm square.
 SHADES = np.array([[0, 51], [102, 153], [204, 255]], np.uint8)
@@ -135,7 +135,7 @@ def test_a_folder_is_drawn_from_in_sorted_order_and_travels_with_the_recipe(load
 
 def test_a_large_folder_is_read_by_path_and_checked(load, album, monkeypatch):
     carried = load(part("album"))
-    monkeypatch.setattr(folders, "MOST_CARRIED_BYTES", 10)
+    monkeypatch.setattr(file_sets, "MAX_CARRIED_BYTES", 10)
     recipe = load(part("album"))
     assert recipe.identity == carried.identity
     assert (album / "a.PNG").read_bytes() not in pickle.dumps(recipe)
@@ -161,7 +161,7 @@ def test_bad_pictures_are_named_before_the_run(refusal, album, tmp_path, monkeyp
     assert "does not exist" in refusal(part("absent"))
     assert "amplitude" in refusal(part("album/a.PNG", echogenicity_db=[-np.inf, 0]))
     assert "center_mm" in refusal(part("album/a.PNG", center_mm=[0, 0, 200]))
-    monkeypatch.setattr(folders, "MOST_FILES", 2)
+    monkeypatch.setattr(file_sets, "MAX_FILES", 2)
     assert "over 2" in refusal(part("album"))
-    monkeypatch.setattr(pictures, "MOST_PIXELS", 15)
+    monkeypatch.setattr(pictures, "MAX_PIXELS", 15)
     assert "over 15 pixels" in refusal(part("album/a.PNG"))

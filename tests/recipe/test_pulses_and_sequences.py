@@ -4,7 +4,7 @@ import xarray
 from scipy.signal import gausspulse
 
 from sirfarm import Pulse
-from sirfarm.model.setup import last_echo
+from sirfarm.model.recording import last_echo
 from tests.stores import fill
 
 GAUSSIAN = {"kind": "gaussian", "center_frequency_mhz": 5, "bandwidth": 0.9}

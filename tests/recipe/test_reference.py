@@ -9,7 +9,7 @@ import pytest
 from jsonschema import Draft7Validator
 
 from sirfarm.recipe.bundled import bundled_recipes
-from sirfarm.recipe.editors import form_of
+from sirfarm.recipe.json_schema.document import form_of
 from sirfarm.recipe.keys import Drawn, Reader
 from sirfarm.recipe.reference import generated_files, json_schema, markdown
 from sirfarm.recipe.values import Limits

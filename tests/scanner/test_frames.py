@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from sirfarm import simulate
-from sirfarm.engine import routes
+from sirfarm.engine.pulse_echo import route_choice
 from sirfarm.farm import plan as planning
 from sirfarm.farm import tasks
-from sirfarm.farm.regions import fold
+from sirfarm.farm.sample_regions import fold
 from tests.engine import reference
 from tests.scanner.conftest import FAULTS
 
@@ -51,7 +51,7 @@ def test_each_frame_is_the_echo_of_all_its_scatterers(plan, monkeypatch):
 def test_a_split_sample_is_the_whole_one(plan, monkeypatch, by_depth):
     whole = tasks.make_sample(plan(MOVING | FAULTS), 1)
     monkeypatch.setattr(planning, "_REGION_SECONDS", 2e-4)
-    monkeypatch.setattr(routes, "_WORK_PER_FINISHING", 0 if by_depth else 1e9)
+    monkeypatch.setattr(route_choice, "_WORK_PER_FINISHING", 0 if by_depth else 1e9)
     monkeypatch.setattr(planning, "_REGION_SCATTERERS", 5 if by_depth else 1000)
     made = plan(MOVING | FAULTS)
     assert len(made.regions) > 11 if by_depth else len(made.regions) == 6

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from sirfarm import Probe, Pulse, Transmits
-from sirfarm.engine.routes import STAGES
+from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
-from sirfarm.model.setup import Conditions, Recording, Workload
-from sirfarm.scanner.chain import Chain
-from sirfarm.scanner.screen import CREST, draw_screen, screen_places
+from sirfarm.model.recording import Conditions, Recording, Workload
+from sirfarm.scanner.phase_screen import CREST, draw_screen, screen_places
+from sirfarm.scanner.signal_chain import Chain
 from tests.engine import reference
 from tests.engine.scenes import PROBES
 

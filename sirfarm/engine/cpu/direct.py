@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sirfarm.engine.beams import Beam
-from sirfarm.engine.clock import Clock
 from sirfarm.engine.cpu.firings import Firings
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.memory import aligned_zeros, odd_lines
 from sirfarm.engine.cpu.sirs import GROUP, Quadrature, Scene, clear, element_sirs
 from sirfarm.engine.cpu.vectors import LANES, REGISTERS, filtered, fma, item, like, load, store
+from sirfarm.engine.pulse_echo.beams import Beam
+from sirfarm.engine.pulse_echo.time_axis import TimeAxis
 from sirfarm.engine.spline import EMPHASIS, TAPS
 from sirfarm.model.checks import Array
 
@@ -35,21 +35,21 @@ def beam_traces(
     receivers: Array,
     positions: Array,
     amplitudes: Array,
-    clock: Clock,
+    time_axis: TimeAxis,
 ) -> Array:
     """Traces (beam, receiver, time), for positions that are sorted in space."""
-    dtype, firings = quadrature.dtype, Firings.of(beams, clock.rate)
+    dtype, firings = quadrature.dtype, Firings.of(beams, time_axis.rate)
     elements = np.union1d(firings.elements, receivers)
     firings = firings._replace(elements=np.searchsorted(elements, firings.elements))
     taps, delays = firings.taps(dtype), firings.delays.astype(np.int64)
     listening = np.searchsorted(elements, np.pad(receivers, (0, -len(receivers) % 4), mode="edge"))
 
     # Rows of SIRs end in enough zeros that reading past a short one is harmless.
-    stride = odd_lines(quadrature.aperture.diameter * clock.per_metre + 2 * TAPS + GROUP + 2)
+    stride = odd_lines(quadrature.aperture.diameter * time_axis.per_metre + 2 * TAPS + GROUP + 2)
     rows = np.arange(len(elements))[:, None] * stride + np.arange(GROUP) * odd_lines(len(elements) * stride)
     sirs = aligned_zeros(rows.max() + stride, dtype)
     responses = _Responses(sirs, *(rows.astype(np.int32) for _ in range(3)))
-    length = clock.length + int(delays.max())
+    length = time_axis.length + int(delays.max())
     fields = aligned_zeros((2, odd_lines(length + 3 * stride + 2 * _BLOCK)), dtype)
 
     part = aligned_zeros((len(beams), len(listening), odd_lines(length + stride + _BLOCK)), dtype)
@@ -57,11 +57,21 @@ def beam_traces(
     for first in range(0, len(positions), _BATCH):
         batch = slice(first, first + _BATCH)
         scene = quadrature.scene(
-            positions[batch], np.ones(len(positions[batch])), _SHARED, elements, clock.per_metre
+            positions[batch], np.ones(len(positions[batch])), _SHARED, elements, time_axis.per_metre
         )
         strengths = amplitudes[batch].astype(dtype)
         _add_echoes(
-            scene, strengths, firings, delays, taps, listening, responses, stride, fields, clock.first, part
+            scene,
+            strengths,
+            firings,
+            delays,
+            taps,
+            listening,
+            responses,
+            stride,
+            fields,
+            time_axis.first,
+            part,
         )
         if total is not part:
             total += part

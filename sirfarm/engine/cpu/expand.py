@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sirfarm.engine import spline
-from sirfarm.engine.beams import Beam
-from sirfarm.engine.clock import Clock
 from sirfarm.engine.cost import drive_costs
 from sirfarm.engine.cpu.firings import Firings
 from sirfarm.engine.cpu.jit import kernel, stage
-from sirfarm.engine.cpu.memory import Room, aligned_zeros, odd_lines
+from sirfarm.engine.cpu.memory import Buffer, aligned_zeros, odd_lines
 from sirfarm.engine.cpu.sirs import clear
 from sirfarm.engine.cpu.skeletons import Skeleton
 from sirfarm.engine.cpu.vectors import (
@@ -28,6 +26,8 @@ from sirfarm.engine.cpu.vectors import (
     section,
     store,
 )
+from sirfarm.engine.pulse_echo.beams import Beam
+from sirfarm.engine.pulse_echo.time_axis import TimeAxis
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
@@ -48,9 +48,11 @@ class _Receivers(NamedTuple):
 class _Sums:
     """Traces with a margin at each end: a tile's window is wider than the echoes in it."""
 
-    def __init__(self, shape: tuple[int, ...], length: int, reach: float, clock: Clock, dtype: Any) -> None:
-        self._margin, self._length = int(2 * reach * clock.per_metre) + 4 * _BLOCK, length
-        self._clock, self._dtype, self._halves = clock, dtype, Room(dtype)
+    def __init__(
+        self, shape: tuple[int, ...], length: int, reach: float, time_axis: TimeAxis, dtype: Any
+    ) -> None:
+        self._margin, self._length = int(2 * reach * time_axis.per_metre) + 4 * _BLOCK, length
+        self._time_axis, self._dtype, self._halves = time_axis, dtype, Buffer(dtype)
         self._sums = aligned_zeros((*shape, odd_lines(length + 2 * self._margin)), dtype)
 
     @property
@@ -58,7 +60,9 @@ class _Sums:
         return self._sums[..., self._margin : self._margin + self._length]
 
     def _receivers(self, skeleton: Skeleton, elements: Array) -> _Receivers:
-        starts = skeleton.starts[elements] * self._clock.per_metre + (self._margin - self._clock.first)
+        starts = skeleton.starts[elements] * self._time_axis.per_metre + (
+            self._margin - self._time_axis.first
+        )
         return _Receivers(
             skeleton.expand[elements], starts, spline.pieces(self._dtype), np.empty(4 * TAPS, self._dtype)
         )
@@ -67,16 +71,19 @@ class _Sums:
 class PairSums(_Sums):
     """The full matrix. Row `index[i, j]` of `traces` is what element j hears of element i."""
 
-    def __init__(self, count: int, reach: float, clock: Clock, dtype: Any) -> None:
+    def __init__(self, count: int, reach: float, time_axis: TimeAxis, dtype: Any) -> None:
         self._elements = _in_blocks(np.arange(count))
         self._rows = np.r_[0, np.cumsum(np.arange(count) // 4 * 4 + 4)]
         i, j = np.indices((count, count))
         self.index = self._rows[np.maximum(i, j)] + np.minimum(i, j)
-        super().__init__((self._rows[-1],), clock.length, reach, clock, dtype)
+        super().__init__((self._rows[-1],), time_axis.length, reach, time_axis, dtype)
 
     def add(self, skeleton: Skeleton, echoes: Array) -> None:
         """Add a tile's `echoes` (skeleton element, skeleton element, time)."""
-        receivers, starts = self._receivers(skeleton, self._elements), skeleton.starts * self._clock.per_metre
+        receivers, starts = (
+            self._receivers(skeleton, self._elements),
+            skeleton.starts * self._time_axis.per_metre,
+        )
         _add_pairs(
             echoes,
             starts,
@@ -91,12 +98,12 @@ class BeamSums(_Sums):
     """`traces` is (beam, receiver, time)."""
 
     def __init__(
-        self, beams: Sequence[Beam], receivers: Array, reach: float, clock: Clock, dtype: Any
+        self, beams: Sequence[Beam], receivers: Array, reach: float, time_axis: TimeAxis, dtype: Any
     ) -> None:
-        self._firings, self._elements = Firings.of(beams, clock.rate), _in_blocks(receivers)
-        length = clock.length + int(self._firings.delays.max())
-        super().__init__((len(beams), len(self._elements)), length, reach, clock, dtype)
-        self._fields, self._drives = Room(dtype), Room(dtype)
+        self._firings, self._elements = Firings.of(beams, time_axis.rate), _in_blocks(receivers)
+        length = time_axis.length + int(self._firings.delays.max())
+        super().__init__((len(beams), len(self._elements)), length, reach, time_axis, dtype)
+        self._fields, self._drives = Buffer(dtype), Buffer(dtype)
         self._firing = np.unique(self._firings.elements)
         self._rows = np.full((len(self._firing), len(beams)), -1)
         owners = np.repeat(np.arange(len(beams)), np.diff(self._firings.bounds))
@@ -107,7 +114,7 @@ class BeamSums(_Sums):
         """Add a tile's `echoes` (skeleton element, skeleton element, time)."""
         rank, _, period = echoes.shape
         firings, receivers = self._firings, self._receivers(skeleton, self._elements)
-        delays = firings.delays + skeleton.starts[firings.elements] * self._clock.per_metre
+        delays = firings.delays + skeleton.starts[firings.elements] * self._time_axis.per_metre
         begins = np.floor(np.minimum.reduceat(delays, firings.bounds[:-1]))
         delays -= begins[self._owners]
         spans = np.maximum.reduceat(delays, firings.bounds[:-1]).astype(np.int64) + TAPS

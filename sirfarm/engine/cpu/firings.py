@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sirfarm.engine import spline
-from sirfarm.engine.beams import Beam
+from sirfarm.engine.pulse_echo.beams import Beam
 from sirfarm.model.checks import Array
 
 

@@ -27,7 +27,7 @@ def odd_lines(floats: float) -> int:
     return (-(-math.ceil(floats) // 16) | 1) * 16
 
 
-class Room:
+class Buffer:
     """Memory that serves again and again, since fresh pages cost more than much of the work done in them."""
 
     def __init__(self, dtype: Any) -> None:

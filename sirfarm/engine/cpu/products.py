@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sirfarm.engine.cpu.jit import kernel, stage
-from sirfarm.engine.cpu.memory import Room, aligned
+from sirfarm.engine.cpu.memory import Buffer, aligned
 from sirfarm.engine.cpu.sirs import GROUP, Quadrature, Scene
 from sirfarm.engine.cpu.spectra import Transform, element_spectra
 from sirfarm.engine.cpu.vectors import LANES, REGISTERS, fma, item, like, load, repeat, reverse, store
@@ -30,12 +30,12 @@ class _Inverse(NamedTuple):
 
 
 class Products:
-    """Room and tables that one simulation reuses from tile to tile."""
+    """Buffer and tables that one simulation reuses from tile to tile."""
 
     def __init__(self, quadrature: Quadrature, per_metre: float) -> None:
         self._quadrature, self._per_metre = quadrature, per_metre
         self._transforms: dict[int, tuple[Transform, _Inverse]] = {}
-        self._planes, self._sums, self._echoes = (Room(quadrature.dtype) for _ in range(3))
+        self._planes, self._sums, self._echoes = (Buffer(quadrature.dtype) for _ in range(3))
 
     def echoes(
         self, positions: Array, amplitudes: Array, elements: Array, origins: Array, window: int

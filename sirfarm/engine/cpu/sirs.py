@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sirfarm.engine import orders, spline
+from sirfarm.engine import quadrature_orders, spline
 from sirfarm.engine.accuracy import Band, precision
 from sirfarm.engine.aperture import Aperture
 from sirfarm.engine.cpu.jit import kernel, stage
@@ -22,13 +22,13 @@ from sirfarm.engine.cpu.vectors import (
     sqrt,
     store,
 )
-from sirfarm.engine.nodes import NodeTable, Rules
+from sirfarm.engine.quadrature_nodes import NodeTable, Rules
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
 GROUP = 16
 
-_node_counts = kernel(orders.node_counts, helpers=orders.HELPERS)
+_node_counts = kernel(quadrature_orders.node_counts, helpers=quadrature_orders.HELPERS)
 
 
 class Scene(NamedTuple):
@@ -57,7 +57,7 @@ class Quadrature:
     ) -> None:
         self.aperture = aperture
         self.dtype: Any = precision(band.tolerance)
-        self._demands = orders.demands_of(aperture, band, nearest, stricter)
+        self._demands = quadrature_orders.demands_of(aperture, band, nearest, stricter)
         self.table = NodeTable(aperture, self.dtype)
 
     def counts(self, boxes: Array, elements: Array) -> Array:

@@ -21,8 +21,8 @@ from sirfarm.engine.cpu.memory import aligned_zeros
 from sirfarm.engine.cpu.sirs import GROUP, Scene, quadrature_of
 from sirfarm.engine.cpu.spectra import Transform, element_spectra
 from sirfarm.engine.cpu.vectors import LANES, fma, like, load, store, total
+from sirfarm.engine.pulse_echo.tiling import SKELETON_BYTES
 from sirfarm.engine.spline import TAPS
-from sirfarm.engine.tiling import SKELETON_BYTES
 from sirfarm.model.checks import Array
 from sirfarm.model.face import box_distances
 

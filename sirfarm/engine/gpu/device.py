@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sirfarm.engine.finish import Library
+from sirfarm.engine.pulse_echo.postprocess import Library
 from sirfarm.errors import RunError
 from sirfarm.wording import format_bytes
 
@@ -23,7 +23,7 @@ BUNDLE, THREADS, SEGMENT = 32, 64, 512
 SOURCES = Path(__file__).parent
 ALIGNMENT = 256  # bytes, as of an allocation, so that cuBLAS picks its kernels by shape alone
 
-_MOST_ROOM = 2**31  # larger batches save no more launches worth counting
+_MAX_ROOM = 2**31  # larger batches save no more launches worth counting
 _SHARE_OF_FREE = 0.25  # the rest is for traces, spectra and RF, and for the worker's other threads
 _GRAIN = 16
 _DEFAULT_COMPUTE_TYPE = 1
@@ -79,7 +79,7 @@ class Device:
         xp = self.xp
         pool = xp.get_default_memory_pool()
         free, total = xp.cuda.runtime.memGetInfo()
-        room = int(min(_SHARE_OF_FREE * (free + pool.free_bytes()), _MOST_ROOM))
+        room = int(min(_SHARE_OF_FREE * (free + pool.free_bytes()), _MAX_ROOM))
         with _own_stream(xp):
             for attempt in (room, room // 4, room // 16, 0):
                 try:

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sirfarm.engine.clock import Clock
 from sirfarm.engine.cpu.sirs import Quadrature, quadrature_of
 from sirfarm.engine.cpu.skeletons import Skeleton, Skeletons
 from sirfarm.engine.gpu.device import BUNDLE, blocks
 from sirfarm.engine.gpu.tables import Geometry, Rows, bundled, node_counts, sir_tables
-from sirfarm.engine.job import Job
+from sirfarm.engine.pulse_echo.problem import Problem
+from sirfarm.engine.pulse_echo.tiling import Tiling
+from sirfarm.engine.pulse_echo.time_axis import TimeAxis
 from sirfarm.engine.spline import TAPS
-from sirfarm.engine.tiling import Tiling
 from sirfarm.model.checks import Array
 
 GROUP_VALUES = 2**25  # in the arrays of a group's largest stage
-_MOST_SCATTERERS = 4096  # in one product, so that rounding does not grow with their number
+_MAX_SCATTERERS = 4096  # in one product, so that rounding does not grow with their number
 
 
 class Shape(NamedTuple):
@@ -46,28 +46,28 @@ class Group(NamedTuple):
     expand: Array  # (tile, element, slot)
 
 
-def sorted_tiles(job: Job, clock: Clock, tiling: Tiling, positions: Array) -> list[Tile]:
+def sorted_tiles(problem: Problem, time_axis: TimeAxis, tiling: Tiling, positions: Array) -> list[Tile]:
     """With like shapes side by side."""
-    skeletons, tiles = Skeletons(job.aperture, job.band), []
+    skeletons, tiles = Skeletons(problem.aperture, problem.band), []
     for box, members in tiling.tiles(positions):
         skeleton = skeletons.of(box)
-        window, rank = int(skeleton.window * clock.per_metre) + TAPS, len(skeleton.elements)
-        for piece in np.array_split(members, blocks(len(members), _MOST_SCATTERERS)):
+        window, rank = int(skeleton.window * time_axis.per_metre) + TAPS, len(skeleton.elements)
+        for piece in np.array_split(members, blocks(len(members), _MAX_SCATTERERS)):
             shape = Shape(8 * blocks(window, 8), 4 * blocks(rank, 4), blocks(len(piece), BUNDLE))
             tiles.append(Tile(shape, skeleton, piece))
     return sorted(tiles, key=lambda tile: tile.shape)
 
 
 def group_tables(
-    job: Job,
-    clock: Clock,
+    problem: Problem,
+    time_axis: TimeAxis,
     tiles: list[Tile],
     positions: Array,
     amplitudes: Array,
     expanded: Callable[[Shape], int],
 ) -> tuple[Geometry, Rows, list[Group]]:
     """`expanded` gives the values that expanding one tile takes."""
-    quadrature = quadrature_of(job.aperture, job.band)
+    quadrature = quadrature_of(problem.aperture, problem.band)
     groups, columns, rows, bundles = [], [], 0, 0
     for chosen, shape in _cut(tiles, expanded):
         padded = [_padded(quadrature, tile, shape, positions, amplitudes) for tile in tiles[chosen]]
@@ -81,10 +81,12 @@ def group_tables(
         )
         own = slice(rows, rows + len(owners))
         groups.append(
-            Group(chosen, shape, own, starts * clock.per_metre, strengths.astype(job.dtype), expand)
+            Group(chosen, shape, own, starts * time_axis.per_metre, strengths.astype(problem.dtype), expand)
         )
         rows, bundles = own.stop, bundles + len(points) * shape.bundles
-    return *sir_tables(quadrature, clock.per_metre, *map(np.concatenate, zip(*columns, strict=True))), groups
+    return *sir_tables(
+        quadrature, time_axis.per_metre, *map(np.concatenate, zip(*columns, strict=True))
+    ), groups
 
 
 def _cut(tiles: list[Tile], expanded: Callable[[Shape], int]) -> Iterator[tuple[slice, Shape]]:

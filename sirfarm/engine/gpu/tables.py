@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sirfarm.engine import spline
-from sirfarm.engine.beams import Beam
 from sirfarm.engine.cpu.firings import Firings
 from sirfarm.engine.cpu.sirs import Quadrature
 from sirfarm.engine.gpu.device import BUNDLE
+from sirfarm.engine.pulse_echo.beams import Beam
 from sirfarm.model.checks import Array
 
 

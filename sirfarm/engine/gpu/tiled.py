@@ -6,22 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sirfarm.engine.beams import Beam
-from sirfarm.engine.clock import Clock
 from sirfarm.engine.cpu.firings import Firings
-from sirfarm.engine.finish import Finisher
 from sirfarm.engine.gpu.device import ALIGNMENT, BUNDLE, SEGMENT, SOURCES, THREADS, Device, blocks
 from sirfarm.engine.gpu.groups import Group, Shape, group_tables, sorted_tiles
 from sirfarm.engine.gpu.tables import Geometry, Rows, firing_table
-from sirfarm.engine.job import Job
+from sirfarm.engine.pulse_echo.beams import Beam
+from sirfarm.engine.pulse_echo.postprocess import Postprocessor
+from sirfarm.engine.pulse_echo.problem import Problem
+from sirfarm.engine.pulse_echo.tiling import Tiling
+from sirfarm.engine.pulse_echo.time_axis import TimeAxis
+from sirfarm.engine.pulse_echo.transmit_synthesis import FullMatrix
 from sirfarm.engine.spline import EMPHASIS, TAPS
-from sirfarm.engine.synthesis import FullMatrix
-from sirfarm.engine.tiling import Tiling
 from sirfarm.model.checks import Array
 
 _SIRS, _TILES = SOURCES / "sirs.cu", SOURCES / "tiles.cu"
 _PACKERS = 8  # as in tiles.cu
-MOST_TRACES = 2**15  # in one sweep of beams
+MAX_TRACES = 2**15  # in one sweep of beams
 
 
 class _Sweep(NamedTuple):
@@ -52,18 +52,28 @@ class Tiled:
     """Plans on the host when it is made. With `pairs` it sums the full matrix, and otherwise the beams."""
 
     def __init__(
-        self, job: Job, clock: Clock, tiling: Tiling, positions: Array, amplitudes: Array, *, pairs: bool
+        self,
+        problem: Problem,
+        time_axis: TimeAxis,
+        tiling: Tiling,
+        positions: Array,
+        amplitudes: Array,
+        *,
+        pairs: bool,
     ) -> None:
-        self._job, self._clock = job, clock
-        senders = receivers = np.arange(len(job.probe))
+        self._problem, self._time_axis = problem, time_axis
+        senders = receivers = np.arange(len(problem.probe))
         self._sets: list[Sequence[Beam]] = []
         if not pairs:
-            senders, receivers = np.unique(np.concatenate([b.elements for b in job.beams])), job.receivers
-            step = max(1, MOST_TRACES // len(receivers))
-            self._sets = [job.beams[first : first + step] for first in range(0, len(job.beams), step)]
-        firings = [firing_table(beams, clock.rate, senders, job.dtype) for beams in self._sets]
-        tiles = sorted_tiles(job, clock, tiling, positions)
-        starts = np.array([tile.skeleton.starts for tile in tiles]) * clock.per_metre
+            senders, receivers = (
+                np.unique(np.concatenate([b.elements for b in problem.beams])),
+                problem.receivers,
+            )
+            step = max(1, MAX_TRACES // len(receivers))
+            self._sets = [problem.beams[first : first + step] for first in range(0, len(problem.beams), step)]
+        firings = [firing_table(beams, time_axis.rate, senders, problem.dtype) for beams in self._sets]
+        tiles = sorted_tiles(problem, time_axis, tiling, positions)
+        starts = np.array([tile.skeleton.starts for tile in tiles]) * time_axis.per_metre
         fired = starts[:, senders]
         timings = [_timing(table, fired) for table in firings] or [(fired, np.zeros(len(tiles), int))]
         beams, span = timings[0][0].shape[1], max(int(spans.max()) for _, spans in timings)
@@ -72,27 +82,27 @@ class Tiled:
             halves = 2 * shape.window * shape.rank * (2 * len(senders) + 4 * shape.rank)
             return halves + (len(receivers) + shape.rank) * beams * (2 * shape.window + span)
 
-        geometry, rows, groups = group_tables(job, clock, tiles, positions, amplitudes, expanded)
+        geometry, rows, groups = group_tables(problem, time_axis, tiles, positions, amplitudes, expanded)
         sweeps = [
-            _sweep(table, begins, spans, groups, len(receivers), clock)
+            _sweep(table, begins, spans, groups, len(receivers), time_axis)
             for table, (begins, spans) in zip_longest(firings, timings)
         ]
-        transforms = [_transforms(group.shape.window, job.dtype) for group in groups]
-        heard = starts[:, receivers] - clock.first
+        transforms = [_transforms(group.shape.window, problem.dtype) for group in groups]
+        heard = starts[:, receivers] - time_axis.first
         self._tables = _Tables(geometry, rows, groups, transforms, senders, receivers, fired, heard, sweeps)
 
     def write_rf(self, device: Device, room: int, out: list[Array]) -> None:
-        job, tables = self._job, device.upload(self._tables)
+        problem, tables = self._problem, device.upload(self._tables)
         if not self._sets:
-            i, j = np.indices((len(job.probe),) * 2)
+            i, j = np.indices((len(problem.probe),) * 2)
             index = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
-            finisher = Finisher(self._clock, self._clock.length, device.library)
-            matrix = FullMatrix(finisher, _traces(device, room, tables, tables.sweeps[0]), index)
-            matrix.write_rf(job.recordings, out)
+            postprocessor = Postprocessor(self._time_axis, self._time_axis.length, device.library)
+            matrix = FullMatrix(postprocessor, _traces(device, room, tables, tables.sweeps[0]), index)
+            matrix.write_rf(problem.recordings, out)
         for beams, sweep in zip(self._sets, tables.sweeps, strict=False):
             traces = _traces(device, room, tables, sweep).reshape(len(beams), -1, sweep.samples)
-            finisher = Finisher(self._clock, sweep.samples, device.library)
-            finisher.add_beams(beams, traces, job.receivers, job.recordings, out)
+            postprocessor = Postprocessor(self._time_axis, sweep.samples, device.library)
+            postprocessor.add_beams(beams, traces, problem.receivers, problem.recordings, out)
 
 
 def _timing(firings: Firings, fired: Array) -> tuple[Array, Array]:
@@ -106,7 +116,12 @@ def _timing(firings: Firings, fired: Array) -> tuple[Array, Array]:
 
 
 def _sweep(
-    firings: Firings | None, begins: Array, spans: Array, groups: list[Group], receivers: int, clock: Clock
+    firings: Firings | None,
+    begins: Array,
+    spans: Array,
+    groups: list[Group],
+    receivers: int,
+    time_axis: TimeAxis,
 ) -> _Sweep:
     (count, beams), extents, place = begins.shape, [], 0
     lengths, places = np.empty(count, np.int32), np.empty(count, np.int64)
@@ -117,7 +132,7 @@ def _sweep(
         extents.append((length, place, place + size * tiles))
         place += ALIGNMENT * blocks(size * tiles, ALIGNMENT)
     owners = np.argwhere(np.tri(beams) if firings is None else np.ones((beams, receivers)))
-    samples = clock.length + (0 if firings is None else int(firings.delays.max()))
+    samples = time_axis.length + (0 if firings is None else int(firings.delays.max()))
     return _Sweep(firings, begins, lengths, places, owners.astype(np.int32), samples, extents)
 
 

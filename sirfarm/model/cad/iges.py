@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sirfarm.errors import InputError
-from sirfarm.model.cad.sheet import HIDDEN, TRIMMED, Sheet, library
+from sirfarm.model.cad.common import HIDDEN, TRIMMED, Sheet, library
 
 _NURBS, _TRIMMED, _BOUNDED, _MATRIX, _GROUP = 128, 144, 143, 124, 402
 _POINTS_AND_CURVES = {0, 100, 102, 104, 106, 110, 112, 116, 123, 125, 126, 130, 141, 142}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sirfarm.errors import InputError
-from sirfarm.model.cad.sheet import Sheet
+from sirfarm.model.cad.common import Sheet
 from sirfarm.model.checks import Array, real_array
 
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "in": 0.0254}

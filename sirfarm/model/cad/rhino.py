@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sirfarm.errors import InputError
-from sirfarm.model.cad.sheet import HIDDEN, TRIMMED, Sheet, library
+from sirfarm.model.cad.common import HIDDEN, TRIMMED, Sheet, library
 from sirfarm.model.layouts import MAX_ELEMENTS
 
 _DEEPEST = 16  # blocks inside blocks

@@ -9,15 +9,15 @@ from typing import Annotated
 import numpy as np
 
 from sirfarm.model.pulse import Pulse
+from sirfarm.recipe.array_shapes import ArrayLayout, SequenceLayout
+from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, Table, key
-from sirfarm.recipe.layout import ArrayLayout, SequenceLayout
 from sirfarm.recipe.parts import Extent, Setting
-from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
-MOST_VALUES = 100_000_000  # in one label of one sample
+MAX_VALUES = 100_000_000  # in one label of one sample
 LONGEST_SIDE = 100_000  # pixels
 
 
@@ -72,10 +72,10 @@ class Gridded(LabelTable):
             raise Refusal("lies on the plane y = 0, outside the box. Let phantom.y_mm include 0.")
         axes = {name: self._axis(name, setting) for name in ("zx" if self.y_mm is None else "zxy")}
         shape = (setting.frames, *(count for _, _, count in axes.values()), *[3] * vectors)
-        if math.prod(shape) > MOST_VALUES:
+        if math.prod(shape) > MAX_VALUES:
             raise Refusal(
                 f"is {self.pixel_mm.given}, which gives {math.prod(shape):,} pixels over all frames, and "
-                f"the limit is {MOST_VALUES:,}. Use larger pixels.",
+                f"the limit is {MAX_VALUES:,}. Use larger pixels.",
                 "pixel_mm",
             )
         if (side := max(count for _, _, count in axes.values())) > LONGEST_SIDE:

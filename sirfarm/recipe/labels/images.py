@@ -7,13 +7,13 @@ from typing import Annotated, Literal
 import numpy as np
 
 from sirfarm.imaging.beamformer import beamform, decibels
+from sirfarm.imaging.das_plan import TransmitModel, make_plans
 from sirfarm.imaging.gain import Gain
-from sirfarm.imaging.plan import TransmitModel, make_plans
 from sirfarm.imaging.response import Speckle, unsupported
+from sirfarm.recipe.array_shapes import ArrayLayout
+from sirfarm.recipe.key_errors import Refusal, shown, suggestion
 from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, Window, key
 from sirfarm.recipe.labels.base import Gridded, Survey
-from sirfarm.recipe.layout import ArrayLayout
-from sirfarm.recipe.refusals import Refusal, shown, suggestion
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.values import Limits, Value
 

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from sirfarm.recipe.labels.base import MOST_VALUES, LabelTable, Survey
-from sirfarm.recipe.layout import ArrayLayout
-from sirfarm.recipe.refusals import Refusal
+from sirfarm.recipe.array_shapes import ArrayLayout
+from sirfarm.recipe.key_errors import Refusal
+from sirfarm.recipe.labels.base import MAX_VALUES, LabelTable, Survey
 from sirfarm.recipe.scene import Scene
 
 _SECONDS_PER_ROW = 2e-7
@@ -51,10 +51,10 @@ class Scatterers(LabelTable):
 
 def _list_layout(survey: Survey, most: int, dimensions: tuple[str, str], units: str | None) -> ArrayLayout:
     shape = (survey.setting.frames, max(most, 1), len(dimensions[1]))
-    if math.prod(shape) > MOST_VALUES:
+    if math.prod(shape) > MAX_VALUES:
         raise Refusal(
             f"can have {most:,} rows in each of {shape[0]:,} frames, and the limit is "
-            f"{MOST_VALUES // shape[2]:,} in all. Use fewer frames or {dimensions[0]}s, or remove the label."
+            f"{MAX_VALUES // shape[2]:,} in all. Use fewer frames or {dimensions[0]}s, or remove the label."
         )
     return ArrayLayout(("frame", *dimensions), shape, "float64", units, {}, np.nan)
 

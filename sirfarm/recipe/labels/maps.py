@@ -8,10 +8,10 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from sirfarm.phantom.phantom import Phantom
+from sirfarm.recipe.array_shapes import ArrayLayout
+from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import key
 from sirfarm.recipe.labels.base import Gridded, Survey, pixel_centers
-from sirfarm.recipe.layout import ArrayLayout
-from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.scene import Scene
 
 _SECONDS_PER_PIXEL = 1e-7

@@ -2,15 +2,15 @@
 
 from sirfarm.recipe.parts import (
     anatomy,
-    files,
+    compression,
+    flow,
+    layers_texture,
     motion,
-    motion_compression,
-    motion_flow,
     python,
+    scatterer_file,
     shapes,
     speckle,
     targets,
-    tissue,
 )
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
 
@@ -19,13 +19,13 @@ __all__ = [
     "PartTable",
     "Setting",
     "anatomy",
-    "files",
+    "compression",
+    "flow",
+    "layers_texture",
     "motion",
-    "motion_compression",
-    "motion_flow",
     "python",
+    "scatterer_file",
     "shapes",
     "speckle",
     "targets",
-    "tissue",
 ]

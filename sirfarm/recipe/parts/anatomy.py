@@ -9,17 +9,17 @@ from pydantic import model_validator
 
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box, Cover
-from sirfarm.phantom.solids import rotation
+from sirfarm.phantom.shapes import rotation
 from sirfarm.phantom.voxels import ENDLESS, VoxelRegion, Voxels
 from sirfarm.recipe.distributions import Integers
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.folders import Collection, Member
+from sirfarm.recipe.io.file_sets import Collection, Member
+from sirfarm.recipe.io.label_maps import LABEL_MAPS, MapSummary, read_labels
+from sirfarm.recipe.io.pictures import PICTURES, WHITE, read_picture
+from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, Fixed, Reader, key
-from sirfarm.recipe.label_maps import LABEL_MAPS, MapSummary, read_labels
 from sirfarm.recipe.parts.base import PartTable, Setting
-from sirfarm.recipe.parts.tissues import DefaultTissue, ReadTissues, Tissue, Tissues
-from sirfarm.recipe.pictures import PICTURES, WHITE, read_picture
-from sirfarm.recipe.refusals import Refusal, under
+from sirfarm.recipe.parts.tissue_table import DefaultTissue, ReadTissues, Tissue, Tissues
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 

@@ -12,9 +12,9 @@ from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box
 from sirfarm.recipe.distributions import Stack, Uniform
 from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import Drawn, Fixed, Table
-from sirfarm.recipe.parts.census import Census
-from sirfarm.recipe.refusals import Refusal
+from sirfarm.recipe.parts.total_limits import Census
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 

@@ -9,16 +9,16 @@ from sirfarm.phantom import motion
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box
 from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
-from sirfarm.recipe.refusals import Refusal
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
 SPEED = Limits(-20, 20)
 Center = Annotated[Value | None, Drawn(COORDINATE, ((3,),), "[x, y, z]")]
 
-_MOST_TRAVEL = 1.0  # metres
+_MAX_TRAVEL = 1.0  # metres
 
 
 def require_frame_rate(setting: Setting) -> None:
@@ -51,9 +51,9 @@ class Rigid(PartTable):
 
     def carry(self, earlier: Extent, setting: Setting) -> Extent:
         box, duration = earlier.bounds, setting.times[-1]
-        if (travel := greatest(self.velocity_m_s).max() * duration) > _MOST_TRAVEL:
+        if (travel := greatest(self.velocity_m_s).max() * duration) > _MAX_TRAVEL:
             raise Refusal(
-                f"can move the phantom by {travel / MM:,.0f} mm, and the limit is {_MOST_TRAVEL / MM:,.0f}. "
+                f"can move the phantom by {travel / MM:,.0f} mm, and the limit is {_MAX_TRAVEL / MM:,.0f}. "
                 "Check that it is in m/s, or raise acquisition.frame_rate_hz.",
                 "velocity_m_s",
             )

@@ -14,14 +14,14 @@ from pydantic import PrivateAttr, model_validator
 
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box
-from sirfarm.phantom.sources import Depths, Points
+from sirfarm.phantom.scatterers import Depths, Points
 from sirfarm.recipe.distributions import Constant, Integers
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.files import MOST_SCATTERERS
-from sirfarm.recipe.functions import FunctionError, UserFunction
+from sirfarm.recipe.io.array_files import MAX_SCATTERERS
+from sirfarm.recipe.io.user_function import FunctionError, UserFunction
+from sirfarm.recipe.key_errors import Refusal, shown, under
 from sirfarm.recipe.keys import Fixed, Reader, key
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
-from sirfarm.recipe.refusals import Refusal, shown, under
 from sirfarm.recipe.units import split_unit
 from sirfarm.recipe.values import Limits, Value, parse_value
 
@@ -127,7 +127,7 @@ class Python(PartTable):
     arguments: Annotated[dict[str, Argument], _ReadArguments()] = key(
         "keyword arguments: numbers, lists, distributions, text, true or false", {}
     )
-    most_scatterers: Annotated[int, Fixed(Limits(1, MOST_SCATTERERS, whole=True))] = key(
+    most_scatterers: Annotated[int, Fixed(Limits(1, MAX_SCATTERERS, whole=True))] = key(
         "the most that it may return for one sample", 1_000_000
     )
     _typical: int | None = PrivateAttr(None)

@@ -8,22 +8,23 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from sirfarm.phantom import packing, regions, solids
+from sirfarm.phantom import packing, regions
+from sirfarm.phantom import shapes as solids
+from sirfarm.phantom.layers_texture import Waves
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box, Solid, reach
-from sirfarm.phantom.waves import Waves
 from sirfarm.recipe.draws import Draws, Instances
+from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
-from sirfarm.recipe.parts import placing
+from sirfarm.recipe.parts import placement
 from sirfarm.recipe.parts.base import ClassId, Echogenicity, PartTable, Setting
-from sirfarm.recipe.parts.census import Census, Counted
-from sirfarm.recipe.parts.placing import Room, Rotation
-from sirfarm.recipe.refusals import Refusal
+from sirfarm.recipe.parts.placement import Room, Rotation
+from sirfarm.recipe.parts.total_limits import Census, Counted
 from sirfarm.recipe.values import Limits, Value
 
 _SIZE = Limits(0.01, 1000)
 _ORIGIN = np.zeros(3)
-_MOST_TRIALS = 16
+_MAX_TRIALS = 16
 _SHAPES_IN_ALL_TRIALS = 200
 _EARLIER_SHAPES_IN_ALL_TRIALS = 4000  # each trial draws them anew
 
@@ -48,7 +49,7 @@ class _Shape(PartTable):
 
     @model_validator(mode="after")
     def _check_choices(self) -> Self:
-        placing.check_turns(self.rotation_deg, self.any_orientation)
+        placement.check_turns(self.rotation_deg, self.any_orientation)
         if self.on_plane and self.center_mm is not None:
             raise Refusal("has both center_mm and on_plane. Remove on_plane, and give center_mm a y of 0.")
         return self
@@ -65,7 +66,7 @@ class _Shape(PartTable):
         return hull
 
     def _centers(self, setting: Setting) -> Value:
-        return self.center_mm or placing.anywhere(setting, "center_mm", on_plane=self.on_plane)
+        return self.center_mm or placement.anywhere(setting, "center_mm", on_plane=self.on_plane)
 
     def census(self, setting: Setting) -> Census:
         most = float(self.count.high)
@@ -86,7 +87,7 @@ class _Shape(PartTable):
         most = int(self.count.high)
         earlier = sum(int(p.census(setting).get(Counted.SHAPES, 0)) for p in Room.of(setting).surveyed)
         trials = min(_SHAPES_IN_ALL_TRIALS // max(most, 1), _EARLIER_SHAPES_IN_ALL_TRIALS // max(earlier, 1))
-        for trial in range(np.clip(trials, 1, _MOST_TRIALS)):
+        for trial in range(np.clip(trials, 1, _MAX_TRIALS)):
             draws, stage = Room.of(setting).rehearse(setting, trial)
             if (fitted := len(self._place(draws, Instances(most, most), stage))) < most:
                 raise self._no_room(fitted, most)
@@ -104,7 +105,7 @@ class _Shape(PartTable):
         if self.center_mm is None:
             return
         radii = self._most_radii()
-        if self.any_orientation or placing.is_turned(self.rotation_deg):
+        if self.any_orientation or placement.is_turned(self.rotation_deg):
             radii = np.full(3, np.linalg.norm(radii))
         if (self.center_mm.low - radii > earlier.high).any() or (
             self.center_mm.high + radii < earlier.low
@@ -120,7 +121,7 @@ class _Shape(PartTable):
         return list(shapes)
 
     def _place(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
-        turns = placing.draw_turns(draws, instances, self.rotation_deg, self.any_orientation)
+        turns = placement.draw_turns(draws, instances, self.rotation_deg, self.any_orientation)
         forms = [
             replace(f, turn=t) for f, t in zip(self._forms(draws, instances, setting), turns, strict=True)
         ]
@@ -128,9 +129,9 @@ class _Shape(PartTable):
         if self.inside or not self.overlap:
             hulls = np.reshape([form.hull for form in forms], (-1, 4, 3))
             propose, obstacles = partial(self._propose, setting), None if self.overlap else room.solids
-            law = placing.placed(law, lambda rng, _: packing.scatter(rng, hulls, propose, obstacles))
+            law = placement.placed(law, lambda rng, _: packing.scatter(rng, hulls, propose, obstacles))
         elif self.center_mm is None:
-            law = placing.within_speckle(law, room)
+            law = placement.within_speckle(law, room)
         centers = draws.each(law, instances, "xyz")
         gains = 10 ** (draws.each(self.echogenicity_db, instances) / 20)
         return [
@@ -145,7 +146,7 @@ class _Shape(PartTable):
         hull = self._enclosed(hull) * self.inside
         if self.center_mm is not None and not self.inside:
             return self.center_mm.draw(rng, count)
-        allowed = placing.centers_inside(setting.box, hull, on_plane=self.on_plane)
+        allowed = placement.centers_inside(setting.box, hull, on_plane=self.on_plane)
         if self.center_mm is not None:
             centers = self.center_mm.draw(rng, count)
             return np.asarray(centers[allowed.contains(centers)])

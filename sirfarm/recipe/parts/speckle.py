@@ -7,15 +7,15 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from sirfarm.phantom import sources
+from sirfarm.phantom import scatterers as sources
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box
 from sirfarm.phantom.sector import Sector, natural_fan
 from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, Fixed, key
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
-from sirfarm.recipe.parts.placing import Room
-from sirfarm.recipe.refusals import Refusal
+from sirfarm.recipe.parts.placement import Room
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 

@@ -6,19 +6,19 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from sirfarm.phantom import sources
+from sirfarm.phantom import scatterers as sources
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box
 from sirfarm.recipe.draws import Draws, Instances
+from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
-from sirfarm.recipe.parts import placing
+from sirfarm.recipe.parts import placement
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
-from sirfarm.recipe.parts.census import Census, Counted
-from sirfarm.recipe.parts.placing import Room, Rotation
-from sirfarm.recipe.refusals import Refusal, under
+from sirfarm.recipe.parts.placement import Room, Rotation
+from sirfarm.recipe.parts.total_limits import Census, Counted
 from sirfarm.recipe.values import Limits, Value
 
-_MOST_TARGETS = 100_000
+_MAX_TARGETS = 100_000
 _ONE_OR_EACH = ((), (None,)), "one number, or a list of them"
 _Lines = Annotated[Value | None, Drawn(COORDINATE, ((), (None,)), "one number, a list or a span")]
 _WIRE_STEP = 0.25  # wavelengths: a row has no grating lobe below twice the centre frequency
@@ -30,7 +30,7 @@ class _Targets(PartTable):
     positions_mm: Annotated[
         Value | None, Drawn(COORDINATE, ((None, 3),), "a list of points, such as [[0, 0, 20], [5, 0, 30]]")
     ] = key("the position [x, y, z] of each", None)
-    count: Annotated[Value | None, Drawn(Limits(0, _MOST_TARGETS, whole=True))] = key(
+    count: Annotated[Value | None, Drawn(Limits(0, _MAX_TARGETS, whole=True))] = key(
         "a number of them, anywhere in the box", None
     )
     on_plane: bool = key("put random ones on the plane y = 0", False)
@@ -56,8 +56,8 @@ class _Targets(PartTable):
             raise Refusal("is for random places. Remove it, or give count.", "on_plane")
         if self.echogenicity_db is not None and "amplitude" in self.model_fields_set:
             raise Refusal("has both amplitude and echogenicity_db. Keep one of them.")
-        if self.grid_z_mm is not None and self._most() > _MOST_TARGETS:
-            raise Refusal(f"is a grid of {self._most():,}; the limit is {_MOST_TARGETS:,}. Use fewer lines.")
+        if self.grid_z_mm is not None and self._most() > _MAX_TARGETS:
+            raise Refusal(f"is a grid of {self._most():,}; the limit is {_MAX_TARGETS:,}. Use fewer lines.")
         strength = self.echogenicity_db or self.amplitude
         if strength.shape not in ((), self.count is None and (self._most(),)):
             places = "positions_mm" if self.grid_z_mm is None else f"the grid's {self._most()} places"
@@ -86,7 +86,7 @@ class _Targets(PartTable):
     def survey(self, setting: Setting) -> Extent:
         most = self._most()
         if self.count is not None:
-            placing.anywhere(setting, "positions_mm", on_plane=self.on_plane)
+            placement.anywhere(setting, "positions_mm", on_plane=self.on_plane)
             return Extent(setting.box, float(self.count.typical), most, most)
         low, high = self._given("low"), self._given("high")
         deepest = np.column_stack([self._given("typical")[:, :2], high[:, 2]])
@@ -97,8 +97,8 @@ class _Targets(PartTable):
     def _positions(self, draws: Draws, setting: Setting) -> tuple[np.ndarray, Instances]:
         if self.count is not None:
             instances = draws.instances(self.count)
-            law = placing.anywhere(setting, "positions_mm", on_plane=self.on_plane)
-            return draws.each(placing.within_speckle(law, Room.of(setting)), instances, "xyz"), instances
+            law = placement.anywhere(setting, "positions_mm", on_plane=self.on_plane)
+            return draws.each(placement.within_speckle(law, Room.of(setting)), instances, "xyz"), instances
         if self.positions_mm is not None:
             positions = draws.array(self.positions_mm, "instance", "xyz")
         else:
@@ -154,8 +154,8 @@ class Wires(_Targets):
 
     @model_validator(mode="after")
     def _check_turns(self) -> Self:
-        placing.check_turns(self.rotation_deg, self.any_orientation)
-        if not self.rotation_deg.shape and placing.is_turned(self.rotation_deg):
+        placement.check_turns(self.rotation_deg, self.any_orientation)
+        if not self.rotation_deg.shape and placement.is_turned(self.rotation_deg):
             raise Refusal("turns a wire about its own axis. Give three angles, as [x, y, z].", "rotation_deg")
         return self
 
@@ -164,7 +164,7 @@ class Wires(_Targets):
 
     def survey(self, setting: Setting) -> Extent:
         centers = super().survey(setting)
-        turned = self.any_orientation or placing.is_turned(self.rotation_deg)
+        turned = self.any_orientation or placement.is_turned(self.rotation_deg)
         if self.length_mm is not None:
             longest, typical = float(self.length_mm.high), float(self.length_mm.typical)
             half = longest / 2 * np.array([turned, 1, turned])
@@ -180,7 +180,7 @@ class Wires(_Targets):
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         centers, instances = self._positions(draws, setting)
-        turns = placing.draw_turns(draws, instances, self.rotation_deg, self.any_orientation)
+        turns = placement.draw_turns(draws, instances, self.rotation_deg, self.any_orientation)
         axes = np.reshape([(0, 1, 0) if turn is None else turn[:, 1] for turn in turns], (-1, 3))
         if self.length_mm is None:
             starts, lengths = _chords(setting.box, centers, axes)

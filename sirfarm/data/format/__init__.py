@@ -1,0 +1,1 @@
+"""The layout of a store: arrays, chunks, shards and checksums."""

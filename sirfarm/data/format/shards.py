@@ -1,0 +1,157 @@
+"""Zarr's `sharding_indexed` files, written and read a chunk at a time.
+
+The zarr library builds a shard in memory, through several copies, and does not sync it to disk.
+These classes stream the same format straight from the caller's arrays: the chunks, each followed by
+its CRC-32C, and then a checksummed table of their offsets and lengths.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
+
+import google_crc32c
+import numpy as np
+
+from sirfarm.data.format.array_metadata import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, Json, SampleArray, chunk_key
+from sirfarm.data.storage.interface import Blob, Folder, Storage
+
+_ABSENT = 2**64 - 1
+_WHOLE_BYTES = 2**21  # a smaller shard costs less to fetch at once than a chunk at a time
+_RUN_CHUNKS = 500  # each takes two of the 1,024 buffers that one system call fills
+
+
+class ShardRewrite(ExitStack):
+    """The next version of a shard. `old` is the one on disk, which stays whole until `commit`."""
+
+    def __init__(self, folder: Folder, array: SampleArray, number: int) -> None:
+        super().__init__()
+        self.array = array
+        self._index = np.full((array.chunks_per_shard, 2), _ABSENT, "<u8")
+        with ExitStack() as opening:
+            self._staged = opening.enter_context(closing(folder.stage(array.shard_key(number))))
+            self.old = opening.enter_context(ShardReader(folder.root, array, number))
+            self.push(opening.pop_all())
+
+    def write(self, position: int, chunk: np.ndarray) -> None:
+        """Append the chunk that has this place, in C order, among the shard's chunks."""
+        content = _as_bytes(chunk, self.array.dtype)
+        self._index[position] = self._staged.file.tell(), content.size + CHECKSUM_BYTES
+        self._append(content)
+
+    def commit(self) -> None:
+        self._append(_as_bytes(self._index, self._index.dtype))
+        self._staged.commit()
+
+    def _append(self, content: np.ndarray) -> None:
+        self._staged.file.write(content.data)
+        self._staged.file.write(_checksum(content))
+
+
+class ShardReader(ExitStack):
+    """The intact chunks of a shard, which may itself be missing or damaged."""
+
+    def __init__(
+        self, storage: Storage, array: SampleArray, number: int, whole_bytes: int = _WHOLE_BYTES
+    ) -> None:
+        super().__init__()
+        self._array = array
+        self._index: np.ndarray | None = None
+        size, whole = (
+            array.chunks_per_shard * INDEX_ENTRY_BYTES,
+            array.stored_bytes(array.span) <= whole_bytes,
+        )
+        found = storage.open_end(array.shard_key(number), size + CHECKSUM_BYTES, whole=whole)
+        self.exists = found is not None
+        if found is not None:
+            self._blob = self.enter_context(closing(found[0]))
+            if (index := _checked(found[1], size)) is not None:
+                entries = index.view("<u8").reshape(-1, 2)
+                # A file cut at the end of a chunk ends in a good checksum too, but not in these lengths.
+                if np.isin(
+                    entries[:, 1], np.array([array.chunk_bytes + CHECKSUM_BYTES, _ABSENT], "<u8")
+                ).all():
+                    self._index = entries
+
+    def omits(self, position: int) -> bool:
+        """Whether the chunk was never written, as far as the file tells: it is absent, not damaged."""
+        return not self.exists or (self._index is not None and self._index[position, 0] == _ABSENT)
+
+    def read(self, position: int) -> np.ndarray | None:
+        """The chunk, or None if it is absent or fails its checksum."""
+        if self._index is None or self.omits(position):
+            return None
+        content = _read_checked(self._blob, int(self._index[position, 0]), self._array.chunk_bytes)
+        if content is None:
+            return None
+        return content.view(self._array.dtype.newbyteorder("<")).reshape(self._array.chunk)
+
+    def read_into(self, positions: np.ndarray, chunks: Sequence[np.ndarray]) -> bool:
+        """Fill contiguous arrays, with one read for neighbours. False if a chunk is absent or damaged."""
+        if self._index is None or (starts := self._index[positions, 0]).max() >= self._blob.size:
+            return False
+        return all(
+            _fill_checked(partial(self._blob.read_into, int(starts[run.start])), chunks[run])
+            for run in _runs(starts.tolist(), self._array.chunk_bytes + CHECKSUM_BYTES)
+        )
+
+
+def read_whole_shard(storage: Storage, array: SampleArray, number: int, chunks: Sequence[np.ndarray]) -> bool:
+    """Fill an array for every chunk in one request. False unless all are there, intact and in order."""
+    if len(chunks) > _RUN_CHUNKS:
+        return False
+    index = np.empty((len(chunks), 2), "<u8")
+    starts = np.arange(len(chunks)) * (array.chunk_bytes + CHECKSUM_BYTES)
+    intact = _fill_checked(partial(storage.get_into, array.shard_key(number)), [*chunks, index])
+    return intact and np.array_equal(index[:, 0], starts)
+
+
+def read_fixed(storage: Storage, path: str, node: Json) -> np.ndarray | None:
+    """An array that is one unsharded chunk, or None if it is missing or damaged."""
+    shape, dtype = node["shape"], np.dtype(node["data_type"]).newbyteorder("<")
+    if not (size := math.prod(shape) * dtype.itemsize):
+        return np.empty(shape, dtype)
+    content = _checked(storage.get(chunk_key(path, (0,) * len(shape))) or b"", size)
+    return None if content is None else content.view(dtype).reshape(shape).copy()
+
+
+def encode_chunk(values: np.ndarray) -> bytes:
+    """The file of an array that is one unsharded chunk."""
+    content = _as_bytes(values, values.dtype)
+    return content.tobytes() + _checksum(content)
+
+
+def _as_bytes(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return np.ascontiguousarray(values, dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
+
+
+def _checksum(content: np.ndarray) -> bytes:
+    return google_crc32c.value(content).to_bytes(CHECKSUM_BYTES, "little")
+
+
+def _runs(starts: list[int], stride: int) -> Iterator[slice]:
+    """The stretches of chunks that follow one another in the file."""
+    first = 0
+    for end in range(1, len(starts) + 1):
+        if end == len(starts) or starts[end] - starts[end - 1] != stride or end - first == _RUN_CHUNKS:
+            yield slice(first, end)
+            first = end
+
+
+def _fill_checked(read_into: Callable[[list[memoryview]], int], targets: Sequence[np.ndarray]) -> bool:
+    """Fill arrays from bytes in which each is followed by its checksum."""
+    pairs = [(target.reshape(-1).view(np.uint8), bytearray(CHECKSUM_BYTES)) for target in targets]
+    buffers = [buffer for content, stored in pairs for buffer in (content.data, memoryview(stored))]
+    whole = read_into(buffers) == sum(map(len, buffers))
+    return whole and all(_checksum(content) == stored for content, stored in pairs)
+
+
+def _read_checked(blob: Blob, start: int, size: int) -> np.ndarray | None:
+    return _checked(blob.read(start, size + CHECKSUM_BYTES), size)
+
+
+def _checked(stored: bytes, size: int) -> np.ndarray | None:
+    if len(stored) != size + CHECKSUM_BYTES:
+        return None
+    content = np.frombuffer(stored, np.uint8, size)
+    return content if stored[size:] == _checksum(content) else None

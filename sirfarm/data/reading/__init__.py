@@ -1,0 +1,1 @@
+"""Reading a store: datasets, samples and their order."""

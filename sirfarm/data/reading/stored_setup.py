@@ -1,0 +1,75 @@
+"""The probe, pulse and transmits behind a stored sample, rebuilt from the store alone."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sirfarm.data.reading.sample_reader import Sample
+from sirfarm.errors import InputError
+from sirfarm.imaging.travel_paths import frames
+from sirfarm.model.probe import Probe
+from sirfarm.model.pulse import Pulse
+from sirfarm.model.surface import Surface
+from sirfarm.model.transmits import Transmits
+from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.keys import OneOf, Table
+from sirfarm.recipe.probes import ProbeTable
+from sirfarm.recipe.scanner.pulses import PulseTable
+
+_WORDS = ("kind", "preset", "baffle", "window")  # how the keys end whose text is no file's name
+_GEOMETRY = ("angles", "elevation_angles", "foci", "origins")
+
+
+def stored_probe(sample: Sample) -> Probe:
+    """The recipe's probe. If that came from files, flat rectangles in the places of its elements."""
+    if (table := _table(ProbeTable, sample.recipe["probe"])) is not None:
+        with suppress(InputError):  # an earlier release may have stored a probe that is now refused
+            return table.build()
+    centers, normals, widths, heights = (
+        sample.arrays[f"probe/{leaf}"] for leaf in ("centers", "normals", "widths", "heights")
+    )
+    sizes = list(zip(widths.tolist(), heights.tolist(), strict=True))
+    surfaces = {size: Surface.rectangle(*size) for size in set(sizes)}
+    return Probe._allowing_overlap(
+        [surfaces[size] for size in sizes], centers, frames(normals).swapaxes(1, 2)
+    )
+
+
+def stored_pulse(sample: Sample, name: str) -> Pulse:
+    """A sequence's pulse. If that came from files, a Gaussian in its band."""
+    draws = Draws(sample.recipe["dataset"]["seed"], sample.index)
+    own = sample.recipe["sequences"][name].get("excitation")
+    if (table := _table(PulseTable, sample.recipe["pulse"])) is not None:
+        if own is None:
+            return table.draw(draws.within("pulse"))
+        if (excitation := _table(PulseTable, own)) is not None:
+            responses = table.transducer(draws.within("pulse"))
+            return excitation.excite(draws.within(f"sequences.{name}.excitation"), responses)
+    facts = sample.attributes(f"sequences/{name}")
+    return Pulse.gaussian(facts["center_frequency"], float(np.clip(facts["bandwidth"], 0.005, 2)))
+
+
+def stored_transmits(sample: Sample, name: str) -> Transmits:
+    arrays = sample.group(f"sequences/{name}")
+    transmits = Transmits(arrays["delays"], arrays["apodization"], receivers=arrays["receivers"])
+    transmits._geometry = {leaf: arrays[leaf] for leaf in _GEOMETRY if leaf in arrays}
+    return transmits
+
+
+def _table(family: type[Table], resolved: dict[str, Any]) -> Any:
+    """None if reading the table could open a file."""
+    if _names_a_file(resolved):
+        return None
+    return OneOf(family).read(
+        {word: value for word, value in resolved.items() if word != "preset"}, "", Path()
+    )
+
+
+def _names_a_file(value: Any, word: str = "") -> bool:
+    if isinstance(value, dict):
+        return any(_names_a_file(entry, inner) for inner, entry in value.items())
+    if isinstance(value, list):
+        return any(_names_a_file(entry, word) for entry in value)
+    return isinstance(value, str) and not word.endswith(_WORDS)

@@ -1,0 +1,1 @@
+"""Where stores live: local disks and object stores."""

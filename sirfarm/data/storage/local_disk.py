@@ -1,0 +1,266 @@
+"""A store in a folder: durable, atomic writes, and the claim that keeps other runs out."""
+
+import errno
+import fcntl
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from sirfarm.data.storage import leases
+from sirfarm.data.storage.interface import (
+    HOME,
+    LOCK,
+    STAGING,
+    Blob,
+    Folder,
+    Staged,
+    Storage,
+    discard,
+    is_claim,
+)
+
+_LEASE = "lease"
+_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+
+
+@dataclass(frozen=True)
+class Disk(Storage):
+    path: Path
+
+    @property
+    def location(self) -> Path:
+        return self.path
+
+    def get(self, key: str) -> bytes | None:
+        with suppress(*_ABSENT):
+            return (self.path / key).read_bytes()
+        return None
+
+    def open(self, key: str, *, whole: bool = False) -> Blob | None:
+        with suppress(*_ABSENT):
+            return _OpenFile(self.path / key)
+        return None
+
+    def exists(self, key: str = "") -> bool:
+        return (self.path / key).exists()
+
+    def files(self, folder: str = "") -> Iterator[tuple[str, int]]:
+        with suppress(*_ABSENT), os.scandir(self.path / folder) as entries:
+            for entry in entries:
+                key = f"{folder}/{entry.name}" if folder else entry.name
+                if entry.is_dir(follow_symlinks=False):
+                    yield from self.files(key)
+                else:
+                    with suppress(FileNotFoundError):
+                        yield key, entry.stat(follow_symlinks=False).st_size
+
+    def is_vacant(self) -> bool:
+        if not self.path.exists():
+            return True
+        return self.path.is_dir() and all(
+            entry.name == HOME and entry.is_dir() and not _flags(self.path) for entry in self.path.iterdir()
+        )
+
+    def free_bytes(self) -> float:
+        return shutil.disk_usage(next(up for up in (self.path, *self.path.parents) if up.exists())).free
+
+    @contextmanager
+    def claim(self) -> Iterator["DiskFolder"]:
+        """A kernel lock, which ends with the process, and a lease for the nodes that it may not reach."""
+        _make_folder(self.path / HOME)
+        with (self.path / LOCK).open("ab") as lock:
+            self._lock(lock)
+            dead = list(self.path.glob(f"{STAGING}*"))
+            leases.outwait(self, self._leases)
+            for staging in dead:  # first, since their files may be what fills the disk
+                _revoke(staging)
+            folder = DiskFolder(self, uuid.uuid4().hex)
+            folder.staging.mkdir()
+            try:
+                folder.renew(leases.lease(folder.run))
+                # Again, so that of two runs that begin together at least one sees the other.
+                for other in set(self.path.glob(f"{STAGING}*")) - {folder.staging}:
+                    _revoke(other)
+                with leases.heartbeat(folder.run, folder.renew):
+                    yield folder
+            finally:
+                _revoke(folder.staging)
+
+    def _lock(self, lock: BinaryIO) -> None:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise leases.in_use(self) from None
+        except OSError as error:
+            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+                raise
+
+    def _leases(self) -> dict[str, bytes]:
+        keys = (f"{HOME}/{staging.name}/{_LEASE}" for staging in self.path.glob(f"{STAGING}*"))
+        return {key: content for key in keys if (content := self.get(key))}
+
+
+@dataclass(frozen=True)
+class DiskFolder(Folder):
+    root: Disk
+
+    @property
+    def staging(self) -> Path:
+        return self.root.path / f"{STAGING}{self.run}"
+
+    def is_held(self) -> bool:
+        return self.staging.is_dir()
+
+    def stage(self, key: str) -> Staged:
+        return _StagedFile(self, key)
+
+    def delete(self, key: str) -> None:
+        self.require_held()
+        with suppress(FileNotFoundError):
+            (self.root.path / key).unlink()
+            sync_folder((self.root.path / key).parent)
+
+    def clear(self, groups: tuple[str, ...]) -> None:
+        """Links are removed, never followed."""
+        root = self.root.path
+        for entry in (*_flags(root), *(root / group for group in groups)):
+            self.require_held()
+            if entry.is_dir() and not entry.is_symlink():
+                shutil.rmtree(entry)
+            else:
+                entry.unlink(missing_ok=True)
+        sync_folder(root / HOME)
+        sync_folder(root)
+
+    def renew(self, lease: bytes) -> None:
+        # In place, since a lease only grows, and a full disk then still has room for it.
+        with os.fdopen(os.open(self.staging / _LEASE, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+            file.write(lease)
+
+
+class _OpenFile:
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("rb", buffering=0)
+        self.size = os.fstat(self._file.fileno()).st_size
+
+    def read(self, start: int, size: int) -> bytes:
+        content = b""
+        while len(content) < size and start + len(content) < self.size:  # one read gives under 2 GiB
+            if not (part := os.pread(self._file.fileno(), size - len(content), start + len(content))):
+                break
+            content += part
+        return content
+
+    def read_into(self, start: int, buffers: Sequence[memoryview]) -> int:
+        total, left = 0, list(buffers)
+        while left and (count := os.preadv(self._file.fileno(), left, start + total)):
+            total += count
+            while left and count >= len(left[0]):
+                count -= len(left.pop(0))
+            if count:
+                left[0] = left[0][count:]
+        return total
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class _StagedFile:
+    def __init__(self, folder: DiskFolder, key: str) -> None:
+        self._folder, self._target = folder, folder.root.path / key
+        self._path = folder.staging / uuid.uuid4().hex
+        with self._while_held():
+            self.file: BinaryIO = self._path.open("xb")
+
+    def commit(self) -> None:
+        with self._while_held():
+            self.file.flush()
+            os.fsync(self.file.fileno())
+            self.file.close()
+            self._folder.require_held()  # or a run that is over would still make folders
+            _make_folder(self._target.parent)
+            self._path.replace(self._target)
+        sync_folder(self._target.parent)
+
+    def close(self) -> None:
+        discard(self.file)
+        self._path.unlink(missing_ok=True)
+
+    @contextmanager
+    def _while_held(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError:
+            self._folder.require_held()
+            raise
+
+
+def write_whole(path: Path, content: bytes, *, replace: bool) -> None:
+    """Write a user's file. A failed write leaves no partial file, and keeps the file that was there.
+
+    Raises:
+        FileExistsError: If the file exists and `replace` is false.
+    """
+    target = Path(os.path.realpath(path)) if replace else path  # a link keeps pointing to the file
+    if replace and target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
+        target.write_bytes(content)
+        return
+    written = target.with_name(f".{uuid.uuid4().hex}.part") if replace else target
+    file = written.open("xb")
+    try:
+        with file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if replace:
+            with suppress(OSError):
+                shutil.copymode(target, written)
+            written.replace(target)
+    except BaseException:
+        written.unlink(missing_ok=True)
+        raise
+
+
+def write_failure(path: object, error: Exception, otherwise: str) -> str:
+    """The message for a failed write. `otherwise` is the cure, unless the cause is a lack of space."""
+    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    cure = "Free some space, or raise the quota." if full else otherwise
+    cause = getattr(error, "strerror", None) or str(error).rstrip(".")
+    return f"{path} cannot be written: {cause}. {cure}"
+
+
+def sync_folder(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # some network file systems cannot
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _make_folder(path: Path) -> None:
+    if not path.is_dir():
+        _make_folder(path.parent)
+        path.mkdir(exist_ok=True)
+        sync_folder(path.parent)
+
+
+def _flags(root: Path) -> list[Path]:
+    """All in `done` but the claim."""
+    return [entry for entry in (root / HOME).iterdir() if not is_claim(f"{HOME}/{entry.name}")]
+
+
+def _revoke(staging: Path) -> None:
+    # The rename cuts off every writer at once; removal alone would race with them.
+    with suppress(FileNotFoundError):
+        (staging / _LEASE).unlink()
+    with suppress(FileNotFoundError):
+        revoked = staging.rename(staging.parents[1] / f"{STAGING}{uuid.uuid4().hex}")
+        shutil.rmtree(revoked, ignore_errors=True)

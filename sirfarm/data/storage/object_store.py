@@ -1,0 +1,318 @@
+"""A store in a bucket: atomic writes that a later run can cut off, and a claim by lease."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from io import BytesIO
+from itertools import islice
+from math import inf
+from typing import BinaryIO, ClassVar, cast
+
+from sirfarm.data.storage import leases
+from sirfarm.data.storage.interface import (
+    HOME,
+    LOCK,
+    STAGING,
+    Blob,
+    Folder,
+    Item,
+    Replaced,
+    Result,
+    Staged,
+    Storage,
+    StorageError,
+    discard,
+    is_claim,
+    scatter,
+)
+from sirfarm.data.storage.object_client import (
+    PART_BYTES,
+    Changed,
+    Failure,
+    Refusal,
+    Service,
+    attempt,
+    connect,
+)
+from sirfarm.errors import InputError, RunError
+
+# How long a request may go on failing. Outside a run, someone is waiting to hear of a wrong endpoint.
+PATIENCE_SECONDS = 10.0
+RUN_PATIENCE_SECONDS = 180.0
+
+_LEASES = f"{LOCK}s"
+_REQUESTS_AT_ONCE = 16
+_DELETES_AT_ONCE = 1000
+
+
+@dataclass(frozen=True)
+class Bucket(Storage):
+    scheme: str
+    bucket: str
+    prefix: str  # empty, or ending in a slash
+    in_run: bool = field(default=False, compare=False)
+
+    remote: ClassVar[bool] = True
+
+    @property
+    def location(self) -> str:
+        return f"{self.scheme}://{self.bucket}/{self.prefix}".removesuffix("/")
+
+    def get(self, key: str) -> bytes | None:
+        with suppress(FileNotFoundError):
+            return self.ask(lambda service: service.get(self.prefix + key))
+        return None
+
+    def open(self, key: str, *, whole: bool = False) -> Blob | None:
+        if whole:
+            return None if (content := self.get(key)) is None else _Fetched(content)
+        with suppress(FileNotFoundError):
+            return _Remote(self, key, *self.ask(lambda service: service.head(self.prefix + key)))
+        return None
+
+    def open_end(self, key: str, size: int, *, whole: bool = False) -> tuple[Blob, bytes] | None:
+        if whole:
+            return super().open_end(key, size, whole=True)
+        try:
+            content, total, version = self.ask(lambda service: service.end(self.prefix + key, size))
+        except FileNotFoundError:
+            return None
+        except Changed:
+            raise _replaced(self, key) from None
+        return _Remote(self, key, total, version), content
+
+    def get_into(self, key: str, buffers: Sequence[memoryview]) -> int:
+        with suppress(FileNotFoundError):
+            return self.ask(lambda service: service.get_into(self.prefix + key, 0, buffers, None))
+        return 0
+
+    def exists(self, key: str = "") -> bool:
+        return self.open(key) is not None if key else any(self.files())
+
+    def files(self, folder: str = "") -> Iterator[tuple[str, int]]:
+        prefix, after = self.prefix + (folder and f"{folder}/"), None
+        while True:
+            try:
+                page = self.ask(partial(lambda after, service: service.page(prefix, after), after))
+            except FileNotFoundError:
+                return
+            # A console makes a folder as an empty object whose name ends in a slash.
+            yield from ((key[len(self.prefix) :], size) for key, size in page.files if not key.endswith("/"))
+            if (after := page.after) is None:
+                return
+
+    def is_vacant(self) -> bool:
+        return all(is_claim(key) for key, _ in self.files())
+
+    def free_bytes(self) -> float:
+        return inf
+
+    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            return list(pool.map(work, items))
+
+    @contextmanager
+    def claim(self) -> Iterator["BucketFolder"]:
+        """Outwait dead runs' leases, and create the next in number, as only one contender can."""
+        dead = leases.outwait(self, self._leases)
+        number = 1 + max((int(n) for key in dead if (n := key.rpartition("/")[2]).isdecimal()), default=0)
+        folder = BucketFolder(replace(self, in_run=True), uuid.uuid4().hex, f"{_LEASES}/{number}")
+        self._create_lease(folder)
+        try:
+            self.write(folder.marker, b"")
+            with leases.heartbeat(folder.run, folder.renew):
+                folder.revoke_others()
+                yield folder
+        finally:
+            with suppress(RunError, InputError):  # what is left, the next run removes
+                replace(folder, root=self).release()
+
+    def ask(self, request: Callable[[Service], Result]) -> Result:
+        """Make a request, again and again if need be. FileNotFoundError and Changed are answers."""
+        seconds = RUN_PATIENCE_SECONDS if self.in_run else PATIENCE_SECONDS
+        kept = " What is done is kept, and the same command resumes." if self.in_run else ""
+        try:
+            return attempt(connect(self.scheme, self.bucket), request, seconds)
+        except Changed:
+            raise
+        except Refusal as refusal:
+            raise (StorageError if self.in_run else InputError)(
+                f"{self} cannot be used: {refusal}. Check that the bucket exists, and that each process "
+                f"finds its endpoint, and credentials for it, in the environment or a profile.{kept}"
+            ) from None
+        except Failure as failure:
+            raise StorageError(
+                f"{self} kept failing for {seconds:g} s: {failure}. Check the endpoint and the network.{kept}"
+            ) from None
+
+    def write(self, key: str, content: bytes) -> None:
+        self.ask(lambda service: service.put(self.prefix + key, content))
+
+    def remove(self, keys: Iterable[str]) -> None:
+        if doomed := [self.prefix + key for key in keys]:
+            self.ask(lambda service: service.delete(doomed))
+
+    def _leases(self) -> dict[str, bytes]:
+        return {key: content for key, _ in self.files(_LEASES) if (content := self.get(key)) is not None}
+
+    def _create_lease(self, folder: "BucketFolder") -> None:
+        try:
+            self.ask(
+                lambda service: service.put(self.prefix + folder.lease, leases.lease(folder.run), new=True)
+            )
+        except FileNotFoundError:
+            raise InputError(f"{self} cannot be written: there is no such bucket. Create it first.") from None
+        except Changed:
+            content = self.get(folder.lease)
+            if leases.holder(content).get("run") != folder.run:  # else only the first answer was lost
+                raise leases.in_use(self, content) from None
+
+
+@dataclass(frozen=True)
+class BucketFolder(Folder):
+    """A bucket has no folders, so an object that is written only once stands for the staging folder.
+
+    A writer uploads to the staging folder, looks for that marker, and has the service copy the upload into
+    place. The next run removes the marker and then the uploads: a late writer finds one of them gone.
+    """
+
+    root: Bucket
+    lease: str
+
+    @property
+    def staging(self) -> str:
+        return f"{STAGING}{self.run}"
+
+    @property
+    def marker(self) -> str:
+        return f"{self.staging}/held"
+
+    def is_held(self) -> bool:
+        return self.root.exists(self.marker)
+
+    def stage(self, key: str) -> Staged:
+        return _StagedObject(self, key)
+
+    def delete(self, key: str) -> None:
+        self._remove([key])
+
+    def clear(self, groups: tuple[str, ...]) -> None:
+        for group in (HOME, *groups):
+            self._remove(key for key, _ in self.root.files(group) if not is_claim(key))
+
+    def renew(self, lease: bytes) -> None:
+        root = replace(self.root, in_run=False)
+        if root.exists(self.marker):
+            root.write(self.lease, lease)
+
+    def revoke_others(self) -> None:
+        """Our own marker is there already, so of two runs that begin together at least one sees the other."""
+        self._remove(key for key in self._others() if key.endswith("/held"))
+        self._remove(self._others())
+        self._abort_uploads()
+
+    def release(self) -> None:
+        if self.is_held():
+            self._abort_uploads()
+            self.root.remove([self.marker])
+        for key, _ in self.root.files(self.staging):
+            self.root.remove([key])
+        if leases.holder(self.root.get(self.lease)).get("run") == self.run:
+            self.root.remove([self.lease])
+
+    def _others(self) -> list[str]:
+        keys = (key for key, _ in self.root.files(HOME) if is_claim(key))
+        return [key for key in keys if key not in (self.marker, self.lease, LOCK)]
+
+    def _remove(self, keys: Iterable[str]) -> None:
+        keys = iter(keys)
+        while batch := list(islice(keys, _DELETES_AT_ONCE)):
+            self.require_held()
+            self.root.remove(batch)
+
+    def _abort_uploads(self) -> None:
+        prefix = self.root.prefix
+
+        def ours(key: str) -> bool:
+            key = key.removeprefix(prefix)
+            return is_claim(key) or (key.startswith(("sequences/", "labels/")) and "/c." in key)
+
+        with suppress(InputError):  # the right to list uploads is often withheld, and no data depends on it
+            replace(self.root, in_run=False).ask(lambda service: service.abort_uploads(prefix, ours))
+
+
+class _StagedObject:
+    """Gathered in memory while small, and then in a temporary file with no name, which no kill can strand."""
+
+    def __init__(self, folder: BucketFolder, key: str) -> None:
+        self._folder, self._key = folder, key
+        self.file = cast(BinaryIO, tempfile.SpooledTemporaryFile(PART_BYTES))  # noqa: SIM115 - see `close`
+
+    def commit(self) -> None:
+        root, staged = self._folder.root, f"{self._folder.staging}/{uuid.uuid4().hex}"
+        size = self.file.seek(0, os.SEEK_END)
+        if size > PART_BYTES:
+            root.ask(lambda service: service.upload(root.prefix + staged, self.file))
+        else:
+            self.file.seek(0)
+            root.write(staged, self.file.read())
+        if placed := self._folder.is_held():
+            try:
+                root.ask(lambda service: service.copy(root.prefix + staged, root.prefix + self._key, size))
+            except FileNotFoundError:
+                placed = False
+        root.remove([staged])
+        if not placed:
+            raise self._folder.lost()
+
+    def close(self) -> None:
+        discard(self.file)
+
+
+class _Fetched:
+    def __init__(self, content: bytes) -> None:
+        self._content, self.size = content, len(content)
+
+    def read(self, start: int, size: int) -> bytes:
+        return self._content[start : start + size]
+
+    def read_into(self, start: int, buffers: Sequence[memoryview]) -> int:
+        return scatter(BytesIO(self.read(start, sum(map(len, buffers)))).read, buffers)
+
+    def close(self) -> None:
+        self._content = b""
+
+
+@dataclass
+class _Remote:
+    root: Bucket
+    key: str
+    size: int
+    version: str | None
+
+    def read(self, start: int, size: int) -> bytes:
+        if not (span := range(start, min(start + size, self.size))):
+            return b""
+        try:
+            return self.root.ask(lambda service: service.get(self.root.prefix + self.key, span, self.version))
+        except (Changed, FileNotFoundError):
+            raise _replaced(self.root, self.key) from None
+
+    def read_into(self, start: int, buffers: Sequence[memoryview]) -> int:
+        key = self.root.prefix + self.key
+        try:
+            return self.root.ask(lambda service: service.get_into(key, start, buffers, self.version))
+        except (Changed, FileNotFoundError):
+            raise _replaced(self.root, self.key) from None
+
+    def close(self) -> None:
+        """It holds no connection."""
+
+
+def _replaced(root: Bucket, key: str) -> Replaced:
+    return Replaced(f"{root}/{key} was replaced while it was read. Try again.")

@@ -1,0 +1,215 @@
+"""Finding what a store has lost, and recording it so that `generate` makes it again."""
+
+import json
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from sirfarm.data.format.array_metadata import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, Json, SampleArray, chunk_key
+from sirfarm.data.format.layout import GROUPS, nodes_of, samples_of
+from sirfarm.data.format.root_checksum import SEAL, departs, holds, read_seal, seal_root
+from sirfarm.data.format.root_metadata import METADATA, read_root, require_root, stored_layout
+from sirfarm.data.format.shards import ShardReader, read_fixed
+from sirfarm.data.ledger import Ledger, read_done
+from sirfarm.data.storage.interface import HOME, Folder, Storage, StorageError
+from sirfarm.data.storage.urls import Location, storage_at
+from sirfarm.data.writer import OpenStore
+from sirfarm.errors import InputError, RunError
+
+_THREADS = min(32, 4 * (os.cpu_count() or 1))  # they mostly wait, and each holds one chunk
+_BATCH = 1024
+_ROOT_ONLY = ("consolidated_metadata", "storage_transformers")  # zarr adds the second on saving attributes
+
+Shard = tuple[SampleArray, int]  # an array, and the number of one of its files
+
+
+def verify_store(location: Location) -> Json:
+    """Read everything, and record any damage if the store can be claimed. The result is JSON-able."""
+    storage = storage_at(location)
+    survey = _Survey.of(storage)
+    unrecorded = None
+    if survey.files:
+        try:
+            with storage.claim() as folder:
+                survey = _Survey.of(storage, survey)  # a run may have changed these files meanwhile
+                survey.record(folder)
+        except InputError:
+            unrecorded = "the store is in use"
+        except (OSError, StorageError) as error:
+            unrecorded = f"the store cannot be written ({getattr(error, 'strerror', None) or error})"
+    intact = survey.done & ~survey.damaged
+    return {
+        "path": str(storage),
+        "samples": len(intact),
+        "intact": int(intact.sum()),
+        "complete": bool(intact.all()) and not survey.files and not survey.unread,
+        "missing": np.flatnonzero(~survey.done & ~survey.damaged).tolist(),
+        "damaged": np.flatnonzero(survey.damaged).tolist(),
+        "files": dict(sorted((survey.files | survey.unread).items())),
+        "root_checked": survey.sealed is not None,
+        "recorded": bool(survey.files) and unrecorded is None,
+        "not_recorded_because": unrecorded,
+    }
+
+
+def audit(store: OpenStore) -> list[int]:
+    """What a run checks with no reading of samples: the root, and the size of each file.
+
+    The done samples of files that are gone or too short are marked as not done, and returned.
+    """
+    seal_root(store.folder)
+    done = store.ledger.done
+    lost = np.zeros_like(done)
+    for array in (*store.layout.bulk, *store.layout.ledger) if done.any() else ():
+        if array.sample_bytes:
+            lost |= np.repeat(_too_short(store.folder.root, array, done), array.span)[: len(done)]
+    before = done.copy()
+    # A new ledger checks each file of small values that is now to be rewritten, which may widen the loss.
+    while (lost & done).any():
+        store.ledger.forget(np.flatnonzero(lost).tolist())
+        lost = ~Ledger(store.folder, store.layout, len(done)).done
+    return np.flatnonzero(before & ~done).tolist()
+
+
+def _too_short(storage: Storage, array: SampleArray, done: np.ndarray) -> np.ndarray:
+    """For each of an array's files, whether it is too small to hold its done samples."""
+    rows = np.pad(done, (0, -len(done) % array.span)).reshape(
+        -1, array.span // array.chunk[0], array.chunk[0]
+    )
+    chunks = rows.any(axis=2).sum(axis=1) * math.prod(array.grid)
+    index = array.chunks_per_shard * INDEX_ENTRY_BYTES + CHECKSUM_BYTES
+    sizes = np.zeros(len(chunks), np.int64)
+    for key, size in storage.files(array.path):
+        with suppress(ValueError, IndexError):  # not a shard of this array
+            if key == array.shard_key(number := int(key.rpartition("/c.")[2].partition(".")[0])):
+                sizes[number] = size
+    return sizes < chunks * (array.chunk_bytes + CHECKSUM_BYTES) + index
+
+
+@dataclass
+class _Survey:
+    storage: Storage
+    root: Json
+    sealed: bytes | None
+    done: np.ndarray
+    damaged: np.ndarray
+    files: dict[str, str] = field(default_factory=dict)  # what is wrong with each, by key
+    unread: dict[str, str] = field(default_factory=dict)  # an error in reading proves no damage
+    shards: list[Shard] = field(default_factory=list)  # the damaged ones
+    fixed: list[str] = field(default_factory=list)  # the keys of damaged fixed arrays
+
+    @classmethod
+    def of(cls, storage: Storage, earlier: "_Survey | None" = None) -> "_Survey":
+        """Of the whole store, or of just those shards that an earlier survey found damaged."""
+        read_root(storage)  # refuses a newer format, which is not ours to judge
+        sealed, content = read_seal(storage), storage.get(METADATA)
+        broken = sealed is not None and departs(content or b"", sealed)
+        root = json.loads(sealed) if sealed and broken else _unsealed_root(storage)
+        layout = stored_layout(storage, root)
+        done = read_done(storage, layout.done, samples_of(root))  # first, since a run writes it last
+        survey = cls(storage, root, sealed, done, np.zeros_like(done))
+        if broken:
+            survey.files[METADATA] = _state(content is not None)
+        if sealed is None and storage.exists(SEAL):
+            survey.files[SEAL] = "damaged"
+        survey._check_frame()
+        shards: Iterable[Shard] = (
+            (array, number)
+            for array in layout.arrays
+            for number in range(-(-len(done) // array.span) if array.sample_bytes else 0)
+        )
+        if earlier is not None and earlier.root == root:
+            shards, survey.unread = earlier.shards, earlier.unread
+        _in_parallel(partial(survey._check_shard, *shard) for shard in shards)
+        return survey
+
+    def record(self, folder: Folder) -> None:
+        """Leave the store so that a run, which writes whatever is absent or not done, makes it whole."""
+        if METADATA in self.files and self.sealed:
+            folder.put(METADATA, self.sealed)
+        if SEAL in self.files:
+            seal_root(folder)
+        ledger = Ledger(folder, stored_layout(self.storage, self.root), len(self.done))
+        ledger.forget(np.flatnonzero(self.damaged).tolist())
+        for key in self.fixed:
+            folder.delete(key)
+
+    def _check_frame(self) -> None:
+        """The metadata of each node against the root's copy of it, and the fixed arrays."""
+        for path, node in nodes_of(self.root).items():
+            if path.split("/")[0] not in (*GROUPS, HOME) or ".." in path.split("/"):
+                continue  # not sirfarm's
+            content = self.storage.get(f"{path}/{METADATA}")
+            if not _agrees(content, node):
+                self.files[f"{path}/{METADATA}"] = _state(content is not None)
+            is_fixed = node["node_type"] == "array" and (node.get("dimension_names") or [""])[0] != "sample"
+            if is_fixed and read_fixed(self.storage, path, node) is None:
+                key = chunk_key(path, (0,) * len(node["shape"]))
+                self.files[key] = _state(self.storage.exists(key))
+                self.fixed.append(key)
+
+    def _check_shard(self, array: SampleArray, number: int) -> None:
+        key, flags = array.shard_key(number), array.path == HOME
+        if not (flags or self.done[number * array.span : (number + 1) * array.span].any()):
+            return
+        try:
+            with ShardReader(self.storage, array, number) as shard:
+                spoilt = list(self._spoilt(shard, array, number))
+        except (OSError, StorageError) as error:
+            self.unread[key] = f"not read: {getattr(error, 'strerror', None) or error}"
+            return
+        for rows in spoilt:
+            self.damaged[rows.start + np.flatnonzero(self.done[rows] | flags)] = True
+        if spoilt:
+            self.files[key] = _state(shard.exists)
+            self.shards.append((array, number))
+
+    def _spoilt(self, shard: ShardReader, array: SampleArray, number: int) -> Iterator[slice]:
+        """The runs of samples whose chunks should be readable and are not."""
+        count, first = math.prod(array.grid), number * array.span
+        for place, start in enumerate(range(first, min(first + array.span, len(self.done)), array.chunk[0])):
+            rows = slice(start, start + array.chunk[0])
+            needed = not shard.omits(place) if array.path == HOME else self.done[rows].any()
+            if needed and any(shard.read(place * count + part) is None for part in range(count)):
+                yield rows
+
+
+def _unsealed_root(storage: Storage) -> Json:
+    try:
+        root = require_root(storage)
+    except InputError:
+        if storage.exists(f"{HOME}/{METADATA}") and storage.exists(f"probe/{METADATA}"):
+            try:
+                json.loads(storage.get(METADATA) or b"")
+            except ValueError:
+                raise RunError(
+                    f"{storage}/{METADATA} is missing or damaged, and the store has no copy of it. "
+                    "Restore it from a backup, or remove the store and generate it again."
+                ) from None
+        raise
+    return root
+
+
+def _agrees(content: bytes | None, node: Json) -> bool:
+    try:
+        found = json.loads(content or b"")
+    except ValueError:
+        return False
+    return holds(found, {key: value for key, value in node.items() if key not in _ROOT_ONLY})
+
+
+def _state(exists: bool) -> str:
+    return "damaged" if exists else "missing"
+
+
+def _in_parallel(checks: Iterator[Callable[[], None]]) -> None:
+    with ThreadPoolExecutor(_THREADS) as pool:
+        while batch := list(islice(checks, _BATCH)):  # or a million files would each hold a future
+            list(pool.map(lambda check: check(), batch))

@@ -1,0 +1,1 @@
+"""One-way fields: impulse responses, pressure and beam maps."""

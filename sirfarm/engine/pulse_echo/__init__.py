@@ -1,0 +1,1 @@
+"""Pulse-echo RF: the routes, their choice, and the stage from traces to RF."""

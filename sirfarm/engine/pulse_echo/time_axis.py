@@ -1,0 +1,107 @@
+"""The engine's own time axis, and how it meets the one that was asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from sirfarm.engine.accuracy import Taper, band_taper, min_rate, pulse_extent
+from sirfarm.errors import InputError
+from sirfarm.model.checks import Array
+from sirfarm.model.probe import Probe
+from sirfarm.model.recording import Conditions, Recording
+
+_LONGEST_PERIOD = 2**24
+_LOW_BAND_RINGING = 0.2
+GUARD = 48  # samples after the last echo of a trace, for the taps of every stage
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Traces are summed at `rate`, from `first` samples after a firing, and hold echoes for `length`.
+
+    One period lasts `period` of those samples and `output_period` of the user's, so that one spectrum of
+    `bins` frequencies serves both. It is long enough that no echo wraps into the time recorded.
+
+    Attenuation gives echoes long tails of low frequency. Where those would need a much longer period, the
+    lowest frequencies are taken out of the bins and integrated at Gauss-Legendre nodes, which do not wrap.
+    """
+
+    conditions: Conditions
+    stages: int
+    rate: float
+    first: int
+    length: int
+    period: int
+    output_period: int
+    bins: int
+    frequencies: Array  # the bins, and then any nodes
+    weights: Array  # of each frequency in the inverse transform
+
+    @property
+    def per_metre(self) -> float:
+        return self.rate / self.conditions.sound_speed
+
+
+def damping(conditions: Conditions) -> float:
+    """γ such that a path which takes a time t is attenuated by exp(−γ · ω · t)."""
+    return float(conditions.attenuation * np.log(10) / 20 * conditions.sound_speed / (2 * np.pi))
+
+
+def make_time_axis(
+    probe: Probe, recordings: Sequence[Recording], conditions: Conditions, bounds: Array, stages: int
+) -> TimeAxis:
+    """For scatterers within `bounds`."""
+    pulses = [recording.pulse for recording in recordings]
+    rate = min_rate(pulses, conditions.error, stages)
+    taper = band_taper(pulses, conditions, rate)
+    earliest, latest = (2 * distance / conditions.sound_speed for distance in probe._face.reach(bounds))
+    lag = 0.0  # the longest time between an echo and a time sample
+    for recording in recordings:
+        (first, last), (before, after) = recording.span, pulse_extent(recording.pulse, conditions)
+        begin, end = first + earliest + before, last + latest + after
+        stop = conditions.start + recording.time_samples / conditions.sampling_frequency
+        lag = max(lag, max(end, stop) - min(conditions.start, begin))
+    lag += max(taper.ringing, (GUARD + 4) / rate)
+    low_band = (
+        _low_band(conditions, lag, taper.end) if conditions.tail > 2 * _LOW_BAND_RINGING * lag else None
+    )
+    duration = lag + (_LOW_BAND_RINGING * lag if low_band else conditions.tail)
+    if duration * max(rate, conditions.sampling_frequency) > _LONGEST_PERIOD:
+        raise InputError(
+            f"The echoes and the time recorded span {duration:.3g} s, which is more than {_LONGEST_PERIOD:,} "
+            "time samples. Check the units of positions, delays, the start and the sampling frequency."
+        )
+    output_period = next_fast_len(int(duration * conditions.sampling_frequency) + 1, real=True)
+    period = next_fast_len(int(output_period * rate / conditions.sampling_frequency) + 1)
+    rate = conditions.sampling_frequency * period / output_period
+    first = int(earliest * rate) - 4
+    length = int(latest * rate) - first + GUARD
+    frequencies = np.arange(int(taper.end / rate * period) + 1) * rate / period
+    bins, weights = len(frequencies), np.ones(len(frequencies))
+    if low_band:
+        low_pass, nodes, spans = low_band
+        weights = np.r_[1 - low_pass.gains(frequencies), low_pass.gains(nodes) * spans * period / rate]
+        frequencies = np.r_[frequencies, nodes]
+    weights = weights * taper.gains(frequencies)
+    return TimeAxis(
+        conditions, stages, rate, first, length, period, output_period, bins, frequencies, weights
+    )
+
+
+def _low_band(conditions: Conditions, lag: float, limit: float) -> tuple[Taper, Array, Array]:
+    """A low-pass that rings for a share of `lag`, and nodes and weights that integrate it up to `limit`.
+
+    The panel next to 0 Hz is graded, because the spectrum is not smooth there.
+    """
+    deviations = float(np.sqrt(2 * np.log(conditions.dynamic_range / conditions.error)))
+    width = deviations / (2 * np.pi * _LOW_BAND_RINGING * lag)
+    low_pass = Taper(deviations * width, width, deviations)
+    end = min(low_pass.end, limit)
+    near, near_weights = np.polynomial.legendre.leggauss(16)
+    far, far_weights = np.polynomial.legendre.leggauss(int(1.7 * end * lag) + 12)
+    near, edge = (near + 1) / 2, 0.5 / lag
+    half = (end - edge) / 2
+    nodes = np.r_[edge * near**3, edge + half * (far + 1)]
+    return low_pass, nodes, np.r_[1.5 * edge * near**2 * near_weights, half * far_weights]

@@ -1,0 +1,198 @@
+"""Keeping as many jobs in a batch queue as a run has work for."""
+
+import math
+import threading
+from collections import Counter, deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from queue import SimpleQueue
+from textwrap import indent
+from time import monotonic
+from typing import Any, Self
+
+from distributed import Scheduler, SchedulerPlugin
+
+from sirfarm.errors import RunError
+from sirfarm.farm.batch.config import ClusterFile
+from sirfarm.farm.batch.schedulers import Queue, QueueError, Standing, log_names
+
+_POLL_SECONDS = (0.5, 60.0)  # just after a change, and when all is quiet
+_PAUSE_SECONDS = 60.0  # before more jobs are submitted, after trouble that need not end the run
+_MAX_STRIKES = 3
+_MAX_REFUSALS = 10
+_LOG_LINES, _LOG_BYTES = 12, 4096
+
+
+class Roll(SchedulerPlugin):
+    """What the scheduler knows of the jobs. A worker's name begins with its job's number."""
+
+    def __init__(self) -> None:
+        self.present: dict[str, str] = {}  # by the worker's address
+        self.joined: set[str] = set()
+        self.finished = 0  # tasks
+        self.changed = monotonic()
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self.present[worker] = number = str(scheduler.workers[worker].name).partition("-")[0]
+        self.joined.add(number)
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        self.present.pop(worker, None)
+        self.changed = monotonic()
+
+    def transition(self, key: Any, start: str, finish: str, *_: Any, **__: Any) -> None:
+        self.finished += finish == "memory"
+
+
+@dataclass
+class _Job:
+    id: str
+    number: int
+    strikes: int  # how many in a row, of the jobs that this one replaces, ended with nothing to show
+    finished_before: int
+    standing: Standing
+    submitted: float = field(default_factory=monotonic)
+
+
+class Fleet:
+    """A thread of its own speaks to the queue, so that neither a slow queue nor Ctrl-C can lose a job."""
+
+    def __init__(
+        self,
+        cluster: ClusterFile,
+        queue: Queue,
+        folder: Path,
+        address: str,
+        roll: Roll,
+        tasks: Callable[[], int],
+    ) -> None:
+        self._cluster, self._queue, self._folder = cluster, queue, folder
+        self._address, self._roll, self._tasks = address, roll, tasks
+        self._jobs: list[_Job] = []
+        self._vacancies: deque[int] = deque()  # the strikes that the next jobs inherit
+        self._submitted = self._refusals = 0
+        self._resume = 0.0
+        self._silence: str | None = None  # why the queue cannot be listed
+        self._news: SimpleQueue[str | Exception] = SimpleQueue()
+        self._over = threading.Event()
+        self._thread = threading.Thread(target=self._keep, name="sirfarm-jobs")
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._over.set()
+        self._thread.join()
+
+    def report(self, note: Callable[[str], None]) -> None:
+        """Pass on what the user should know, and raise what ends the run."""
+        while not self._news.empty():
+            if isinstance(news := self._news.get(), Exception):
+                raise news
+            note(news)
+
+    def waiting_for(self) -> str:
+        standings = [job.standing for job in self._jobs]
+        if self._silence is not None:
+            return f"the queue to answer ({self._silence})"
+        if running := sum(not standing.pending for standing in standings):
+            return f"the workers of {_jobs(running)} to start"
+        if not standings:
+            return "the queue to accept a job"
+        reasons = Counter(s.reason for s in standings if s.reason not in ("", "None"))
+        why = f" ({reasons.most_common(1)[0][0]})" if reasons else ""
+        return f"{_jobs(len(standings))} pending in the queue{why}"
+
+    def _keep(self) -> None:
+        try:
+            polled = -math.inf
+            while not self._over.is_set() and threading.main_thread().is_alive():
+                quiet = monotonic() - self._roll.changed
+                if monotonic() - polled >= min(max(quiet / 4, _POLL_SECONDS[0]), _POLL_SECONDS[1]):
+                    self._poll()
+                    self._scale()
+                    polled = monotonic()
+                self._over.wait(0.1)
+        except Exception as error:
+            self._news.put(error)
+        finally:
+            self._queue.cancel([job.id for job in self._jobs])
+
+    def _poll(self) -> None:
+        try:
+            listed, self._silence = self._queue.list_jobs() if self._jobs else {}, None
+        except QueueError as error:
+            self._silence = str(error).splitlines()[0]
+            return
+        present = set(self._roll.present.copy().values())
+        for job in self._jobs:
+            job.standing = listed.get(job.id, job.standing)
+        due = [job for job in self._jobs if monotonic() - job.submitted >= self._queue.lag]
+        ended = [job for job in due if job.id not in listed and str(job.number) not in present]
+        self._drop(ended)  # one in a state of error stays in the queue until it is cancelled
+        for job in ended:
+            self._bury(job, others_work=bool(present))
+
+    def _bury(self, job: _Job, *, others_work: bool) -> None:
+        self._roll.changed = monotonic()
+        useful = str(job.number) in self._roll.joined and self._roll.finished > job.finished_before
+        strikes = 0 if useful else job.strikes + 1
+        self._vacancies.append(strikes)
+        if strikes < _MAX_STRIKES:
+            return
+        story = f"Jobs keep ending before they do any work, {strikes} in a row. {self._last_words(job)}"
+        if not others_work:
+            raise RunError(story)
+        if strikes == _MAX_STRIKES:  # a bad node is no reason to stop the good ones
+            self._news.put(story)
+        self._resume = monotonic() + _PAUSE_SECONDS
+
+    def _last_words(self, job: _Job) -> str:
+        lines, paths = [], [self._folder / name for name in log_names(job.number)]
+        for path in paths:
+            with suppress(OSError), path.open("rb") as log:
+                log.seek(max(0, path.stat().st_size - _LOG_BYTES))
+                lines += log.read().decode(errors="replace").splitlines()[-_LOG_LINES:]
+        if not lines:
+            return (
+                f"Job {job.id} left no log. Unless it was cancelled, "
+                f"check that the nodes can write to {self._folder}."
+            )
+        return f"The log of job {job.id}, {paths[1]}, ends:\n" + indent("\n".join(lines), "  ")
+
+    def _scale(self) -> None:
+        wanted = min(self._cluster.jobs, math.ceil(max(self._tasks(), 1) / sum(self._cluster.threads)))
+        present = set(self._roll.present.copy().values())
+        pending = [job for job in self._jobs if job.standing.pending and str(job.number) not in present]
+        self._drop(pending[::-1][: max(0, len(self._jobs) - wanted)])
+        while len(self._jobs) < wanted and monotonic() >= self._resume and not self._over.is_set():
+            self._submit()
+
+    def _submit(self) -> None:
+        number = self._submitted + 1
+        try:
+            name = self._queue.submit(self._queue.script(number, self._folder, self._address), self._folder)
+        except QueueError as error:
+            story = f"The queue refused a job:\n{indent(str(error), '  ')}"
+            self._refusals += not self._jobs
+            if not self._submitted or self._refusals >= _MAX_REFUSALS:
+                raise RunError(story) from None
+            # It has taken such a job before, so this is a limit on their number, or a passing fault.
+            self._news.put(f"{story}\nThe run goes on, and tries again every minute.")
+            self._resume = monotonic() + _PAUSE_SECONDS
+        else:
+            strikes = self._vacancies.popleft() if self._vacancies else 0
+            self._jobs.append(_Job(name, number, strikes, self._roll.finished, Standing(pending=True)))
+            self._submitted, self._refusals = number, 0
+
+    def _drop(self, jobs: list[_Job]) -> None:
+        ids = {job.id for job in jobs}
+        self._queue.cancel(sorted(ids))
+        self._jobs = [job for job in self._jobs if job.id not in ids]
+
+
+def _jobs(count: int) -> str:
+    return f"{count:,} job{'s' * (count != 1)}"

@@ -1,0 +1,102 @@
+"""A Dask cluster for one run: a scheduler in this process, and workers in the jobs of a batch queue."""
+
+import os
+import socket
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import dask
+from distributed import Client, LocalCluster, Security
+from distributed.utils import get_ip_interface
+
+from sirfarm.errors import InputError
+from sirfarm.farm.batch.config import load_cluster
+from sirfarm.farm.batch.job_pool import Fleet, Roll
+from sirfarm.farm.batch.schedulers import KEYS, Queue
+from sirfarm.farm.executors.dask_client import LOCAL_SETTINGS, LOOPBACK, SILENCE
+from sirfarm.farm.node import shared_keys
+from sirfarm.farm.plan import Plan
+
+# Nodes can vanish without closing their connections.
+_SETTINGS = LOCAL_SETTINGS | {"distributed.scheduler.worker-ttl": "5 minutes"}
+
+
+class Launcher:
+    def __init__(self, source: str | os.PathLike[str], plan: Plan, backend: str) -> None:
+        self._source, self._cluster = source, load_cluster(source, plan, backend)
+        self._queue = Queue(self._cluster)
+        self._protocol = "tls://" if self._cluster.tls else "tcp://"
+        self.backend = self._cluster.backend
+
+    def script(self) -> str:
+        """The first job's, with words in capitals for what only a run can know."""
+        address = f"{self._protocol}HOST:{self._cluster.port or 'PORT'}"
+        return self._queue.script(1, self._cluster.folder / "RUN", address)
+
+    def check(self) -> None:
+        """Refuse what would stop `start`, with nothing written."""
+        self._queue.check(self._source)
+        try:
+            socket.create_server((self._host(), self._cluster.port)).close()
+        except OSError as error:
+            raise InputError(
+                f"{self._source}: the scheduler cannot listen on this machine ({error}). "
+                "Give another interface or port."
+            ) from None
+
+    @contextmanager
+    def start(self, tasks: Callable[[], int], note: Callable[[str], None]) -> Iterator[tuple[Client, Fleet]]:
+        """`tasks` tells how many are left. The fleet has jobs from when it is entered until it is left."""
+        cluster = self._cluster
+        cluster.folder.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=cluster.folder))
+        with ExitStack() as stack:
+            keys = stack.enter_context(_temporary_keys(folder / KEYS)) if cluster.tls else None
+            scheduler = stack.enter_context(self._scheduler(shared_keys(keys)))
+            client = Client(scheduler, set_as_default=False)
+            stack.callback(client.close)
+            scheduler.scheduler.add_plugin(roll := Roll())
+            note(f"The jobs' logs are in {folder}")
+            if cluster.dashboard_port is not None:
+                note(f"The dashboard is at {scheduler.dashboard_link}")
+            yield client, Fleet(cluster, self._queue, folder, scheduler.scheduler_address, roll, tasks)
+
+    @contextmanager
+    def _scheduler(self, security: Security) -> Iterator[LocalCluster]:
+        dashboard = self._cluster.dashboard_port is not None
+        with (
+            SILENCE,
+            dask.config.set({k: v for k, v in _SETTINGS.items() if not (dashboard and "http" in k)}),
+            LocalCluster(
+                n_workers=0,
+                host=self._host(),
+                protocol=self._protocol,
+                security=security,
+                scheduler_port=self._cluster.port,
+                dashboard_address=f"{LOOPBACK}:{self._cluster.dashboard_port or 0}",
+                scheduler_kwargs={"dashboard": dashboard},
+                silence_logs=False,
+            ) as cluster,
+        ):
+            if not dashboard:
+                cluster.loop.add_callback(cluster.scheduler.http_server.stop)
+            yield cluster
+
+    def _host(self) -> str:
+        interface = self._cluster.interface
+        return str(get_ip_interface(interface)) if interface else socket.gethostbyname(socket.gethostname())
+
+
+@contextmanager
+def _temporary_keys(path: Path) -> Iterator[str]:
+    """In a file, since anyone may be able to read a job's script, its command line or its environment."""
+    made = Security.temporary()
+    try:
+        path.touch(mode=0o600, exist_ok=False)
+        path.write_text(made.tls_worker_cert + made.tls_worker_key)
+        yield str(path)
+    finally:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,239 @@
+"""Speaking to a batch queue: a job's script, and the commands that submit, list and cancel jobs.
+
+dask-jobqueue writes the directives and knows the commands. Its own clusters are not used, since they
+neither notice a job that has left the queue nor quote what they put in a script.
+"""
+
+import getpass
+import math
+import os
+import re
+import shlex
+import shutil
+import subprocess
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from textwrap import indent
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import dask
+
+from sirfarm.errors import InputError
+from sirfarm.farm.batch.config import ClusterFile
+from sirfarm.farm.executors.local_processes import ONE_THREAD
+
+KEYS = "keys.pem"
+_NAME = "sirfarm"
+_COMMAND_SECONDS = 120
+
+
+class QueueError(Exception):
+    """One of the queue's commands failed. The message is the queue's own."""
+
+
+class Standing(NamedTuple):
+    """Of a job that is still in the queue."""
+
+    pending: bool
+    reason: str = ""
+
+
+class _Dialect(NamedTuple):
+    listing: str  # the command
+    row: str  # a pattern for a job's line in its output
+    pending: tuple[str, ...]
+    over: tuple[str, ...]  # states from which a job will never work again
+    output: tuple[str, ...]  # directives that send all of a job's output to one file
+    gpus: str | None
+    lag: float = 0  # seconds for which a new job may be missing from the listing
+
+
+_DIALECTS = {
+    "slurm": _Dialect(
+        "squeue --all --noheader --format '%i %t %r' --user",
+        r"(?P<id>\d+) (?P<state>\S+) (?P<reason>.*)",
+        ("PD", "CF", "RQ", "RH"),
+        ("CG",),
+        ("-o {}", "--open-mode=append"),
+        "--gres=gpu:{}",
+    ),
+    "pbs": _Dialect(
+        "qstat -u",
+        r"(?P<id>\d+).* (?P<state>[A-Z]) +\S+",
+        ("Q", "H", "W"),
+        ("C", "F"),
+        ("-o {}", "-j oe"),
+        None,
+    ),
+    "lsf": _Dialect(
+        "bjobs -w -u",
+        r"(?P<id>\d+) +\S+ +(?P<state>\S+) .*",
+        ("PEND", "PSUSP"),
+        ("DONE", "EXIT", "ZOMBI"),
+        ("-o {}",),
+        '-gpu "num={}/host"',
+        lag=30,
+    ),
+    "sge": _Dialect(
+        "qstat -u",
+        r"(?P<id>\d+)(?: +\S+){3} +(?P<state>\S+) .*",
+        ("qw", "hqw", "Rq"),
+        ("Eqw", "dr"),
+        ("-o {}", "-S /bin/bash"),
+        "-l gpu={}",
+    ),
+}
+
+
+def log_names(number: int) -> tuple[str, str]:
+    """What the queue says of a job, and what the job says. PBS hands over the first only at the end."""
+    return f"job-{number}.queue.log", f"job-{number}.log"
+
+
+class Queue:
+    def __init__(self, cluster: ClusterFile) -> None:
+        self._cluster, self._dialect = cluster, _DIALECTS[cluster.kind]
+        self._job_class = _job_class(cluster.kind)
+        self.lag = self._dialect.lag
+
+    def script(self, number: int, folder: Path, address: str) -> str:
+        """It is submitted from `folder`, so that no path has to pass through the queue's own quoting."""
+        cluster, (queue_log, log) = self._cluster, log_names(number)
+        if cluster.kind == "slurm" and "%" in str(folder):
+            queue_log = os.devnull  # Slurm would take it for a pattern, and fail to open the file
+        orders = [
+            *("--scheduler", address, "--job", str(number)),
+            *(("--keys", str(folder / KEYS)) if cluster.tls else ()),
+            *("--cores", str(cluster.cores), "--gpus", str(cluster.gpus)),
+            *("--work", f"{cluster.working_seconds:.0f}", "--margin", f"{cluster.margin_seconds:.0f}"),
+        ]
+        command = shlex.join([*cluster.python, "-P", "-m", "sirfarm.farm.node", *orders])
+        lines = [
+            "#!/usr/bin/env bash",
+            self._header(queue_log),
+            "",
+            "sirfarm_began=$(date +%s)",
+            f"exec >>{shlex.quote(str(folder / log))} 2>&1",
+            f"cd {shlex.quote(str(Path.cwd()))} 2>/dev/null",
+            *cluster.setup,
+            "export " + " ".join(f"{name}={value}" for name, value in ONE_THREAD.items()),
+            f'exec {command} --began "$sirfarm_began"',
+        ]
+        return "\n".join(lines) + "\n"
+
+    def check(self, source: object) -> None:
+        """Refuse, with nothing written, what the queue is sure to refuse."""
+        kind = self._cluster.kind
+        for command in (self._job_class.submit_command, self._dialect.listing.split()[0]):
+            if not shutil.which(command):
+                raise InputError(
+                    f"{source}: kind is {kind}, but this machine has no {command}. "
+                    "Run this on a login node, or see the job's script with --dry-run."
+                )
+        if kind == "slurm":
+            try:
+                _call(["sbatch", "--test-only"], f"#!/bin/sh\n{self._header(os.devnull)}\n")
+            except QueueError as error:
+                raise InputError(
+                    f"{source}: the queue refuses such a job.\n{indent(str(error), '  ')}"
+                ) from None
+
+    def submit(self, script: str, folder: Path) -> str:
+        """The new job's id."""
+        said = _call([self._job_class.submit_command], script, folder)
+        # A site's wrapper may print a banner first.
+        for line in reversed(said.splitlines()):
+            if found := re.search(self._job_class.job_id_regexp, line):
+                return found["job_id"]
+        raise QueueError(said or "It gave no job id.")
+
+    def list_jobs(self) -> dict[str, Standing]:
+        """This user's, by id."""
+        dialect = self._dialect
+        try:
+            said = _call([*shlex.split(dialect.listing), getpass.getuser()])
+        except QueueError as error:
+            if "No unfinished job found" not in str(error):  # LSF counts that as a failure
+                raise
+            return {}
+        rows = (re.fullmatch(dialect.row, line.strip()) for line in said.splitlines())
+        return {
+            row["id"]: Standing(row["state"] in dialect.pending, row.groupdict().get("reason", ""))
+            for row in rows
+            if row and row["state"] not in dialect.over
+        }
+
+    def cancel(self, ids: list[str]) -> None:
+        if ids:
+            with suppress(QueueError):  # some have ended already, and any other ends without its scheduler
+                _call([self._job_class.cancel_command, *ids])
+
+    def _header(self, log: str) -> str:
+        cluster, dialect = self._cluster, self._dialect
+        extra = [line.format(log) for line in dialect.output]
+        if cluster.gpus and dialect.gpus and not any("gpu" in line.lower() for line in cluster.directives):
+            extra.append(dialect.gpus.format(cluster.gpus))
+        hours, minutes = divmod(math.ceil(cluster.walltime_min), 60)
+        megabytes = math.ceil(cluster.memory_gb * 1e9 / 2**20)
+        options: dict[str, Any] = {"queue": _quoted(cluster.queue), "walltime": f"{hours:02}:{minutes:02}:00"}
+        if cluster.kind == "slurm":
+            options |= {"account": _quoted(cluster.account), "job_mem": f"{megabytes}M"}
+        elif cluster.kind == "pbs":
+            select = f"select=1:ncpus={cluster.cores}:mem={megabytes}MB"
+            options |= {"account": _quoted(cluster.account)}
+            options |= {"resource_spec": select + (f":ngpus={cluster.gpus}" if cluster.gpus else "")}
+            if any(re.match(r"-l\s*(select|nodes)=", line) for line in cluster.directives):
+                options["job_directives_skip"] = ["-l select="]
+        elif cluster.kind == "lsf":
+            options |= {"project": cluster.account, "walltime": f"{hours:02}:{minutes:02}"}
+        else:
+            share = math.ceil(megabytes / cluster.cores)  # Grid Engine counts memory for each slot
+            options |= {"project": _quoted(cluster.account), "resource_spec": f"mem_free={share}M"}
+            if cluster.cores > 1 and not any(line.startswith("-pe") for line in cluster.directives):
+                extra.append(f"-pe smp {cluster.cores}")
+        with dask.config.set({f"jobqueue.{cluster.kind}.log-directory": None}):
+            job = self._job_class(
+                name=_NAME,
+                job_name=_NAME,
+                cores=cluster.cores,
+                memory=f"{cluster.memory_gb:f}GB",
+                job_extra_directives=[*extra, *cluster.directives],
+                **options,
+            )
+        return str(job.job_header)
+
+
+def _job_class(kind: str) -> Any:
+    try:
+        # Importing it would take over Ctrl-C, and write a file to the user's home.
+        with patch("signal.signal"), patch("dask.config.ensure_file"):
+            module = import_module(f"dask_jobqueue.{kind}")
+        import_module("cryptography")
+    except ImportError as error:
+        raise InputError(f"--cluster needs {error.name}. Install sirfarm with its extra: cluster") from None
+    return getattr(module, f"{kind.upper()}Job")
+
+
+def _quoted(name: str | None) -> str | None:
+    return name if name is None or re.fullmatch(r"\w[\w.,@/+-]*", name, re.ASCII) else f'"{name}"'
+
+
+def _call(command: list[str], text: str = "", folder: Path | None = None) -> str:
+    try:
+        done = subprocess.run(
+            command,
+            input=text,
+            cwd=folder,
+            capture_output=True,
+            encoding="utf-8",
+            errors="surrogateescape",
+            timeout=_COMMAND_SECONDS,
+            start_new_session=True,  # Ctrl-C must not cut off the id of a job that was accepted
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise QueueError(str(error)) from None
+    if done.returncode:
+        raise QueueError((done.stderr + done.stdout).strip() or f"{command[0]} failed without a word.")
+    return done.stdout

@@ -1,0 +1,1 @@
+"""Where tasks run: local processes, an existing Dask cluster, or batch jobs."""

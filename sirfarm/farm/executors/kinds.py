@@ -1,0 +1,80 @@
+"""The three sources of workers. Each refuses what it cannot do as it is made, before anything is written."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Protocol
+
+from distributed import Client
+
+from sirfarm.farm import admission
+from sirfarm.farm.admission import Claim
+from sirfarm.farm.executors import dask_client
+from sirfarm.farm.executors.local_processes import WorkerProcesses
+from sirfarm.farm.gpu import backend_choice
+from sirfarm.farm.plan import Plan
+from sirfarm.farm.progress import Progress
+
+Started = tuple[Client, WorkerProcesses]
+
+
+class Crew(Protocol):
+    backend: str
+
+    def start(
+        self, folder: Claim, tasks: Callable[[], int], tally: Progress
+    ) -> AbstractContextManager[Started]:
+        """Have workers for the store of `folder`. `tasks` tells how many are left."""
+
+
+class Local:
+    """Processes on this machine."""
+
+    def __init__(self, plan: Plan, backend: str, processes: WorkerProcesses, cores: int | None) -> None:
+        self._plan, self._processes, self._cores = plan, processes, cores
+        dask_client.local_worker_count(plan, cores, plan.tasks)
+        self._gpus, self._note = backend_choice.local_gpus(backend)
+        self.backend = "gpu" if self._gpus else "cpu"
+
+    @contextmanager
+    def start(self, folder: Claim, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
+        tally.note(self._note)
+        dask_client.start_workers(self._processes, self._plan, self._cores, tasks(), self._gpus)
+        with dask_client.local_client(self._processes) as client:
+            yield client, self._processes
+
+
+class Borrowed:
+    """The workers of the user's Dask cluster."""
+
+    def __init__(self, plan: Plan, backend: str, client: Client) -> None:
+        self._plan, self._client, self.backend = plan, client, backend
+        admission.check_workers(client, plan)
+        if backend == "gpu":
+            backend_choice.check_gpus(client)
+
+    @contextmanager
+    def start(self, folder: Claim, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
+        with admission.admitting(self._client, self._plan, folder) as check:
+            yield self._client, admission.RemoteWorkers(check)
+
+
+class Queued:
+    """Workers in the jobs of a batch queue."""
+
+    def __init__(self, plan: Plan, backend: str, source: str | os.PathLike[str]) -> None:
+        from sirfarm.farm.batch.launcher import Launcher
+
+        self._plan, self._launcher = plan, Launcher(source, plan, backend)
+        self._launcher.check()
+        self.backend = self._launcher.backend
+
+    @contextmanager
+    def start(self, folder: Claim, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
+        with (
+            self._launcher.start(tasks, tally.note) as (client, fleet),
+            admission.admitting(client, self._plan, folder) as check,
+            fleet,
+        ):
+            tally.waiting_for = fleet.waiting_for
+            yield client, admission.RemoteWorkers(check, lambda: fleet.report(tally.note))

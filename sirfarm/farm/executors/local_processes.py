@@ -1,0 +1,110 @@
+"""The worker processes of a local cluster.
+
+They are plain subprocesses. Unlike multiprocessing, that never imports the user's script again, and
+lets them load their libraries before the scheduler exists.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from sirfarm.errors import RunError
+
+ONE_THREAD = dict.fromkeys(
+    (
+        "OMP_NUM_THREADS",
+        "OPENBLAS_NUM_THREADS",
+        "MKL_NUM_THREADS",
+        "VECLIB_MAXIMUM_THREADS",
+        "NUMBA_NUM_THREADS",
+    ),
+    "1",
+)
+# Dask gives up on a task at its fourth death, then on its second try, and then on a sample by itself.
+_DEATHS_PER_WORKER = 12
+
+
+def child_environment() -> dict[str, str]:
+    """For a Python process that finds the same modules as this one, and keeps its libraries to one thread."""
+    path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    return os.environ | ONE_THREAD | {"PYTHONPATH": path}
+
+
+class WorkerProcesses:
+    def __init__(self) -> None:
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._address: str | None = None
+        self._gpu_threads: Sequence[int] = ()
+        self._deaths = 0
+
+    @property
+    def threads(self) -> int:
+        return sum(self._gpu_threads) or len(self._processes)
+
+    def start(self, count: int) -> None:
+        """Have this many workers."""
+        while len(self._processes) < count:
+            self._processes.append(self._spawn(len(self._processes)))
+
+    def start_on_gpus(self, threads: Sequence[int]) -> None:
+        """Have a worker on each of the first GPUs, with so many threads. This comes before `connect`."""
+        self._gpu_threads = threads
+        self.start(len(threads))
+
+    def connect(self, address: str) -> None:
+        self._address = address
+        for place, process in enumerate(self._processes):
+            self._send_orders(process, place)
+
+    def revive(self, *, progressed: bool) -> None:
+        """Replace dead workers, unless they keep dying with nothing to show for it."""
+        if progressed:
+            self._deaths = 0
+        for place, process in enumerate(self._processes):
+            if (status := process.poll()) is None:
+                continue
+            self._deaths += 1
+            if self._deaths > _DEATHS_PER_WORKER * len(self._processes):
+                how = f"by signal {-status}" if status < 0 else f"with status {status}"
+                raise RunError(
+                    f"The workers keep dying, the last {how}. If memory is short, try fewer --workers."
+                )
+            self._processes[place] = self._spawn(place)
+
+    def stop(self) -> None:
+        # They hold nothing that a kill could lose, and a polite close would wait for running kernels.
+        for process in self._processes:
+            process.kill()
+        while self._processes:
+            self._processes.pop().communicate()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def _spawn(self, place: int) -> subprocess.Popen[bytes]:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "sirfarm.farm.executors.worker_main", str(os.getpid())],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            bufsize=0,
+            env=child_environment(),
+            start_new_session=True,  # Ctrl-C is for the client, which then stops the workers
+        )
+        self._send_orders(process, place)
+        return process
+
+    def _send_orders(self, process: subprocess.Popen[bytes], place: int) -> None:
+        if self._address and process.stdin:
+            threads, gpu = (self._gpu_threads[place], place) if self._gpu_threads else (1, None)
+            with suppress(BrokenPipeError):  # `revive` will find it dead
+                process.stdin.write(f"{json.dumps([self._address, threads, gpu])}\n".encode())
+            process.stdin.close()
+            process.stdin = None

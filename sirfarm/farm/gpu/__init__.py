@@ -1,0 +1,1 @@
+"""Finding, testing and choosing GPUs."""

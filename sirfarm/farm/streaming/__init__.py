@@ -1,0 +1,1 @@
+"""Samples simulated on demand, with no store."""

@@ -1,0 +1,90 @@
+"""What a stream's workers do: make samples, and return them as a reader of the store would."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+from distributed import WorkerPlugin, get_worker
+
+from sirfarm.data.reading.selection import Part
+from sirfarm.farm.gpu.backend_choice import Choice, worker_backend
+from sirfarm.farm.plan import Plan
+from sirfarm.farm.sample_regions import Region
+from sirfarm.scanner.encoding import restore
+
+Item = dict[str, np.ndarray]  # by the keys of its parts
+Outcome = Item | str  # or why the sample failed
+
+
+@dataclass(frozen=True)
+class NoStore:
+    """The `Claim` of a run that has no store. Every worker reaches it."""
+
+    run: str = field(default_factory=lambda: uuid4().hex)
+
+    @property
+    def root(self) -> str:
+        return f"stream-{self.run}"
+
+    def is_held(self) -> bool:
+        return True
+
+
+@dataclass(eq=False)
+class StreamJob(WorkerPlugin):
+    """All that a stream's tasks share. Dask sends it once to each worker, also to those that join later."""
+
+    name: str
+    plan: Plan
+    backend: str  # as asked for
+    parts: dict[str, Part]
+
+    def choose(self) -> Choice:
+        return worker_backend(self.backend, self.plan.recipe, self.name, get_worker().address)
+
+    def item(self, values: Mapping[str, Any]) -> Item:
+        """From all that a store would hold of a sample, by path."""
+        item = {}
+        for key, part in self.parts.items():
+            array = part.array.conform(values[part.array.path]).astype(part.array.dtype, copy=False)
+            if part.scale is not None:
+                array = restore(array, values[part.scale.path], iq=part.dtype.kind == "c")
+            item[key] = np.asarray(array, part.dtype, order="C")
+        return item
+
+
+def samples_task(name: str, indices: range, echoes: Any = None) -> tuple[list[Outcome], list[str]]:
+    """The samples, and notes for the user. `echoes` are those of a lone sample that was split."""
+    from sirfarm.farm.blas_threads import one_thread
+    from sirfarm.farm.tasks import describe_failure, make_sample
+
+    outcomes: list[Outcome] = []
+    if (job := _job(name)) is None:
+        return outcomes, []
+    backend, note = job.choose()
+    notes = [note] if note else []
+    with one_thread():
+        for index in indices:
+            if _job(name) is None:
+                break
+            try:
+                outcomes.append(job.item(make_sample(job.plan, index, echoes, backend, notes.append)))
+            except Exception as error:
+                outcomes.append(describe_failure(error, backend))
+    return outcomes, notes
+
+
+def echoes_task(name: str, index: int, region: Region) -> Any:
+    from sirfarm.farm.tasks import simulate_region
+
+    if (job := _job(name)) is None:
+        return "the stream has ended"
+    return simulate_region(job.plan.recipe, index, region, job.choose().backend)
+
+
+def _job(name: str) -> StreamJob | None:
+    """None once the stream has ended. Dask cannot stop a running task, so each looks for itself."""
+    job = get_worker().plugins.get(name)
+    return job if isinstance(job, StreamJob) else None

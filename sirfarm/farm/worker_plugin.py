@@ -1,0 +1,89 @@
+"""The functions that Dask calls on a worker, and the job that they share there.
+
+They import their work when they run, so that the client is spared the import of Numba.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from distributed import WorkerPlugin, get_worker
+
+from sirfarm.data.format.layout import Layout
+from sirfarm.data.storage.interface import Folder, StorageError
+from sirfarm.errors import RunError
+from sirfarm.farm.gpu.backend_choice import Choice, worker_backend
+from sirfarm.farm.plan import Block, BlockResult, Plan
+from sirfarm.farm.sample_regions import Region
+
+_REST_SECONDS = (0.25, 30.0)  # after a worker's first error, and after many in a row
+
+
+@dataclass(eq=False)
+class Job(WorkerPlugin):
+    """All that a run's tasks share. Dask sends it once to each worker, also to those that join later."""
+
+    plan: Plan
+    folder: Folder
+    layout: Layout
+    backend: str  # as asked for
+    rest: float = 0.0  # how long this worker paused after its last task, if that met an error
+
+    def choose(self) -> Choice:
+        return worker_backend(self.backend, self.plan.recipe, self.folder.run, get_worker().address)
+
+
+class WorkerError(Exception):
+    """An error that is no sample's, so that another worker or a later try may succeed: (address, cause)."""
+
+
+def block_task(job_name: str, run: str, block: Block, *summed: Any) -> BlockResult:
+    from sirfarm.farm.tasks import run_block
+
+    with _job(job_name, run) as job:
+        (backend, note), echoes = job.choose(), dict(zip(block.make, summed, strict=False))
+        result = run_block(job.plan, job.folder, job.layout, block, echoes, backend)
+        return replace(result, notes=[note, *result.notes]) if note else result
+
+
+def region_task(job_name: str, run: str, index: int, region: Region) -> Any:
+    from sirfarm.farm.tasks import simulate_region
+
+    with _job(job_name, run, writes=False) as job:
+        return simulate_region(job.plan.recipe, index, region, job.choose().backend)
+
+
+def sum_task(first: Any, second: Any) -> Any:
+    from sirfarm.farm.tasks import add_echoes
+
+    return add_echoes(first, second)
+
+
+@contextmanager
+def _job(job_name: str, run: str, *, writes: bool = True) -> Iterator[Job]:
+    worker = get_worker()
+    job = worker.plugins[job_name]
+    if not isinstance(job, Job) or job.folder.run != run:
+        raise RunError("A later run has taken over the store.")
+    try:
+        if writes and not job.folder.is_held():
+            raise StorageError(
+                "it cannot see this run's store. Every worker must reach that under the same path or URL"
+            )
+        yield job
+    except (OSError, StorageError, MemoryError) as error:
+        # Failing is quicker than working, so with no pause a broken worker would draw most of the tasks.
+        job.rest = min(max(2 * job.rest, _REST_SECONDS[0]), _REST_SECONDS[1])
+        _rest(job)
+        raise WorkerError(worker.address, str(error) or type(error).__name__) from error
+    if writes:
+        job.rest = 0.0
+
+
+def _rest(job: Job) -> None:
+    """Cut short when the run ends, so that the worker is free for the next."""
+    end = time.monotonic() + job.rest
+    while time.monotonic() < end and job in list(get_worker().plugins.values()):
+        time.sleep(0.05)

@@ -1,0 +1,146 @@
+"""Parts that reach across the whole phantom: layers and texture."""
+
+import math
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from sirfarm.phantom import layers_texture
+from sirfarm.phantom.layers_texture import Border, Stratum, Waves
+from sirfarm.phantom.phantom import Layer
+from sirfarm.phantom.regions import Box
+from sirfarm.recipe.distributions import Uniform
+from sirfarm.recipe.draws import Draws, Instances
+from sirfarm.recipe.key_errors import Refusal
+from sirfarm.recipe.keys import COORDINATE, Drawn, key
+from sirfarm.recipe.parts.base import ClassId, PartTable, Setting
+from sirfarm.recipe.parts.total_limits import Census, Counted
+from sirfarm.recipe.units import MM
+from sirfarm.recipe.values import Limits, Value
+
+_LENGTH = Limits(0.01, 1000)
+_ONE_OR_EACH = ((), (None,)), "one number, or a list with one for each layer"
+_BORDER_WAVES = 16
+
+
+class Layers(PartTable):
+    """Flat, tilted or wavy layers of tissue, apart or in a stack."""
+
+    kind: Literal["layer"]
+    count: Annotated[Value | None, Drawn(Limits(0, 1000, whole=True))] = key(
+        "the number of layers; without it, one, or as many as a list has", None
+    )
+    thickness_mm: Annotated[Value, Drawn(_LENGTH, *_ONE_OR_EACH)] = key("the thickness along z, or a list")
+    echogenicity_db: Annotated[Value, Drawn(Limits(-200, 100, also=-np.inf), *_ONE_OR_EACH)] = key(
+        "the brightness inside, against the background, or a list; -inf is anechoic"
+    )
+    class_id: ClassId = key("the class inside, for masks", 1)
+    top_mm: Annotated[Value | None, Drawn(COORDINATE)] = key(
+        "the depth of the upper border at x = 0; without it, anywhere in the box, or its top for a stack",
+        None,
+    )
+    stacked: bool = key("each layer begins where the last ends, so that none overlap", False)
+    tilt_deg: Annotated[Value, Drawn(Limits(-80, 80))] = key("the slope; positive is deeper toward +x", 0)
+    waviness_mm: Annotated[Value, Drawn(Limits(0, 100))] = key("the deviation of a border from flat", 0)
+    correlation_mm: Annotated[Value, Drawn(_LENGTH)] = key("the correlation length of a wavy border", 5)
+
+    def _lists(self) -> list[Value]:
+        return [value for value in (self.thickness_mm, self.echogenicity_db) if value.shape]
+
+    def _most(self) -> int:
+        lists = self._lists()
+        return lists[0].shape[0] if lists else int(self.count.high) if self.count else 1
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        lists = self._lists()
+        if lists and self.count is not None:
+            raise Refusal(f"is given, but the list in {lists[0].key} sets the count. Keep one.", "count")
+        if len({value.shape for value in lists}) > 1:
+            raise Refusal(
+                "must have one entry for each of thickness_mm, or be one number.", "echogenicity_db"
+            )
+        if self._most() > 1 and not self.stacked and self.top_mm is not None and not self.top_mm.random:
+            raise Refusal("puts every layer at one depth. Draw it, or add stacked = true.", "top_mm")
+        return self
+
+    def _tops(self, setting: Setting) -> Value:
+        return self.top_mm or Value(
+            "top_mm", Uniform(setting.box.low[2] / MM, setting.box.high[2] / MM), None
+        )
+
+    def census(self, setting: Setting) -> Census:
+        return {Counted.SHAPES: self._most()}
+
+    def survey(self, setting: Setting) -> None:
+        self._tops(setting)
+
+    def check_reach(self, earlier: Box) -> None:
+        slope = math.tan(max(-self.tilt_deg.low, self.tilt_deg.high))
+        rise = slope * max(-earlier.low[0], earlier.high[0]) + 4 * self.waviness_mm.high
+        if self.top_mm is not None and self.top_mm.low - rise > earlier.high[2]:
+            raise Refusal(
+                "lies below the scatterers before it. Raise it, or check that it is in mm.", "top_mm"
+            )
+
+    def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
+        listed = self._lists()[0].shape[0] if self._lists() else 1
+        instances = draws.instances(self.count) if self.count else Instances(listed, listed)
+        thicknesses, levels = (
+            draws.array(value, "instance") if value.shape else draws.each(value, instances)
+            for value in (self.thickness_mm, self.echogenicity_db)
+        )
+        arrange = self._stack if self.stacked else self._spread
+        return [
+            Stratum(top, bottom, float(10 ** (level / 20)), self.class_id)
+            for (top, bottom), level in zip(
+                arrange(draws, instances, thicknesses, setting), levels, strict=True
+            )
+        ]
+
+    def _stack(
+        self, draws: Draws, instances: Instances, thicknesses: np.ndarray, setting: Setting
+    ) -> list[tuple[Border, Border]]:
+        rng = np.random.default_rng(draws.stream("borders"))
+        top = draws.number(self.top_mm) if self.top_mm else setting.box.low[2]
+        form = [draws.number(value) for value in (self.tilt_deg, self.waviness_mm, self.correlation_mm)]
+        borders = [_border(rng, depth, *form) for depth in np.cumsum([top, *thicknesses])]
+        if self.top_mm is None:  # no gap opens between the top of the box and a tilted or wavy stack
+            borders[0] = _border(rng, top, 0, 0, 1)
+        return list(pairwise(borders))
+
+    def _spread(
+        self, draws: Draws, instances: Instances, thicknesses: np.ndarray, setting: Setting
+    ) -> list[tuple[Border, Border]]:
+        rng = np.random.default_rng(draws.stream("borders"))
+        values = self._tops(setting), self.tilt_deg, self.waviness_mm, self.correlation_mm
+        return [
+            (_border(rng, top, *form), _border(rng, top + thickness, *form))
+            for thickness, top, *form in zip(
+                thicknesses, *(draws.each(v, instances) for v in values), strict=True
+            )
+        ]
+
+
+def _border(rng: np.random.Generator, depth: float, tilt: float, waviness: float, length: float) -> Border:
+    return Border(depth, math.tan(tilt), waviness, Waves.correlated(rng, length, _BORDER_WAVES))
+
+
+class Texture(PartTable):
+    """A smooth random change of brightness, which multiplies that of the parts before it."""
+
+    kind: Literal["texture"]
+    deviation_db: Annotated[Value, Drawn(Limits(0, 20))] = key("the standard deviation of the level")
+    correlation_mm: Annotated[Value, Drawn(_LENGTH, ((), (3,)), "one length, or three as [x, y, z]")] = key(
+        "the distance at which the correlation falls to 1/e, or one for each of [x, y, z]"
+    )
+
+    def survey(self, setting: Setting) -> None:
+        return None
+
+    def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
+        rng = np.random.default_rng(draws.stream("field"))
+        field = Waves.correlated(rng, draws.array(self.correlation_mm, "xyz"))
+        return [layers_texture.Texture(field, draws.number(self.deviation_db))]

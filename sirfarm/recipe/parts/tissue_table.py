@@ -1,0 +1,113 @@
+"""The table that says which tissue each label of a map is."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from sirfarm.errors import InputError
+from sirfarm.recipe.distributions import Constant
+from sirfarm.recipe.identity import resolve
+from sirfarm.recipe.io.csv_tables import read_columns
+from sirfarm.recipe.io.label_maps import HIGHEST_LABEL
+from sirfarm.recipe.io.paths import locate
+from sirfarm.recipe.key_errors import Refusal, explain, shown
+from sirfarm.recipe.keys import Drawn, Fixed, Reader, Table, key
+from sirfarm.recipe.parts.base import Echogenicity
+from sirfarm.recipe.values import Limits, Value
+
+_MAX_TISSUES = 4096
+_MAX_CELLS = 2**20
+_EXAMPLE = '[{ label = 1, name = "liver", echogenicity_db = 0 }]'
+
+
+class _Properties(Table):
+    echogenicity_db: Echogenicity = key("the brightness, against the background; -inf is anechoic")
+    class_id: Annotated[Value | None, Drawn(Limits(0, 255, whole=True))] = key(
+        "the class in masks; without it, the label", None
+    )
+
+
+class Tissue(_Properties):
+    """One label of a map."""
+
+    label: Annotated[int, Fixed(Limits(0, HIGHEST_LABEL, whole=True))] = key("the number in the map")
+    name: str | None = key("a name, for the reader of the recipe", None)
+
+
+class DefaultTissue(_Properties):
+    """The tissue of the labels that are not listed. Each label draws its own values."""
+
+    def for_labels(self, labels: set[int]) -> list[Tissue]:
+        if len(labels) > _MAX_TISSUES:
+            raise Refusal(
+                f"would apply to {len(labels):,} labels, and the limit is {_MAX_TISSUES:,}. "
+                "Check that the file holds labels, not intensities."
+            )
+        if self.class_id is None and max(labels, default=0) > 255:
+            raise Refusal(f"applies to the label {max(labels)}, and classes end at 255. Give it a class_id.")
+        return [Tissue.model_construct(label=label, **dict(self)) for label in sorted(labels)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tissues(Value):
+    """Tissues in order of label. Their names, their order and the form of their table change no data."""
+
+    rows: tuple[Tissue, ...]
+
+
+class ReadTissues(Reader):
+    """A list of tissues, or the path of a CSV file with a row for each."""
+
+    def read(self, raw: Any, word: str, folder: Path) -> Tissues:
+        if isinstance(raw, str):
+            tissues = _read_file(locate(folder, raw))
+        elif isinstance(raw, list) and all(isinstance(entry, dict) for entry in raw):
+            _check_count(len(raw))
+            tissues = [_tissue(entry, f"[{index}]") for index, entry in enumerate(raw)]
+        else:
+            raise Refusal(f"is {shown(raw)}, but must be the path of a CSV file, or a list: {_EXAMPLE}.")
+        rows = tuple(sorted(tissues, key=lambda tissue: tissue.label))
+        for index, tissue in enumerate(rows):
+            if index and tissue.label == rows[index - 1].label:
+                raise Refusal(f"has the label {tissue.label} twice. Keep one of them.")
+            if tissue.class_id is None and tissue.label > 255:
+                raise Refusal(f"has the label {tissue.label}, and classes end at 255. Give it a class_id.")
+        facts = [
+            (t.label, t.echogenicity_db.given, t.class_id.given if t.class_id else t.label) for t in rows
+        ]
+        digest = f"sha256:{hashlib.sha256(json.dumps(facts).encode()).hexdigest()}"
+        return Tissues(word, Constant(np.array(0.0)), resolve(tissues), digest, rows=rows)
+
+
+def _check_count(count: int) -> None:
+    if not 1 <= count <= _MAX_TISSUES:
+        raise Refusal(f"has {count:,} tissues. Give from 1 to {_MAX_TISSUES:,}.")
+
+
+def _tissue(raw: dict[str, Any], place: str) -> Tissue:
+    try:
+        return Tissue.model_validate(raw)
+    except ValidationError as error:
+        word, _, predicate = explain(error)[0].partition(" ")
+        raise Refusal(predicate, f"{place}.{word}") from None
+
+
+def _read_file(path: Path) -> list[Tissue]:
+    table = read_columns(path, ("label", "echogenicity_db"), ("class_id", "class"), _MAX_CELLS)
+    if table.shape[1] > 3:
+        raise InputError(f"{path} has the columns class_id and class. Remove or rename one.")
+    _check_count(len(table))
+    tissues = []
+    for row in table.tolist():
+        try:
+            tissues.append(
+                _tissue(dict(zip(("label", "echogenicity_db", "class_id"), row, strict=False)), "")
+            )
+        except Refusal as refusal:
+            raise InputError(f"{path}, in the row of label {row[0]:g}: {str(refusal).lstrip('.')}") from None
+    return tissues

@@ -1,0 +1,30 @@
+"""Limits on what all the parts of a phantom hold together, which are checked before any part is drawn."""
+
+from collections import Counter
+from enum import Enum
+
+from sirfarm.recipe.key_errors import Refusal
+
+
+class Counted(Enum):
+    """The words for a thing, and the most of it in a phantom."""
+
+    SHAPES = "shapes, layers, vessels, trees and inclusions", 20_000
+    APART = "shapes with overlap = false", 5_000
+    REHEARSED = "parts with inside = true or overlap = false", 50
+    TARGETS = "points, wires and bubbles", 2_000_000
+    WIRE_SCATTERERS = "scatterers in wires", 5_000_000
+    BRANCHES = "branches of trees", 500_000
+
+
+Census = dict[Counted, float]
+
+
+def add_up(totals: Counter[Counted], census: Census) -> None:
+    for counted, number in census.items():
+        words, most = counted.value
+        totals[counted] += int(number)
+        if totals[counted] > most:
+            raise Refusal(
+                f"can bring the total to {totals[counted]:,} {words}; the limit is {most:,}. Use fewer."
+            )

@@ -1,0 +1,1 @@
+"""The recipe tables of the scanner: presets, pulses, sequences, impairments and outputs."""

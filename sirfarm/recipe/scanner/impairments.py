@@ -1,0 +1,156 @@
+"""The tables under `[acquisition]` that degrade the RF. Each is drawn once for a sample."""
+
+from typing import Annotated, Literal, get_args
+
+import numpy as np
+
+from sirfarm.model.probe import Probe
+from sirfarm.model.recording import TimeGain
+from sirfarm.recipe.array_shapes import ArrayLayout
+from sirfarm.recipe.draws import Draws
+from sirfarm.recipe.key_errors import Refusal
+from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, Table, key
+from sirfarm.recipe.values import Limits, Value
+from sirfarm.scanner.phase_screen import CREST, draw_screen, screen_places
+from sirfarm.scanner.signal_chain import Chain, Noise
+
+Fault = Literal["aberration", "gains", "dead_elements", "noise", "tgc"]
+FAULTS: tuple[Fault, ...] = get_args(Fault)
+
+_APART = 1e-7  # metres between two places that a screen can tell apart
+
+
+class AberrationTable(Table):
+    """A screen of delays at the elements, on transmit and on receive."""
+
+    rms_ns: Annotated[Value, Drawn(Limits(0, 2000))] = key("the rms of the one-way delays")
+    correlation_length_mm: Annotated[Value, Drawn(Limits(0.01, 1000))] = key(
+        "the full width of the screen's autocorrelation at half its height"
+    )
+
+    def draw(self, draws: Draws, probe: Probe) -> np.ndarray:
+        rms, length = (draws.number(v, always_record=True) for v in (self.rms_ns, self.correlation_length_mm))
+        delays = draw_screen(screen_places(probe), rms, length, _generator(draws, "delays"))
+        return _recorded(draws, "delays", delays, "s")
+
+
+class GainsTable(Table):
+    """A random gain for each element, on transmit and on receive."""
+
+    deviation_db: Annotated[Value, Drawn(Limits(0, 12))] = key("the standard deviation of the one-way gains")
+
+    def draw(self, draws: Draws, probe: Probe) -> np.ndarray:
+        deviation = draws.number(self.deviation_db, always_record=True)
+        levels = deviation * _generator(draws, "factors").standard_normal(len(probe))
+        return _recorded(draws, "factors", 10 ** (levels / 20), None)
+
+
+class DeadElementsTable(Table):
+    """Elements, chosen at random, that neither fire nor hear."""
+
+    count: Annotated[Value, Drawn(Limits(0, 16_383, whole=True))] = key("how many elements are dead")
+
+    def draw(self, draws: Draws, probe: Probe) -> np.ndarray:
+        count = round(draws.number(self.count, always_record=True))
+        return _recorded(draws, "mask", _generator(draws, "mask").permutation(len(probe)) < count, None)
+
+
+class NoiseTable(Table):
+    """White Gaussian noise, fresh in each frame and each sequence."""
+
+    snr_db: Annotated[Value, Drawn(Limits(-60, 200, also=np.inf))] = key(
+        "the mean square of a sequence's RF over that of its noise; inf is no noise"
+    )
+
+
+class TgcTable(Table):
+    """Time-gain compensation, which amplifies echoes and noise alike."""
+
+    slope_db_cm: Annotated[Value | None, Drawn(Limits(0, 1000))] = key(
+        "the gain for each cm of depth; without it, what the medium takes at the centre frequency", None
+    )
+    max_gain_db: Annotated[Value, Drawn(Limits(0, 200))] = key("the gain at which it stops rising", 100)
+    sound_speed_m_s: Annotated[float | None, Fixed(SOUND_SPEED)] = key(
+        "the sound speed that converts time to depth. Default: the sample's own", None
+    )
+
+    def draw(self, draws: Draws, loss: float) -> TimeGain:
+        slope = loss if self.slope_db_cm is None else draws.number(self.slope_db_cm)
+        _recorded(draws, "slope", np.array(slope), "dB/m")
+        return TimeGain(slope, draws.number(self.max_gain_db, always_record=True), self.sound_speed_m_s)
+
+
+class Faults(Table):
+    aberration: AberrationTable | None = key("a screen of delays at the elements", None)
+    gains: GainsTable | None = key("a random gain for each element", None)
+    dead_elements: DeadElementsTable | None = key("elements that neither fire nor hear", None)
+    noise: NoiseTable | None = key("noise at a signal-to-noise ratio", None)
+    tgc: TgcTable | None = key("time-gain compensation", None)
+
+    @property
+    def faults(self) -> list[Fault]:
+        """Those that the recipe has."""
+        return [fault for fault in FAULTS if getattr(self, fault) is not None]
+
+    @property
+    def lateness(self) -> float:
+        """The most that a screen can delay an echo, out and back."""
+        return 0.0 if self.aberration is None else 2 * CREST * float(self.aberration.rms_ns.high)
+
+    def check_faults(self, probe: Probe, attenuation: Value) -> None:
+        if self.aberration is not None and np.ptp(screen_places(probe), axis=0).max() < _APART:
+            raise Refusal("needs elements in two places or more. Remove it, or add elements.", "aberration")
+        if self.dead_elements is not None and self.dead_elements.count.high >= len(probe):
+            raise Refusal(
+                f"reaches {self.dead_elements.count.high:g}, but the probe has {len(probe)} elements. "
+                "Leave at least one alive.",
+                "dead_elements.count",
+            )
+        if self.tgc is not None and self.tgc.slope_db_cm is None and not attenuation.high:
+            raise Refusal(
+                "has no attenuation to make up for. Add slope_db_cm, or medium.attenuation_db_cm_mhz.", "tgc"
+            )
+
+    def draw_chains(
+        self, draws: Draws, probe: Probe, loss: float, spared: dict[str, tuple[Fault, ...]]
+    ) -> dict[str, Chain]:
+        """The chain of each sequence, given what it is spared. Echoes lose `loss` dB in a metre of depth."""
+        own = {fault: draws.within(f"acquisition.{fault}") for fault in FAULTS}
+        screen = self.aberration.draw(own["aberration"], probe) if self.aberration else None
+        factors = {"gains": self.gains.draw(own["gains"], probe)} if self.gains else {}
+        if self.dead_elements:
+            factors["dead_elements"] = 1.0 - self.dead_elements.draw(own["dead_elements"], probe)
+        snr = own["noise"].number(self.noise.snr_db, always_record=True) if self.noise else None
+        time_gain = self.tgc.draw(own["tgc"], loss) if self.tgc else None
+        chains = {}
+        for name, without in spared.items():
+            kept = [values for fault, values in factors.items() if fault not in without]
+            noise = None
+            if snr is not None and "noise" not in without:
+                noise = Noise(snr, own["noise"].stream(f"sequences.{name}"))
+                _recorded(draws, noise_parameter(name), np.array(np.nan), None)  # known once it is simulated
+            chains[name] = Chain(
+                None if "aberration" in without else screen,
+                np.prod(kept, axis=0) if kept else None,
+                noise,
+                None if "tgc" in without else time_gain,
+            )
+        return chains
+
+
+def noise_parameter(sequence: str) -> str:
+    return f"sequences.{sequence}.noise_rms"
+
+
+def _generator(draws: Draws, name: str) -> np.random.Generator:
+    return np.random.Generator(np.random.PCG64(draws.stream(name)))
+
+
+def _recorded(draws: Draws, name: str, values: np.ndarray, units: str | None) -> np.ndarray:
+    """Put one number, or one for each element, among the sample's parameters."""
+    dimensions, fill = ("element",) * values.ndim, 0 if values.dtype == bool else np.nan
+    draws.parameters[draws.prefix + name] = values
+    draws.layouts[draws.prefix + name] = ArrayLayout(
+        dimensions, values.shape, values.dtype.name, units, {}, fill
+    )
+    return values

@@ -1,0 +1,71 @@
+"""All that degrades one sequence of one sample, from its firing to its time samples."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sirfarm.model.checks import Array
+from sirfarm.model.recording import Conditions, Recording, TimeGain
+from sirfarm.model.transmits import Transmits
+
+
+@dataclass(frozen=True)
+class Noise:
+    """White and Gaussian, `snr` dB below the mean square of the RF that it is added to."""
+
+    snr: float
+    stream: np.random.SeedSequence
+
+
+@dataclass(frozen=True)
+class Chain:
+    """`screen` and `gains` have a value for each element of the probe. A dead element's gain is 0."""
+
+    screen: Array | None = None
+    gains: Array | None = None
+    noise: Noise | None = None
+    time_gain: TimeGain | None = None
+
+    def fire(self, commanded: Recording) -> Recording:
+        """What the engine must simulate. Delays cannot wait for the time samples, which may alias."""
+        if self.screen is None and self.gains is None:
+            return commanded
+        transmits = commanded.transmits
+        fired = Transmits(
+            transmits.delays + (0 if self.screen is None else self.screen),
+            transmits.apodization * (1 if self.gains is None else self.gains),
+            receivers=transmits.receivers,
+        )
+        delays = None if self.screen is None else self.screen[transmits.receivers]
+        return replace(commanded, transmits=fired, receive_delays=delays)
+
+    def receive(
+        self, echoes: Array, recording: Recording, conditions: Conditions, frames: int
+    ) -> tuple[Array, float]:
+        """The RF, and the rms of its noise before the time gain. `echoes` is left as it is.
+
+        Both are (frame, transmit, time, receiver), in which a single frame stands for `frames` alike.
+        """
+        if self.gains is None and self.noise is None and self.time_gain is None:
+            return echoes, 0.0
+        gains = np.ones(1) if self.gains is None else self.gains[recording.transmits.receivers]
+        rf = np.empty((len(echoes) if self.noise is None else frames, *echoes.shape[1:]), echoes.dtype)
+        np.multiply(echoes, gains.astype(rf.dtype), out=rf)
+        level = 0.0
+        if self.noise is not None:
+            level = _rms(rf[: len(echoes)]) * 10 ** (-self.noise.snr / 20)
+            _add_noise(rf, level, self.noise.stream)
+        if self.time_gain is not None:
+            rf *= self.time_gain.curve(conditions, recording.time_samples).astype(rf.dtype)[:, None]
+        return rf, level
+
+
+def _rms(rf: Array) -> float:
+    energy = sum(np.einsum("ij,ij->", one, one, dtype=float) for frame in rf for one in frame)
+    return float(np.sqrt(energy / rf.size))
+
+
+def _add_noise(rf: Array, level: float, stream: np.random.SeedSequence) -> None:
+    random = np.random.Generator(np.random.PCG64(stream))
+    for transmit in np.ndindex(rf.shape[:2]):
+        rf[transmit] += level * random.standard_normal(rf.shape[2:], np.float32)
