@@ -18,6 +18,7 @@ from sirfarm.engine.pulse_echo.time_axis import make_time_axis
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array, check_echo_units, point_array, real_array
 from sirfarm.model.face import bounding_box
+from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Conditions, Recording, Workload, last_echo
@@ -62,7 +63,7 @@ def simulate(
     if backend == "gpu":
         require_gpu()
     rate = 4 * pulse.center_frequency if sampling_frequency is None else sampling_frequency
-    conditions = Conditions(rate, start, sound_speed, attenuation, tolerance)
+    conditions = Conditions(rate, start, Medium(sound_speed, attenuation), tolerance)
     points, strengths = point_array("positions", positions), real_array("amplitudes", amplitudes)
     if strengths.shape not in ((), (len(points),)):
         raise InputError(f"amplitudes has shape {strengths.shape}, but there are {len(points)} positions.")

@@ -1,12 +1,13 @@
 """What a simulation is asked for, beside its probe and scatterers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array, count, finite, within
+from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
@@ -74,12 +75,11 @@ class TimeGain:
 
 @dataclass(frozen=True)
 class Conditions:
-    """What all the sequences of a sample share. `attenuation` is in dB/(m·Hz)."""
+    """What all the sequences of a sample share."""
 
     sampling_frequency: float
     start: float = 0.0
-    sound_speed: float = 1540.0
-    attenuation: float = 0.0
+    medium: Medium = field(default_factory=Medium)
     tolerance: float = 1e-3
     time_gain: TimeGain | None = None  # applied later to some sequence; the tolerance holds after it too
     # The engine sets the rest.
@@ -88,18 +88,16 @@ class Conditions:
     tail: float = 0.0  # how many seconds before and after itself an attenuated echo matters
 
     @property
+    def sound_speed(self) -> float:
+        return self.medium.sound_speed
+
+    @property
     def error(self) -> float:
         return self.tolerance / self.margin
 
     def __post_init__(self) -> None:
         within("sampling_frequency", self.sampling_frequency, 1e3, 1e12, " Hz")
         finite("start", self.start)
-        within("sound_speed", self.sound_speed, 100, 20_000, " m/s")
-        if not 0 <= finite("attenuation", self.attenuation) <= 1e-2:
-            raise InputError(
-                f"attenuation is {self.attenuation:g}, but must lie between 0 and 0.01 dB/(m·Hz). "
-                "0.5 dB/cm/MHz is 5e-5."
-            )
         within("tolerance", self.tolerance, MIN_TOLERANCE, 1e-1)
 
 

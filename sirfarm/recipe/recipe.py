@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sirfarm.errors import InputError
+from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Conditions, Recording, Workload
@@ -29,7 +30,7 @@ class Outline:
     """Every drawn value of one sample, before its scatterers and labels are made."""
 
     setting: Setting
-    attenuation: float
+    medium: Medium
     transmits: dict[str, Transmits]
     pulses: dict[str, Pulse]
     phantom: Phantom
@@ -53,7 +54,14 @@ class Outline:
         chains = schema.acquisition.draw_chains(
             draws, probe, 2 * attenuation * pulse.center_frequency, spared
         )
-        return cls(setting, attenuation, transmits, pulses, schema.phantom.draw(inner, setting), chains)
+        return cls(
+            setting,
+            Medium(sound_speed, attenuation),
+            transmits,
+            pulses,
+            schema.phantom.draw(inner, setting),
+            chains,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,8 +179,7 @@ class Recipe:
         return Conditions(
             sampling_frequency=self.sampling_frequency,
             start=self.start,
-            sound_speed=outline.setting.sound_speed,
-            attenuation=outline.attenuation,
+            medium=outline.medium,
             tolerance=self.schema.acquisition.tolerance,
             time_gain=next((chain.time_gain for chain in outline.chains.values() if chain.time_gain), None),
         )

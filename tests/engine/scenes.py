@@ -7,6 +7,7 @@ import numpy as np
 
 from sirfarm import Probe, Pulse, Surface, Transmits
 from sirfarm.engine.simulation import simulate_recordings
+from sirfarm.model.medium import Medium
 from sirfarm.model.recording import Conditions, Recording, Workload
 from tests.engine import reference
 
@@ -118,7 +119,7 @@ class Scene:
         """
         probe, _ = PROBES[self.kind]()
         recordings = [Recording(Pulse.gaussian(FREQUENCY, BANDWIDTH), self.transmits, self.time_samples)]
-        conditions = Conditions(RATE, -1e-6, SPEED, self.attenuation, tolerance)
+        conditions = Conditions(RATE, -1e-6, Medium(SPEED, self.attenuation), tolerance)
         places, errors = PLACES[self.place], []
         dense = Workload((tuple(places.min(0) - 0.02 * MM), tuple(places.max(0) + 0.3 * MM)), 300_000)
         for amplitudes in np.array([[1, -2, 1.5], *np.eye(3)[: 3 * alone]]):

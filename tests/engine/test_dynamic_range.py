@@ -7,6 +7,7 @@ import sirfarm
 from sirfarm import Probe, Pulse, Transmits
 from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
+from sirfarm.model.medium import Medium
 from sirfarm.model.recording import Conditions, Recording, TimeGain
 from tests.engine import reference
 
@@ -22,7 +23,7 @@ def both(pulse, depths, amplitudes, span, *, attenuation=0.0, route="direct", ga
     depths = np.asarray(depths)
     positions = np.c_[random.uniform(-0.1, 0.1, len(depths)) * depths, 0 * depths, depths]
     times = np.arange(2 * span[0] / 1540, 2 * span[1] / 1540, 1 / rate)
-    conditions = Conditions(rate, times[0], attenuation=attenuation, time_gain=gain)
+    conditions = Conditions(rate, times[0], Medium(attenuation=attenuation), time_gain=gain)
     amplitudes = np.broadcast_to(amplitudes, len(depths)) * 1.0
     recordings = [Recording(Pulse.gaussian(*pulse), STEERED, len(times))]
     (rf,) = simulate_recordings(PROBE, recordings, positions, amplitudes, conditions, None, [route])

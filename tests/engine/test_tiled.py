@@ -13,6 +13,7 @@ from sirfarm.engine.cpu import skeletons
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.engine.pulse_echo.route_choice import estimate
 from sirfarm.engine.simulation import simulate_recordings
+from sirfarm.model.medium import Medium
 from sirfarm.model.recording import Conditions, Recording, Workload
 from tests.engine import reference
 from tests.engine.test_random_probes import random_pulse
@@ -116,7 +117,7 @@ def test_random_arrays_pulses_media_and_receivers(seed):
         Recording(bank, Transmits(delays[:2]), 2000),
     ]
     attenuation = random.choice([0, 5e-5 * 5e6 / frequency])
-    conditions = Conditions(4 * frequency, 0, speed, attenuation, random.choice([1e-2, 1e-3, 1e-4]))
+    conditions = Conditions(4 * frequency, 0, Medium(speed, attenuation), random.choice([1e-2, 1e-3, 1e-4]))
     assert worst(probe, recordings, positions, amplitudes, conditions, Workload(box, 20_000)) < 1
 
 

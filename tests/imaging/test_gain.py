@@ -113,7 +113,7 @@ def test_a_label_takes_the_box_attenuation_and_tgc_from_its_recipe(tmp_path, tgc
         sampling_frequency=conditions.sampling_frequency,
         time_samples=recording.time_samples,
         sound_speed=conditions.sound_speed,
-        attenuation=conditions.attenuation,
+        attenuation=conditions.medium.attenuation,
         tolerance=0.05,
     )
     rf, _ = scene.chains["steered"].receive(echoes[None], recording, conditions, 1)

@@ -119,7 +119,7 @@ def test_drawn_values_are_in_si_and_are_the_ones_used(load):
         }
     ).draw(0)
     drawn, recording = scene.parameters, scene.recordings["input"]
-    assert scene.conditions.attenuation == drawn["attenuation"] == pytest.approx(5e-5)
+    assert scene.conditions.medium.attenuation == drawn["attenuation"] == pytest.approx(5e-5)
     assert scene.conditions.sound_speed == drawn["sound_speed"]
     assert scene.conditions.sampling_frequency == 24e6
     assert 4e6 < recording.pulse.center_frequency == drawn["pulse.center_frequency"] < 6e6

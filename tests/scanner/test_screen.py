@@ -6,6 +6,7 @@ import pytest
 from sirfarm import Probe, Pulse, Transmits
 from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
+from sirfarm.model.medium import Medium
 from sirfarm.model.recording import Conditions, Recording, Workload
 from sirfarm.scanner.phase_screen import CREST, draw_screen, screen_places
 from sirfarm.scanner.signal_chain import Chain
@@ -42,7 +43,7 @@ def test_a_screen_keeps_the_tolerance_on_every_route_even_where_the_samples_alia
     exact = [heard(t, screen, 1, points, amplitudes, times, **medium) for t in sequences]
     for route in STAGES:
         for tolerance in (1e-3, 1e-5):
-            conditions = Conditions(rate, times[0], 1500, attenuation, tolerance)
+            conditions = Conditions(rate, times[0], Medium(1500, attenuation), tolerance)
             found = simulate_recordings(probe, recordings, points, amplitudes, conditions, dense, [route])
             for rf, expected in zip(found, exact, strict=True):
                 assert reference.errors(rf, expected).max() < tolerance

@@ -23,8 +23,8 @@ from sirfarm.model.checks import (
     warn_if_megahertz,
     within,
 )
+from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
-from sirfarm.model.recording import Conditions
 from sirfarm.model.surface import Surface
 
 MAX_VALUES = 2**28  # in one result: 2 GiB
@@ -173,7 +173,7 @@ class _Request:
         if not len(self.points):
             raise InputError("points is empty, but must hold one row of x, y, z for each point.")
         self.shape = grid.shape[:-1] if gridded else (len(self.points),)
-        medium = Conditions(1e6, 0.0, options.get("sound_speed", 1540.0), options.get("attenuation", 0.0))
+        medium = Medium(options.get("sound_speed", 1540.0), options.get("attenuation", 0.0))
         self.sound_speed, self.attenuation = float(medium.sound_speed), float(medium.attenuation)
         given = options.get("tolerance")
         self.tolerance = None if given is None else within("tolerance", given, 1e-6, 1e-1)

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sirfarm.engine.accuracy import TAIL_SHARE
-from sirfarm.engine.pulse_echo.time_axis import damping
 from sirfarm.model.checks import Array
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Conditions, Recording
@@ -45,7 +44,7 @@ def beams_of(recordings: Sequence[Recording], conditions: Conditions) -> list[Be
 
 
 def _beams(index: int, recording: Recording, conditions: Conditions) -> Iterator[Beam]:
-    pulse, transmits, gamma = recording.pulse, recording.transmits, damping(conditions)
+    pulse, transmits, gamma = recording.pulse, recording.transmits, conditions.medium.damping
     error = TAIL_SHARE * conditions.error
     stop = conditions.start + recording.time_samples / conditions.sampling_frequency
     frequencies, spectra = _sketch(pulse, error, gamma * max(stop - recording.span[0], 0))

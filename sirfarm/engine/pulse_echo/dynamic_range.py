@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sirfarm.engine.accuracy import TAIL_SHARE, band_taper, pulse_extent
-from sirfarm.engine.pulse_echo.time_axis import damping
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import Probe
 from sirfarm.model.recording import MIN_TOLERANCE, Conditions, Recording, Workload
@@ -160,7 +159,7 @@ def _echo_energy(recording: Recording, conditions: Conditions, distances: Array)
     step = max(1, len(frequencies) // _FREQUENCIES)
     power = (abs(spectra[:, ::step]) ** 2).mean(0) * 2 * step * frequencies[1]
     unique, index = np.unique(distances.astype(np.float32), return_inverse=True)
-    widths = damping(conditions) * 2 * unique.astype(float) / conditions.sound_speed
+    widths = conditions.medium.damping * 2 * unique.astype(float) / conditions.sound_speed
     return (np.exp(-4 * np.pi * widths[:, None] * frequencies[::step]) @ power)[index] / distances**4
 
 
@@ -190,4 +189,4 @@ def _tail_heights(probe: Probe, recording: Recording, conditions: Conditions, di
     gain = 3 + 3 * np.sqrt(recording.transmits._active.sum(1).max())
     wavelengths = probe.sizes.max() * center / conditions.sound_speed
     near_field = 1 + (100 + wavelengths**2) / (flights * center)
-    return gain * near_field * low * damping(conditions) * flights / np.pi / distances**2
+    return gain * near_field * low * conditions.medium.damping * flights / np.pi / distances**2

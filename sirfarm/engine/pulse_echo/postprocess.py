@@ -15,7 +15,7 @@ from scipy.special import iv
 from sirfarm.engine import spline
 from sirfarm.engine.accuracy import TAIL_SHARE, finishing_precision
 from sirfarm.engine.pulse_echo.beams import Beam
-from sirfarm.engine.pulse_echo.time_axis import TimeAxis, damping
+from sirfarm.engine.pulse_echo.time_axis import TimeAxis
 from sirfarm.model.checks import Array
 from sirfarm.model.recording import Recording
 
@@ -39,7 +39,7 @@ class Postprocessor:
         self.time_axis, self.library = time_axis, library
         self.real = finishing_precision(time_axis.conditions)
         self.complex = np.result_type(self.real, np.complex64)
-        self.gamma = damping(time_axis.conditions)
+        self.gamma = time_axis.conditions.medium.damping
         self._length = min(length, time_axis.period)
         omega = 2 * np.pi * time_axis.frequencies / time_axis.rate
         self._nodes = omega[time_axis.bins :]

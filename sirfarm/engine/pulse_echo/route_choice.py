@@ -17,7 +17,7 @@ from sirfarm.engine.pulse_echo.dynamic_range import assess
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.engine.pulse_echo.tile_estimates import Place, Sketch, sketch_of
 from sirfarm.engine.pulse_echo.tiling import SKELETON_BYTES, Tiling
-from sirfarm.engine.pulse_echo.time_axis import TimeAxis, damping, make_time_axis
+from sirfarm.engine.pulse_echo.time_axis import TimeAxis, make_time_axis
 from sirfarm.engine.pulse_echo.transmit_synthesis import SPECTRA_AT_ONCE
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.probe import Probe
@@ -139,7 +139,9 @@ def _pairs_fit(problem: Problem, time_axis: TimeAxis) -> bool:
 def _finishing(name: str, problem: Problem, time_axis: TimeAxis) -> tuple[float, float]:
     """The seconds from traces to RF, and the bytes that both take."""
     count, width = len(problem.probe), np.dtype(finishing_precision(problem.conditions)).itemsize
-    decay = damping(problem.conditions) * np.pi * time_axis.bins / time_axis.period * time_axis.length / 2
+    decay = (
+        problem.conditions.medium.damping * np.pi * time_axis.bins / time_axis.period * time_axis.length / 2
+    )
     terms = (
         1
         if decay == 0

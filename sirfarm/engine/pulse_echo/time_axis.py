@@ -44,11 +44,6 @@ class TimeAxis:
         return self.rate / self.conditions.sound_speed
 
 
-def damping(conditions: Conditions) -> float:
-    """γ such that a path which takes a time t is attenuated by exp(−γ · ω · t)."""
-    return float(conditions.attenuation * np.log(10) / 20 * conditions.sound_speed / (2 * np.pi))
-
-
 def make_time_axis(
     probe: Probe, recordings: Sequence[Recording], conditions: Conditions, bounds: Array, stages: int
 ) -> TimeAxis:

@@ -10,6 +10,7 @@ from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.farm.blas_threads import one_thread
 from sirfarm.imaging.beamformer import beamform
+from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Conditions, Recording, Workload
@@ -45,7 +46,7 @@ def _cases(tolerance: float, images: bool) -> Iterator[tuple[str, float, Callabl
     recordings, workload = [Recording(pulse, transmits, 240)], Workload(_BOX, _DENSE)
 
     def rf(route: str, limit: float, backend: str) -> np.ndarray:
-        conditions = Conditions(_RATE, attenuation=5e-5, tolerance=limit)
+        conditions = Conditions(_RATE, medium=Medium(attenuation=5e-5), tolerance=limit)
         return simulate_recordings(probe, recordings, *scatterers, conditions, workload, [route], backend)[0]
 
     # Below the loosest tolerance, a sample whose echoes cancel may be given float64 to make up for it.

@@ -121,7 +121,7 @@ class Image(Gridded):
         thick = box is not None and box.size[1] > 0
         return Speckle(
             elevation=(float(box.low[1]), float(box.high[1])) if box and thick else (-math.inf, math.inf),
-            attenuation=scene.conditions.attenuation,
+            attenuation=scene.conditions.medium.attenuation,
             tgc_slope=time_gain.slope * scene.conditions.sound_speed / 2 if time_gain else 0.0,
             tgc_limit=time_gain.most if time_gain else 0.0,
         )
