@@ -125,11 +125,11 @@ def info(store: str, as_json: bool, card: bool) -> None:
         raise InputError("--card and --json each choose what is printed. Give only one of them.")
     from sirfarm.cli.card import dataset_card
     from sirfarm.data.info import describe_store
-    from sirfarm.data.parameter_ranges import survey_store
+    from sirfarm.data.parameter_ranges import parameter_ranges
 
     facts = describe_store(store)
     if card:
-        click.echo(dataset_card(facts | survey_store(store)).encode())  # UTF-8, whatever the locale
+        click.echo(dataset_card(facts | parameter_ranges(store)).encode())  # UTF-8, whatever the locale
     else:
         click.echo(json.dumps(facts) if as_json else reports.store_report(facts))
     if not facts["complete"]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sirfarm.data.format.layout import Layout
 from sirfarm.data.format.shards import ShardRewrite
-from sirfarm.data.storage.interface import Folder
+from sirfarm.data.storage.interface import WriteSession
 
 LedgerRow = dict[str, np.ndarray]  # one sample's small values, by path
 
@@ -19,7 +19,7 @@ class BlockWriter(ExitStack):
     Given the samples in rising order, the files depend only on which samples they hold.
     """
 
-    def __init__(self, folder: Folder, layout: Layout, number: int) -> None:
+    def __init__(self, folder: WriteSession, layout: Layout, number: int) -> None:
         super().__init__()
         self._folder, self._layout, self._number = folder, layout, number
 

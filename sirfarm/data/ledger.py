@@ -11,7 +11,7 @@ from sirfarm.data.blocks import LedgerRow
 from sirfarm.data.format.array_metadata import SampleArray
 from sirfarm.data.format.layout import Layout
 from sirfarm.data.format.shards import ShardReader, ShardRewrite
-from sirfarm.data.storage.interface import Folder, Storage
+from sirfarm.data.storage.interface import Storage, WriteSession
 
 _FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 64 * 2**20
@@ -21,11 +21,11 @@ _TIME_BETWEEN_FLUSHES = 10  # as a multiple of a flush's own, so that a slow dis
 class Ledger:
     """Records samples whose blocks are on disk. A flush touches only the files that they fall in."""
 
-    def __init__(self, folder: Folder, layout: Layout, samples: int) -> None:
+    def __init__(self, folder: WriteSession, layout: Layout, samples: int) -> None:
         self._folder, self._layout = folder, layout
         self._arrays = [array for array in layout.ledger if array.sample_bytes]
         self._pending: dict[int, LedgerRow] = {}
-        self._most_pending = _FLUSH_BYTES // sum(array.sample_bytes + 200 for array in self._arrays)
+        self._max_pending = _FLUSH_BYTES // sum(array.sample_bytes + 200 for array in self._arrays)
         self._next_flush = 0.0
         self.done = read_done(folder.root, layout.done, samples)
         self.forget(self._damaged())
@@ -38,7 +38,7 @@ class Ledger:
         self._mark([index for index in indices if self.done[index]], False)
 
     def flush_if_due(self) -> None:
-        if time.monotonic() >= self._next_flush or len(self._pending) > self._most_pending:
+        if time.monotonic() >= self._next_flush or len(self._pending) > self._max_pending:
             self.flush()
 
     def flush(self) -> None:

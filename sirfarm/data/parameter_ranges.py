@@ -12,7 +12,7 @@ from sirfarm.data.storage.urls import Location, storage_at
 from sirfarm.errors import RunError
 
 
-def survey_store(location: Location) -> Json:
+def parameter_ranges(location: Location) -> Json:
     """It reads the metadata, `done` and the parameters: no RF, no label and no input file."""
     storage = storage_at(location)
     root = require_root(storage)

@@ -14,11 +14,17 @@ import numpy as np
 
 from sirfarm.data.format.array_metadata import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, Json, SampleArray, chunk_key
 from sirfarm.data.format.layout import GROUPS, nodes_of, samples_of
-from sirfarm.data.format.root_checksum import SEAL, departs, holds, read_seal, seal_root
+from sirfarm.data.format.root_checksum import (
+    ROOT_COPY,
+    holds,
+    read_root_copy,
+    root_is_corrupt,
+    write_root_checksum,
+)
 from sirfarm.data.format.root_metadata import METADATA, read_root, require_root, stored_layout
 from sirfarm.data.format.shards import ShardReader, read_fixed
 from sirfarm.data.ledger import Ledger, read_done
-from sirfarm.data.storage.interface import HOME, Folder, Storage, StorageError
+from sirfarm.data.storage.interface import DONE, Storage, StorageError, WriteSession
 from sirfarm.data.storage.urls import Location, storage_at
 from sirfarm.data.writer import OpenStore
 from sirfarm.errors import InputError, RunError
@@ -33,28 +39,28 @@ Shard = tuple[SampleArray, int]  # an array, and the number of one of its files
 def verify_store(location: Location) -> Json:
     """Read everything, and record any damage if the store can be claimed. The result is JSON-able."""
     storage = storage_at(location)
-    survey = _Survey.of(storage)
+    scan = _Scan.of(storage)
     unrecorded = None
-    if survey.files:
+    if scan.files:
         try:
             with storage.claim() as folder:
-                survey = _Survey.of(storage, survey)  # a run may have changed these files meanwhile
-                survey.record(folder)
+                scan = _Scan.of(storage, scan)  # a run may have changed these files meanwhile
+                scan.record(folder)
         except InputError:
             unrecorded = "the store is in use"
         except (OSError, StorageError) as error:
             unrecorded = f"the store cannot be written ({getattr(error, 'strerror', None) or error})"
-    intact = survey.done & ~survey.damaged
+    intact = scan.done & ~scan.damaged
     return {
         "path": str(storage),
         "samples": len(intact),
         "intact": int(intact.sum()),
-        "complete": bool(intact.all()) and not survey.files and not survey.unread,
-        "missing": np.flatnonzero(~survey.done & ~survey.damaged).tolist(),
-        "damaged": np.flatnonzero(survey.damaged).tolist(),
-        "files": dict(sorted((survey.files | survey.unread).items())),
-        "root_checked": survey.sealed is not None,
-        "recorded": bool(survey.files) and unrecorded is None,
+        "complete": bool(intact.all()) and not scan.files and not scan.unread,
+        "missing": np.flatnonzero(~scan.done & ~scan.damaged).tolist(),
+        "damaged": np.flatnonzero(scan.damaged).tolist(),
+        "files": dict(sorted((scan.files | scan.unread).items())),
+        "root_checked": scan.sealed is not None,
+        "recorded": bool(scan.files) and unrecorded is None,
         "not_recorded_because": unrecorded,
     }
 
@@ -64,7 +70,7 @@ def audit(store: OpenStore) -> list[int]:
 
     The done samples of files that are gone or too short are marked as not done, and returned.
     """
-    seal_root(store.folder)
+    write_root_checksum(store.folder)
     done = store.ledger.done
     lost = np.zeros_like(done)
     for array in (*store.layout.bulk, *store.layout.ledger) if done.any() else ():
@@ -94,7 +100,7 @@ def _too_short(storage: Storage, array: SampleArray, done: np.ndarray) -> np.nda
 
 
 @dataclass
-class _Survey:
+class _Scan:
     storage: Storage
     root: Json
     sealed: bytes | None
@@ -106,36 +112,36 @@ class _Survey:
     fixed: list[str] = field(default_factory=list)  # the keys of damaged fixed arrays
 
     @classmethod
-    def of(cls, storage: Storage, earlier: "_Survey | None" = None) -> "_Survey":
-        """Of the whole store, or of just those shards that an earlier survey found damaged."""
+    def of(cls, storage: Storage, earlier: "_Scan | None" = None) -> "_Scan":
+        """Of the whole store, or of just those shards that an earlier scan found damaged."""
         read_root(storage)  # refuses a newer format, which is not ours to judge
-        sealed, content = read_seal(storage), storage.get(METADATA)
-        broken = sealed is not None and departs(content or b"", sealed)
+        sealed, content = read_root_copy(storage), storage.get(METADATA)
+        broken = sealed is not None and root_is_corrupt(content or b"", sealed)
         root = json.loads(sealed) if sealed and broken else _unsealed_root(storage)
         layout = stored_layout(storage, root)
         done = read_done(storage, layout.done, samples_of(root))  # first, since a run writes it last
-        survey = cls(storage, root, sealed, done, np.zeros_like(done))
+        scan = cls(storage, root, sealed, done, np.zeros_like(done))
         if broken:
-            survey.files[METADATA] = _state(content is not None)
-        if sealed is None and storage.exists(SEAL):
-            survey.files[SEAL] = "damaged"
-        survey._check_frame()
+            scan.files[METADATA] = _state(content is not None)
+        if sealed is None and storage.exists(ROOT_COPY):
+            scan.files[ROOT_COPY] = "damaged"
+        scan._check_frame()
         shards: Iterable[Shard] = (
             (array, number)
             for array in layout.arrays
             for number in range(-(-len(done) // array.span) if array.sample_bytes else 0)
         )
         if earlier is not None and earlier.root == root:
-            shards, survey.unread = earlier.shards, earlier.unread
-        _in_parallel(partial(survey._check_shard, *shard) for shard in shards)
-        return survey
+            shards, scan.unread = earlier.shards, earlier.unread
+        _in_parallel(partial(scan._check_shard, *shard) for shard in shards)
+        return scan
 
-    def record(self, folder: Folder) -> None:
+    def record(self, folder: WriteSession) -> None:
         """Leave the store so that a run, which writes whatever is absent or not done, makes it whole."""
         if METADATA in self.files and self.sealed:
             folder.put(METADATA, self.sealed)
-        if SEAL in self.files:
-            seal_root(folder)
+        if ROOT_COPY in self.files:
+            write_root_checksum(folder)
         ledger = Ledger(folder, stored_layout(self.storage, self.root), len(self.done))
         ledger.forget(np.flatnonzero(self.damaged).tolist())
         for key in self.fixed:
@@ -144,7 +150,7 @@ class _Survey:
     def _check_frame(self) -> None:
         """The metadata of each node against the root's copy of it, and the fixed arrays."""
         for path, node in nodes_of(self.root).items():
-            if path.split("/")[0] not in (*GROUPS, HOME) or ".." in path.split("/"):
+            if path.split("/")[0] not in (*GROUPS, DONE) or ".." in path.split("/"):
                 continue  # not sirfarm's
             content = self.storage.get(f"{path}/{METADATA}")
             if not _agrees(content, node):
@@ -156,7 +162,7 @@ class _Survey:
                 self.fixed.append(key)
 
     def _check_shard(self, array: SampleArray, number: int) -> None:
-        key, flags = array.shard_key(number), array.path == HOME
+        key, flags = array.shard_key(number), array.path == DONE
         if not (flags or self.done[number * array.span : (number + 1) * array.span].any()):
             return
         try:
@@ -176,7 +182,7 @@ class _Survey:
         count, first = math.prod(array.grid), number * array.span
         for place, start in enumerate(range(first, min(first + array.span, len(self.done)), array.chunk[0])):
             rows = slice(start, start + array.chunk[0])
-            needed = not shard.omits(place) if array.path == HOME else self.done[rows].any()
+            needed = not shard.omits(place) if array.path == DONE else self.done[rows].any()
             if needed and any(shard.read(place * count + part) is None for part in range(count)):
                 yield rows
 
@@ -185,7 +191,7 @@ def _unsealed_root(storage: Storage) -> Json:
     try:
         root = require_root(storage)
     except InputError:
-        if storage.exists(f"{HOME}/{METADATA}") and storage.exists(f"probe/{METADATA}"):
+        if storage.exists(f"{DONE}/{METADATA}") and storage.exists(f"probe/{METADATA}"):
             try:
                 json.loads(storage.get(METADATA) or b"")
             except ValueError:

@@ -23,7 +23,7 @@ from sirfarm.data.format.layout import (
 from sirfarm.data.format.root_metadata import METADATA, REMOVED, read_root, stored_layout
 from sirfarm.data.format.shards import encode_chunk
 from sirfarm.data.ledger import Ledger, read_done
-from sirfarm.data.storage.interface import HOME, Folder, Storage, StorageError, is_claim
+from sirfarm.data.storage.interface import DONE, Storage, StorageError, WriteSession, is_claim
 from sirfarm.data.storage.local_disk import write_failure
 from sirfarm.data.storage.urls import Location, storage_at
 from sirfarm.errors import InputError, RunError
@@ -36,7 +36,7 @@ RESUME = "What is done is kept, and the same command resumes."
 
 @dataclass(frozen=True)
 class OpenStore:
-    folder: Folder
+    folder: WriteSession
     layout: Layout
     ledger: Ledger
 
@@ -133,7 +133,7 @@ def _check_disk(storage: Storage, recipe: Recipe, layout: Layout, root: Json | N
         needed = layout.stored_bytes(recipe.samples) - layout.stored_bytes(int(done.sum()))
     free = storage.free_bytes()
     if needed > free:  # count what is about to be removed: a killed run's partial files, a replaced store
-        free += sum(size for key, size in storage.files(HOME) if is_claim(key))
+        free += sum(size for key, size in storage.files(DONE) if is_claim(key))
         free += sum(size for group in GROUPS if root is None for _, size in storage.files(group))
     if needed > free:
         raise InputError(
@@ -142,14 +142,14 @@ def _check_disk(storage: Storage, recipe: Recipe, layout: Layout, root: Json | N
         )
 
 
-def _write_frame(folder: Folder, root: Json, recipe: Recipe) -> None:
+def _write_frame(folder: WriteSession, root: Json, recipe: Recipe) -> None:
     """Write all that does not belong to a sample, the root first."""
     folder.put(METADATA, _encode(root))
     nodes = nodes_of(root)
     own = {
         f"{path}/{METADATA}": group_metadata(node["attributes"]) if node["node_type"] == "group" else node
         for path, node in nodes.items()
-        if path.split("/")[0] in (*GROUPS, HOME) and ".." not in path.split("/")  # the rest is not sirfarm's
+        if path.split("/")[0] in (*GROUPS, DONE) and ".." not in path.split("/")  # the rest is not sirfarm's
     }
     folder.root.map(lambda key: folder.put(key, _encode(own[key])), own)
 

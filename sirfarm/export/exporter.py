@@ -41,7 +41,7 @@ class Export:
         labels = labels_of(self._reader)
         self._labels = [label for label in labels if self._format.has_room(label)]
         self._left_out = [label.name for label in labels if not self._format.has_room(label)]
-        self._missing = self._survey(self._path)
+        self._missing = self._scan_output(self._path)
         self.pending = sorted(set().union(*(missing for _, missing in self._missing)))
         folder.require_room(self._path, sum(self._bytes(d.sequences) * len(m) for d, m in self._missing))
 
@@ -68,7 +68,7 @@ class Export:
             "left_out": self._left_out,
         }
 
-    def _survey(self, path: Path) -> list[tuple[folder.Destination, set[int]]]:
+    def _scan_output(self, path: Path) -> list[tuple[folder.Destination, set[int]]]:
         """Each folder with the samples that it lacks. Those of sequences not chosen now are checked too."""
         chosen, identity = self._format.folders(self._sequences), self._reader.root["attributes"]["identity"]
         possible = self._format.folders(_choose_sequences(self._reader, ())) | chosen

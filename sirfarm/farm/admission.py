@@ -29,7 +29,7 @@ _HOLD_SECONDS = 5  # in which an unfit worker takes no task, while the client st
 
 
 class Claim(Protocol):
-    """What every worker of a run must reach: the `Folder` of its store, or a stream's stand-in for one."""
+    """What every worker of a run must reach: its store's `WriteSession`, or a stream's stand-in."""
 
     @property
     def root(self) -> object: ...

@@ -10,7 +10,7 @@ import numpy as np
 
 from sirfarm.data.blocks import BlockWriter
 from sirfarm.data.format.layout import Layout, sample_values
-from sirfarm.data.storage.interface import Folder
+from sirfarm.data.storage.interface import WriteSession
 from sirfarm.engine.gpu.availability import lasting_fault
 from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
@@ -88,7 +88,7 @@ def make_sample(
 
 def run_block(
     plan: Plan,
-    folder: Folder,
+    folder: WriteSession,
     layout: Layout,
     block: Block,
     summed: Mapping[int, Echoes] | None = None,

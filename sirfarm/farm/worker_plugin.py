@@ -12,7 +12,7 @@ from typing import Any
 from distributed import WorkerPlugin, get_worker
 
 from sirfarm.data.format.layout import Layout
-from sirfarm.data.storage.interface import Folder, StorageError
+from sirfarm.data.storage.interface import StorageError, WriteSession
 from sirfarm.errors import RunError
 from sirfarm.farm.gpu.backend_choice import Choice, worker_backend
 from sirfarm.farm.plan import Block, BlockResult, Plan
@@ -26,7 +26,7 @@ class Job(WorkerPlugin):
     """All that a run's tasks share. Dask sends it once to each worker, also to those that join later."""
 
     plan: Plan
-    folder: Folder
+    folder: WriteSession
     layout: Layout
     backend: str  # as asked for
     rest: float = 0.0  # how long this worker paused after its last task, if that met an error

@@ -53,7 +53,7 @@ def either(request, s3, monkeypatch):
 
 @pytest.fixture
 def short_leases(monkeypatch):
-    monkeypatch.setattr(leases, "BEAT_SECONDS", 0.05)
+    monkeypatch.setattr(leases, "HEARTBEAT_SECONDS", 0.05)
     monkeypatch.setattr(leases, "STALE_SECONDS", 0.3)
 
 
@@ -88,7 +88,7 @@ def test_overwrite_spares_what_is_no_store(tiny, s3):
 
 @pytest.mark.parametrize("status", [403, 503])
 def test_lasting_errors_are_named_with_no_secret_and_set_no_flag(tiny, store_dir, s3, monkeypatch, status):
-    monkeypatch.setattr(object_store, "RUN_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(object_store, "RUN_RETRY_SECONDS", 0.1)
     s3.proxy.fault = lambda method, path: status if method == "PUT" and "sound_speed/c." in path else None
     with pytest.raises(StorageError, match=r"(AccessDenied|SlowDown).*same command resumes") as caught:
         fill(s3.url(), tiny(samples=2))
@@ -131,7 +131,7 @@ def test_a_live_run_is_not_displaced_and_a_lost_answer_is_no_rival(either, short
 
 
 def test_of_two_runs_that_saw_no_lease_one_is_refused(either, monkeypatch):
-    monkeypatch.setattr(leases, "outwait", lambda store, look: {})
+    monkeypatch.setattr(leases, "wait_for_expiry", lambda store, look: {})
     storage = storage_at(either.url())
     with storage.claim() as first:
         with pytest.raises(InputError, match="in use"), storage.claim():

@@ -83,7 +83,7 @@ def test_google_and_azure_are_set_up_from_the_environment(monkeypatch):
 def test_a_lease_guards_a_folder_whose_lock_stays_on_its_node(store_dir, monkeypatch):
     monkeypatch.setattr("fcntl.flock", lambda file, how: None)
     monkeypatch.setattr(leases, "_system", lambda: None)
-    monkeypatch.setattr(leases, "BEAT_SECONDS", 0.05)
+    monkeypatch.setattr(leases, "HEARTBEAT_SECONDS", 0.05)
     storage = storage_at(store_dir)
     with storage.claim(), pytest.raises(InputError, match="in use"), storage.claim():
         pass

@@ -17,8 +17,8 @@ import sirfarm
 from sirfarm.data.format import layout
 from sirfarm.data.format.array_metadata import SampleArray
 from sirfarm.data.reading import selection
-from sirfarm.data.reading.buffer_pool import Spares
-from sirfarm.data.reading.chunk_reader import Fetcher
+from sirfarm.data.reading.buffer_pool import BufferPool
+from sirfarm.data.reading.chunk_reader import ChunkReader
 from sirfarm.data.storage.local_disk import Disk
 from sirfarm.data.storage.urls import storage_at
 from sirfarm.errors import RunError
@@ -213,10 +213,10 @@ def test_the_shuffle_follows_the_seed_and_the_epoch(rich):
 
 
 def test_a_restart_reads_only_ahead_and_its_threads_end(rich, monkeypatch):
-    data, read, usual = sirfarm.open(rich, "input"), [], Fetcher.fill
+    data, read, usual = sirfarm.open(rich, "input"), [], ChunkReader.fill
     epoch, threads = indices(data.batches(2)), set(threading.enumerate())
     assert indices(data.batches(2, start=2)) == epoch[2:] and indices(data.batches(2, start=6)) == []
-    monkeypatch.setattr(Fetcher, "fill", lambda *a: read.append(a[3]) or usual(*a))
+    monkeypatch.setattr(ChunkReader, "fill", lambda *a: read.append(a[3]) or usual(*a))
     for _ in data.batches(2, start=2, prefetch=1):
         assert set(threading.enumerate()) > threads
         break
@@ -225,13 +225,13 @@ def test_a_restart_reads_only_ahead_and_its_threads_end(rich, monkeypatch):
 
 
 def test_memory_is_used_again_only_when_no_view_of_it_is_left():
-    spares, wanted = Spares(2), ((2, 2**18), np.dtype("float32"))
-    view = spares.empty(*wanted)[0].view(np.uint8)[:5]
+    buffers, wanted = BufferPool(2), ((2, 2**18), np.dtype("float32"))
+    view = buffers.empty(*wanted)[0].view(np.uint8)[:5]
     address = view.ctypes.data
-    other = spares.empty(*wanted)
+    other = buffers.empty(*wanted)
     assert other.ctypes.data != address and other.flags.writeable
     del view
-    assert spares.empty(*wanted).ctypes.data == address
+    assert buffers.empty(*wanted).ctypes.data == address
 
 
 @pytest.mark.parametrize("remote", [False, True])

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import sirfarm
 from sirfarm.data.info import describe_store
-from sirfarm.data.storage.local_disk import DiskFolder
+from sirfarm.data.storage.local_disk import DiskSession
 from sirfarm.errors import RunError
 from sirfarm.farm import admission
 from sirfarm.farm.executors import dask_client
@@ -29,8 +29,8 @@ def newer_client(monkeypatch):
 
 @pytest.fixture
 def unshared_store(monkeypatch):
-    monkeypatch.setattr(DiskFolder, "is_held", lambda self: False)
-    monkeypatch.setattr(DiskFolder, "require_held", lambda self: None)
+    monkeypatch.setattr(DiskSession, "is_held", lambda self: False)
+    monkeypatch.setattr(DiskSession, "require_held", lambda self: None)
 
 
 def test_another_version_is_refused_before_anything_is_written(newer_client, tiny_file, store_dir):

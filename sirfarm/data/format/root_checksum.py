@@ -12,31 +12,31 @@ from sirfarm.data.format.array_metadata import CHECKSUM_BYTES
 from sirfarm.data.format.layout import Layout, nodes_of, samples_of
 from sirfarm.data.format.root_metadata import METADATA, REMOVED
 from sirfarm.data.format.shards import encode_chunk
-from sirfarm.data.storage.interface import HOME, Folder, Storage
+from sirfarm.data.storage.interface import DONE, Storage, WriteSession
 from sirfarm.errors import RunError
 
-SEAL = f"{HOME}/root.copy"
+ROOT_COPY = f"{DONE}/root.copy"
 
 
-def seal_root(folder: Folder) -> None:
+def write_root_checksum(folder: WriteSession) -> None:
     """Bring the copy up to date, unless it shows that the root is damaged."""
-    content, copy = folder.root.get(METADATA) or b"", read_seal(folder.root)
-    if copy is not None and departs(content, copy):
+    content, copy = folder.root.get(METADATA) or b"", read_root_copy(folder.root)
+    if copy is not None and root_is_corrupt(content, copy):
         raise RunError(
             f"{folder.root}/{METADATA} is damaged, or another program has changed it. "
             "Run sirfarm verify on the store, which restores it, and then this command again."
         )
-    folder.put(SEAL, _sealed(content))
+    folder.put(ROOT_COPY, _sealed(content))
 
 
-def read_seal(storage: Storage) -> bytes | None:
+def read_root_copy(storage: Storage) -> bytes | None:
     """The root as it was written, or None if the copy is missing or damaged."""
-    stored = storage.get(SEAL) or b""
+    stored = storage.get(ROOT_COPY) or b""
     content = stored[:-CHECKSUM_BYTES]
     return content if content and _sealed(content) == stored else None
 
 
-def departs(content: bytes, copy: bytes) -> bool:
+def root_is_corrupt(content: bytes, copy: bytes) -> bool:
     """Whether a root is damaged. It may have grown, or gained a user's attributes, since it was copied."""
     if content == copy:
         return False

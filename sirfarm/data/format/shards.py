@@ -14,7 +14,7 @@ import google_crc32c
 import numpy as np
 
 from sirfarm.data.format.array_metadata import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, Json, SampleArray, chunk_key
-from sirfarm.data.storage.interface import Blob, Folder, Storage
+from sirfarm.data.storage.interface import Blob, Storage, WriteSession
 
 _ABSENT = 2**64 - 1
 _WHOLE_BYTES = 2**21  # a smaller shard costs less to fetch at once than a chunk at a time
@@ -24,7 +24,7 @@ _RUN_CHUNKS = 500  # each takes two of the 1,024 buffers that one system call fi
 class ShardRewrite(ExitStack):
     """The next version of a shard. `old` is the one on disk, which stays whole until `commit`."""
 
-    def __init__(self, folder: Folder, array: SampleArray, number: int) -> None:
+    def __init__(self, folder: WriteSession, array: SampleArray, number: int) -> None:
         super().__init__()
         self.array = array
         self._index = np.full((array.chunks_per_shard, 2), _ABSENT, "<u8")

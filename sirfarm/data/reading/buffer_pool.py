@@ -10,7 +10,7 @@ import numpy as np
 _MIN_BYTES = 2**20  # the allocator keeps smaller blocks by itself
 
 
-class Spares:
+class BufferPool:
     """Keeps up to `most` unused blocks of each size."""
 
     def __init__(self, most: int) -> None:

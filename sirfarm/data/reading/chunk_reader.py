@@ -56,7 +56,7 @@ class _Cache:
             self._bytes -= self._entries.pop(key, (None, 0))[1]
 
 
-class Fetcher:
+class ChunkReader:
     """Reads the samples that were done when it was made, in the process that made it.
 
     Its cache is younger than its flags, and a done sample never changes, so no cached value is stale.
@@ -68,12 +68,12 @@ class Fetcher:
         self._storage, self._cache = storage, _Cache()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fetcher, (self._storage, self.done)
+        return ChunkReader, (self._storage, self.done)
 
-    def covering(self, samples: np.ndarray, flags: SampleArray) -> "Fetcher":
+    def covering(self, samples: np.ndarray, flags: SampleArray) -> "ChunkReader":
         """One that can read these samples here, which a run may have finished since."""
         if self.done[samples].all():
-            return self if self.process == os.getpid() else Fetcher(self._storage, self.done)
+            return self if self.process == os.getpid() else ChunkReader(self._storage, self.done)
         done = read_done(self._storage, flags, len(self.done))
         if (missing := samples[~done[samples]]).size:
             raise RunError(
@@ -81,7 +81,7 @@ class Fetcher:
                 'sirfarm generate; sirfarm verify names all that is missing. Open it with samples="done" '
                 "to read only what is there."
             )
-        return Fetcher(self._storage, done)
+        return ChunkReader(self._storage, done)
 
     def fill(self, part: Part, pieces: Sequence[Piece], sample: int, out: np.ndarray) -> None:
         """Read one sample of an array. Only bulk arrays have `pieces`."""

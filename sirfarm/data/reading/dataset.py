@@ -13,12 +13,12 @@ import numpy as np
 
 from sirfarm.data.format.array_metadata import Json
 from sirfarm.data.format.layout import nodes_of, samples_of
-from sirfarm.data.format.root_checksum import departs, read_seal
+from sirfarm.data.format.root_checksum import read_root_copy, root_is_corrupt
 from sirfarm.data.format.root_metadata import METADATA, require_root, stored_layout
 from sirfarm.data.format.shards import read_fixed
 from sirfarm.data.ledger import read_scalars
-from sirfarm.data.reading.buffer_pool import Spares
-from sirfarm.data.reading.chunk_reader import Fetcher
+from sirfarm.data.reading.buffer_pool import BufferPool
+from sirfarm.data.reading.chunk_reader import ChunkReader
 from sirfarm.data.reading.sampler import in_split, shuffled, steps_of
 from sirfarm.data.reading.selection import (
     PARAMETERS,
@@ -92,7 +92,7 @@ class Dataset:
         layout = stored_layout(storage, root)
         self._flags, bulk = layout.done, {array.path for array in layout.bulk}
         self._pieces = {key: part.pieces() if part.array.path in bulk else [] for key, part in parts.items()}
-        self._fetcher = Fetcher(storage, done)
+        self._reader = ChunkReader(storage, done)
         self._groups: dict[str, Json] = {}
 
     @property
@@ -196,13 +196,13 @@ class Dataset:
     def _prefetched(self, groups: Iterable[np.ndarray], ahead: int) -> Generator[Batch, None, None]:
         pool = ThreadPoolExecutor(self._threads, "sirfarm-read")
         waiting: deque[tuple[_Arrays, list[Future]]] = deque()
-        spares = Spares(max(len(self._parts), 2))
+        buffers = BufferPool(max(len(self._parts), 2))
         try:
             for samples in groups:
-                if not self._fetcher.done[samples].all():  # give the run time, and fail no sooner than due
+                if not self._reader.done[samples].all():  # give the run time, and fail no sooner than due
                     while waiting:
                         yield _finished(*waiting.popleft())
-                waiting.append(self._begin(samples, pool, spares))
+                waiting.append(self._begin(samples, pool, buffers))
                 if len(waiting) > ahead:
                     yield _finished(*waiting.popleft())
             while waiting:
@@ -210,12 +210,12 @@ class Dataset:
         finally:
             pool.shutdown(cancel_futures=True)
             waiting.clear()
-            spares.release()
+            buffers.release()
 
     def _begin(
-        self, samples: np.ndarray, pool: ThreadPoolExecutor, spares: Spares
+        self, samples: np.ndarray, pool: ThreadPoolExecutor, buffers: BufferPool
     ) -> tuple[_Arrays, list[Future]]:
-        arrays, reads = self._prepare(samples, spares.empty)
+        arrays, reads = self._prepare(samples, buffers.empty)
         # On a disk a small read costs less than handing it to a thread, so each takes an equal share.
         shares = len(reads) if self._storage.remote else min(self._threads, len(samples))
         ends = np.linspace(0, len(reads), shares + 1).astype(int)
@@ -226,10 +226,10 @@ class Dataset:
         self, samples: np.ndarray, empty: Callable[..., np.ndarray]
     ) -> tuple[_Arrays, list[Callable[[], None]]]:
         """Room for the samples, and the independent reads that fill it."""
-        fetcher = self._fetcher = self._fetcher.covering(samples, self._flags)
+        reader = self._reader = self._reader.covering(samples, self._flags)
         arrays = {key: empty((len(samples), *part.shape), part.dtype) for key, part in self._parts.items()}
         return arrays, [
-            partial(fetcher.fill, part, self._pieces[key], sample, arrays[key][row, ...])
+            partial(reader.fill, part, self._pieces[key], sample, arrays[key][row, ...])
             for row, sample in enumerate(samples.tolist())
             for key, part in self._parts.items()
         ]
@@ -250,8 +250,8 @@ class Dataset:
 
 
 def _checked_root(storage: Storage) -> Json:
-    sealed = read_seal(storage)  # first, since a run that extends the store writes it second
-    if sealed is not None and departs(storage.get(METADATA) or b"", sealed):
+    sealed = read_root_copy(storage)  # first, since a run that extends the store writes it second
+    if sealed is not None and root_is_corrupt(storage.get(METADATA) or b"", sealed):
         raise RunError(
             f"{storage}/{METADATA} is damaged. Run sirfarm verify on the store, which restores it."
         )

@@ -13,9 +13,9 @@ from typing import BinaryIO, ClassVar, Protocol, TypeVar
 from sirfarm.errors import RunError
 
 # A run's own files are inside an array's folder, where Zarr does not look for members.
-HOME = "done"
-LOCK = f"{HOME}/.lock"
-STAGING = f"{HOME}/.staging-"
+DONE = "done"
+LOCK = f"{DONE}/.lock"
+STAGING = f"{DONE}/.staging-"
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -85,7 +85,7 @@ class Storage(ABC):
         """The room for more files."""
 
     @abstractmethod
-    def claim(self) -> AbstractContextManager["Folder"]:
+    def claim(self) -> AbstractContextManager["WriteSession"]:
         """Hold the store for one run, or raise InputError if a live run has it."""
 
     def open_end(self, key: str, size: int, *, whole: bool = False) -> tuple[Blob, bytes] | None:
@@ -124,7 +124,7 @@ class Staged(Protocol):
 
 
 @dataclass(frozen=True)
-class Folder(ABC):
+class WriteSession(ABC):
     """One run's write access to a store, which its tasks carry to the workers.
 
     Every file is written in the run's own staging folder and then moved into place. The next run begins

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from sirfarm.errors import InputError, RunError
 
-BEAT_SECONDS = 2.0
+HEARTBEAT_SECONDS = 2.0
 STALE_SECONDS = 12.0
 
 
@@ -29,14 +29,14 @@ def holder(content: bytes | None) -> dict:
     return {}
 
 
-def outwait(store: object, look: Callable[[], Mapping[str, bytes]]) -> Mapping[str, bytes]:
+def wait_for_expiry(store: object, look: Callable[[], Mapping[str, bytes]]) -> Mapping[str, bytes]:
     """Return the leases that `look` finds once all are known to be dead. Refuse if one beats."""
     first = leases = look()
     deadline = time.monotonic() + STALE_SECONDS
     while not all(_has_ended(holder(content)) for content in leases.values()):
         if time.monotonic() >= deadline:
             break
-        time.sleep(BEAT_SECONDS / 4)
+        time.sleep(HEARTBEAT_SECONDS / 4)
         leases = look()
         for key, content in leases.items():
             if content != first.get(key):
@@ -59,7 +59,7 @@ def heartbeat(run: str, renew: Callable[[bytes], None]) -> Iterator[None]:
 
     def beat() -> None:
         for number in count(1):
-            if ended.wait(BEAT_SECONDS):
+            if ended.wait(HEARTBEAT_SECONDS):
                 return
             with suppress(OSError, InputError, RunError):
                 renew(lease(run, number))

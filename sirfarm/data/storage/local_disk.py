@@ -13,13 +13,13 @@ from typing import BinaryIO
 
 from sirfarm.data.storage import leases
 from sirfarm.data.storage.interface import (
-    HOME,
+    DONE,
     LOCK,
     STAGING,
     Blob,
-    Folder,
     Staged,
     Storage,
+    WriteSession,
     discard,
     is_claim,
 )
@@ -63,23 +63,23 @@ class Disk(Storage):
         if not self.path.exists():
             return True
         return self.path.is_dir() and all(
-            entry.name == HOME and entry.is_dir() and not _flags(self.path) for entry in self.path.iterdir()
+            entry.name == DONE and entry.is_dir() and not _flags(self.path) for entry in self.path.iterdir()
         )
 
     def free_bytes(self) -> float:
         return shutil.disk_usage(next(up for up in (self.path, *self.path.parents) if up.exists())).free
 
     @contextmanager
-    def claim(self) -> Iterator["DiskFolder"]:
+    def claim(self) -> Iterator["DiskSession"]:
         """A kernel lock, which ends with the process, and a lease for the nodes that it may not reach."""
-        _make_folder(self.path / HOME)
+        _make_folder(self.path / DONE)
         with (self.path / LOCK).open("ab") as lock:
             self._lock(lock)
             dead = list(self.path.glob(f"{STAGING}*"))
-            leases.outwait(self, self._leases)
+            leases.wait_for_expiry(self, self._leases)
             for staging in dead:  # first, since their files may be what fills the disk
                 _revoke(staging)
-            folder = DiskFolder(self, uuid.uuid4().hex)
+            folder = DiskSession(self, uuid.uuid4().hex)
             folder.staging.mkdir()
             try:
                 folder.renew(leases.lease(folder.run))
@@ -101,12 +101,12 @@ class Disk(Storage):
                 raise
 
     def _leases(self) -> dict[str, bytes]:
-        keys = (f"{HOME}/{staging.name}/{_LEASE}" for staging in self.path.glob(f"{STAGING}*"))
+        keys = (f"{DONE}/{staging.name}/{_LEASE}" for staging in self.path.glob(f"{STAGING}*"))
         return {key: content for key in keys if (content := self.get(key))}
 
 
 @dataclass(frozen=True)
-class DiskFolder(Folder):
+class DiskSession(WriteSession):
     root: Disk
 
     @property
@@ -134,7 +134,7 @@ class DiskFolder(Folder):
                 shutil.rmtree(entry)
             else:
                 entry.unlink(missing_ok=True)
-        sync_folder(root / HOME)
+        sync_folder(root / DONE)
         sync_folder(root)
 
     def renew(self, lease: bytes) -> None:
@@ -171,7 +171,7 @@ class _OpenFile:
 
 
 class _StagedFile:
-    def __init__(self, folder: DiskFolder, key: str) -> None:
+    def __init__(self, folder: DiskSession, key: str) -> None:
         self._folder, self._target = folder, folder.root.path / key
         self._path = folder.staging / uuid.uuid4().hex
         with self._while_held():
@@ -254,7 +254,7 @@ def _make_folder(path: Path) -> None:
 
 def _flags(root: Path) -> list[Path]:
     """All in `done` but the claim."""
-    return [entry for entry in (root / HOME).iterdir() if not is_claim(f"{HOME}/{entry.name}")]
+    return [entry for entry in (root / DONE).iterdir() if not is_claim(f"{DONE}/{entry.name}")]
 
 
 def _revoke(staging: Path) -> None:

@@ -15,17 +15,17 @@ from typing import BinaryIO, ClassVar, cast
 
 from sirfarm.data.storage import leases
 from sirfarm.data.storage.interface import (
-    HOME,
+    DONE,
     LOCK,
     STAGING,
     Blob,
-    Folder,
     Item,
     Replaced,
     Result,
     Staged,
     Storage,
     StorageError,
+    WriteSession,
     discard,
     is_claim,
     scatter,
@@ -42,8 +42,8 @@ from sirfarm.data.storage.object_client import (
 from sirfarm.errors import InputError, RunError
 
 # How long a request may go on failing. Outside a run, someone is waiting to hear of a wrong endpoint.
-PATIENCE_SECONDS = 10.0
-RUN_PATIENCE_SECONDS = 180.0
+RETRY_SECONDS = 10.0
+RUN_RETRY_SECONDS = 180.0
 
 _LEASES = f"{LOCK}s"
 _REQUESTS_AT_ONCE = 16
@@ -117,11 +117,11 @@ class Bucket(Storage):
             return list(pool.map(work, items))
 
     @contextmanager
-    def claim(self) -> Iterator["BucketFolder"]:
+    def claim(self) -> Iterator["BucketSession"]:
         """Outwait dead runs' leases, and create the next in number, as only one contender can."""
-        dead = leases.outwait(self, self._leases)
+        dead = leases.wait_for_expiry(self, self._leases)
         number = 1 + max((int(n) for key in dead if (n := key.rpartition("/")[2]).isdecimal()), default=0)
-        folder = BucketFolder(replace(self, in_run=True), uuid.uuid4().hex, f"{_LEASES}/{number}")
+        folder = BucketSession(replace(self, in_run=True), uuid.uuid4().hex, f"{_LEASES}/{number}")
         self._create_lease(folder)
         try:
             self.write(folder.marker, b"")
@@ -134,7 +134,7 @@ class Bucket(Storage):
 
     def ask(self, request: Callable[[Service], Result]) -> Result:
         """Make a request, again and again if need be. FileNotFoundError and Changed are answers."""
-        seconds = RUN_PATIENCE_SECONDS if self.in_run else PATIENCE_SECONDS
+        seconds = RUN_RETRY_SECONDS if self.in_run else RETRY_SECONDS
         kept = " What is done is kept, and the same command resumes." if self.in_run else ""
         try:
             return attempt(connect(self.scheme, self.bucket), request, seconds)
@@ -160,7 +160,7 @@ class Bucket(Storage):
     def _leases(self) -> dict[str, bytes]:
         return {key: content for key, _ in self.files(_LEASES) if (content := self.get(key)) is not None}
 
-    def _create_lease(self, folder: "BucketFolder") -> None:
+    def _create_lease(self, folder: "BucketSession") -> None:
         try:
             self.ask(
                 lambda service: service.put(self.prefix + folder.lease, leases.lease(folder.run), new=True)
@@ -174,7 +174,7 @@ class Bucket(Storage):
 
 
 @dataclass(frozen=True)
-class BucketFolder(Folder):
+class BucketSession(WriteSession):
     """A bucket has no folders, so an object that is written only once stands for the staging folder.
 
     A writer uploads to the staging folder, looks for that marker, and has the service copy the upload into
@@ -202,7 +202,7 @@ class BucketFolder(Folder):
         self._remove([key])
 
     def clear(self, groups: tuple[str, ...]) -> None:
-        for group in (HOME, *groups):
+        for group in (DONE, *groups):
             self._remove(key for key, _ in self.root.files(group) if not is_claim(key))
 
     def renew(self, lease: bytes) -> None:
@@ -226,7 +226,7 @@ class BucketFolder(Folder):
             self.root.remove([self.lease])
 
     def _others(self) -> list[str]:
-        keys = (key for key, _ in self.root.files(HOME) if is_claim(key))
+        keys = (key for key, _ in self.root.files(DONE) if is_claim(key))
         return [key for key in keys if key not in (self.marker, self.lease, LOCK)]
 
     def _remove(self, keys: Iterable[str]) -> None:
@@ -249,7 +249,7 @@ class BucketFolder(Folder):
 class _StagedObject:
     """Gathered in memory while small, and then in a temporary file with no name, which no kill can strand."""
 
-    def __init__(self, folder: BucketFolder, key: str) -> None:
+    def __init__(self, folder: BucketSession, key: str) -> None:
         self._folder, self._key = folder, key
         self.file = cast(BinaryIO, tempfile.SpooledTemporaryFile(PART_BYTES))  # noqa: SIM115 - see `close`
 
