@@ -96,6 +96,7 @@ def simulate_recordings(
     routes: Sequence[str] = tuple(STAGES),
     backend: str = "cpu",
     warn: Callable[[str], None] = _warn,
+    scattering_powers: float | Array = 0.0,
 ) -> list[Array]:
     """The RF (transmit, time, receiver) of each recording, for scatterers that are clear of the face.
 
@@ -105,6 +106,8 @@ def simulate_recordings(
         if recording.transmits.delays.shape[1] != len(probe):
             columns = recording.transmits.delays.shape[1]
             raise InputError(f"The transmits are for {columns} elements, but the probe has {len(probe)}.")
+    if np.any(scattering_powers):
+        raise InputError("A scattering_power other than 0 is unsupported.")
     dtype = np.float32 if conditions.tolerance >= _FLOAT32_HOLDS else np.float64
     out: list[Array] = [
         np.zeros((len(r.transmits), r.time_samples, len(r.transmits.receivers)), dtype) for r in recordings
