@@ -22,13 +22,13 @@ from sirfarm.wording import format_bytes
 if TYPE_CHECKING:
     from sirfarm.farm.plan import Plan
 
-LIGHTER = "Use fewer scatterers, transmits, time samples or pixels"
-_SAME = "Install the same sirfarm for the client, the scheduler and every worker."
+REDUCE_MEMORY = "Use fewer scatterers, transmits, time samples or pixels"
+_INSTALL_SAME = "Install the same sirfarm for the client, the scheduler and every worker."
 _MAX_NAMED = 3
 _HOLD_SECONDS = 5  # in which an unfit worker takes no task, while the client stops the run
 
 
-class Claim(Protocol):
+class RunTarget(Protocol):
     """What every worker of a run must reach: its store's `WriteSession`, or a stream's stand-in."""
 
     @property
@@ -51,11 +51,13 @@ class _Terms(WorkerPlugin):
     async def fault(self, worker: Worker) -> str | None:
         who = f"worker at {worker.address}"
         if sirfarm.__version__ != self.version:
-            return f"The {who} has sirfarm {sirfarm.__version__}, and the client {self.version}. {_SAME}"
+            return (
+                f"The {who} has sirfarm {sirfarm.__version__}, and the client {self.version}. {_INSTALL_SAME}"
+            )
         if 0 < (limit := worker.memory_manager.memory_limit or 0) < self.memory:
             return (
                 f"{self.source}: a task needs about {format_bytes(self.memory)} of memory, but the {who} is "
-                f"limited to {format_bytes(limit)}. {LIGHTER}, or start the workers with a larger "
+                f"limited to {format_bytes(limit)}. {REDUCE_MEMORY}, or start the workers with a larger "
                 "--memory-limit."
             )
         if self.folder is None:
@@ -79,13 +81,13 @@ class _Terms(WorkerPlugin):
 
 
 class RemoteWorkers(WorkerProcesses):
-    """No processes of ours. Where the dispatcher would revive those, it hears what should stop the run."""
+    """No processes of ours. Where the dispatcher would supervise those, it hears what should stop the run."""
 
     def __init__(self, *checks: Callable[[], None]) -> None:
         super().__init__()
         self._checks = checks
 
-    def revive(self, *, progressed: bool) -> None:
+    def supervise(self, *, progressed: bool) -> None:
         for check in self._checks:
             check()
 
@@ -94,15 +96,15 @@ def check_workers(client: Client, plan: "Plan") -> None:
     """Refuse a cluster in which a worker has another sirfarm, or too little memory."""
     if client.asynchronous or client.status != "running":
         raise InputError("client must be an open dask.distributed.Client that is not asynchronous.")
-    if faults := _survey(client, _terms(plan)):
+    if faults := _check_all(client, _terms(plan)):
         raise InputError(faults)
 
 
 @contextmanager
-def admitting(client: Client, plan: "Plan", folder: Claim) -> Iterator[Callable[[], None]]:
+def checking_workers(client: Client, plan: "Plan", folder: RunTarget) -> Iterator[Callable[[], None]]:
     """Check that the workers reach the store. The function given raises once an unfit one has joined."""
     terms = replace(_terms(plan), folder=pickle.dumps(folder), topic=f"sirfarm-{folder.run}")
-    if faults := _survey(client, terms):
+    if faults := _check_all(client, terms):
         raise RunError(faults)
     heard: list[tuple[float, Any]] = []
 
@@ -132,14 +134,14 @@ async def _fault(terms: _Terms, dask_worker: Worker) -> str | None:
     return await terms.fault(dask_worker)
 
 
-def _survey(client: Client, terms: _Terms) -> str:
+def _check_all(client: Client, terms: _Terms) -> str:
     faults = []
     for address, answer in sorted(client.run(_fault, terms, on_error="return").items()):
         if isinstance(answer, str):
             faults.append(answer)
         elif answer is not None and not isinstance(answer, OSError):  # which is of a worker that just left
             faults.append(
-                f"The worker at {address} cannot load sirfarm {terms.version} ({answer!r}). {_SAME}"
+                f"The worker at {address} cannot load sirfarm {terms.version} ({answer!r}). {_INSTALL_SAME}"
             )
     more = len(faults) - _MAX_NAMED
     return "\n".join(faults[:_MAX_NAMED] + [f"and {more:,} more"] * (more > 0))

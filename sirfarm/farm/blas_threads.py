@@ -8,36 +8,36 @@ from contextlib import ExitStack, contextmanager
 from threadpoolctl import threadpool_limits
 
 
-class _SharedCap:
+class _SharedLimit:
     """The cap of libraries that have one for the whole process, held while any of its tasks runs.
 
     threadpoolctl lets only the thread that set such a cap lift it, so one thread is kept for both.
     """
 
     def __init__(self) -> None:
-        self._keeper = ThreadPoolExecutor(1, thread_name_prefix="sirfarm-blas")
-        self._cap = ExitStack()
+        self._owner = ThreadPoolExecutor(1, thread_name_prefix="sirfarm-blas")
+        self._limit = ExitStack()
         self._lock = threading.Lock()
         self._tasks = 0
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._tasks:
-                self._keeper.submit(lambda: self._cap.enter_context(threadpool_limits(1))).result()
+                self._owner.submit(lambda: self._limit.enter_context(threadpool_limits(1))).result()
             self._tasks += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._tasks -= 1
             if not self._tasks:
-                self._keeper.submit(self._cap.close).result()
+                self._owner.submit(self._limit.close).result()
 
 
-_SHARED_CAP = _SharedCap()
+_SHARED_LIMIT = _SharedLimit()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Safe where a user's worker runs several tasks at once, and undone when the last of them ends."""
-    with _SHARED_CAP, threadpool_limits(1):  # the second is for libraries with a cap for each thread
+    with _SHARED_LIMIT, threadpool_limits(1):  # the second is for libraries with a cap for each thread
         yield

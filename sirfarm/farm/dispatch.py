@@ -23,9 +23,9 @@ from sirfarm.errors import RunError
 from sirfarm.farm.executors.local_processes import WorkerProcesses
 from sirfarm.farm.plan import Block, BlockResult, Plan, block_of, missing_blocks
 from sirfarm.farm.progress import Progress
-from sirfarm.farm.retry import Errors
+from sirfarm.farm.retry import ErrorHistory
 from sirfarm.farm.sample_regions import fold
-from sirfarm.farm.worker_plugin import Job, WorkerError, block_task, region_task, sum_task
+from sirfarm.farm.worker_plugin import RunContext, WorkerError, block_task, region_task, sum_task
 
 _TASKS_PER_THREAD = 2  # one running, and one ready so that the worker never waits for the client
 _POLL_SECONDS = 0.05
@@ -56,7 +56,7 @@ class Dispatcher:
         self._name = f"sirfarm-{hashlib.sha256(os.fsencode(str(store.folder.root))).hexdigest()[:16]}"
         self._serial = count()
         self._outcomes: SimpleQueue[tuple[Future, Any]] = SimpleQueue()
-        self._task_errors, self._own_errors = Errors(), Errors()
+        self._task_errors, self._own_errors = ErrorHistory(), ErrorHistory()
         self._workers: dict[str, int] = {}  # their threads, by address
         self._unflushed = 0
         self._counted = 0.0
@@ -114,7 +114,7 @@ class Dispatcher:
     @contextmanager
     def _job_on_workers(self) -> Iterator[None]:
         try:
-            self._register(Job(self._plan, self._store.folder, self._store.layout, self._backend))
+            self._register(RunContext(self._plan, self._store.folder, self._store.layout, self._backend))
             yield
         finally:
             if self._client.status == "running":
@@ -123,7 +123,7 @@ class Dispatcher:
             else:
                 logging.getLogger("distributed.client").addFilter(_is_not_reconnection)
 
-    def _register(self, job: Job) -> None:
+    def _register(self, job: RunContext) -> None:
         for tries_left in reversed(range(_REGISTRATIONS)):
             try:
                 self._client.register_plugin(job, self._name)
@@ -157,7 +157,7 @@ class Dispatcher:
                     elif isinstance(outcome, KilledWorker):
                         lost[block] = outcome.allowed_failures + 1
                         # These deaths lead to a verdict on a sample, unless no sample can be made at all.
-                        self._processes.revive(progressed=bool(self._store.ledger.done.any()))
+                        self._processes.supervise(progressed=bool(self._store.ledger.done.any()))
                     else:
                         self._weigh(block, outcome)
                         window[self._submit(block, self._other_worker())] = block
@@ -205,7 +205,7 @@ class Dispatcher:
     def _record(self, block: Block, result: BlockResult) -> None:
         ledger = self._store.ledger
         self._task_errors.clear()
-        self._processes.revive(progressed=True)
+        self._processes.supervise(progressed=True)
         for note in result.notes:
             self._progress.note(note)
         if result.failures:
@@ -229,7 +229,7 @@ class Dispatcher:
             worker, cause = None, f"{type(error).__name__}: {error}"
         self._task_errors.add(worker)
         who = f"The worker at {worker}" if worker else "A task"
-        if self._task_errors.last(self._workers):
+        if self._task_errors.is_persistent(self._workers):
             self._store.folder.require_held()
             raise RunError(
                 f"{who} could not write sample {block.make[0]} of {self._store.folder.root}: "
@@ -248,7 +248,7 @@ class Dispatcher:
                 write()
             except (OSError, StorageError) as error:
                 self._own_errors.add()
-                if self._own_errors.last():
+                if self._own_errors.is_persistent():
                     failure = write_failure(
                         self._store.folder.root, error, "Check the storage and its permissions."
                     )
@@ -267,7 +267,7 @@ class Dispatcher:
         self._count_workers()
         self._persist(self._store.ledger.flush_if_due)
         self._progress.refresh(idle=not self._workers)
-        self._processes.revive(progressed=False)
+        self._processes.supervise(progressed=False)
 
     def _count_workers(self) -> None:
         now = time.monotonic()

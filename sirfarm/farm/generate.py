@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sirfarm.errors import InputError, RunError
-from sirfarm.farm.executors.options import Hiring
+from sirfarm.farm.executors.options import ExecutorOptions
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -67,9 +67,9 @@ def generate(
     Raises InputError for bad input, before anything is written, and RunError if the work fails.
     """
     began = time.monotonic()
-    hiring = Hiring(workers, backend, scheduler, cluster, client)
+    options = ExecutorOptions(workers, backend, scheduler, cluster, client)
     with ExitStack() as stack:
-        processes = hiring.head_start(stack)
+        processes = options.start_first_worker(stack)
 
         # Imported only now, so that the first worker loads its libraries while we load ours.
         from sirfarm.data.storage.urls import storage_for
@@ -84,30 +84,30 @@ def generate(
         from sirfarm.farm.dispatch import Dispatcher
         from sirfarm.farm.progress import Progress
 
-        crew = hiring.crew(stack, plan, processes, show=progress)
+        executor = options.executor(stack, plan, processes, show=progress)
         store = stack.enter_context(open_store(storage, loaded, plan.layout, overwrite=overwrite))
         lost = sum(index < loaded.samples for index in audit(store))
         done = store.ledger.done[: loaded.samples]
-        tally = Progress(loaded.samples, int(done.sum()), show=progress)
+        report = Progress(loaded.samples, int(done.sum()), show=progress)
         if lost:
-            tally.note(f"Files of {lost:,} done samples are missing or cut short, so those are made again.")
+            report.note(f"Files of {lost:,} done samples are missing or cut short, so those are made again.")
 
         def tasks() -> int:
             return count_blocks(done, store.layout.block) * len(plan.regions)
 
         if tasks():
-            with crew.start(store.folder, tasks, tally) as (client, watched), tally:
-                Dispatcher(client, plan, store, tally, watched, crew.backend).run()
+            with executor.start(store.folder, tasks, report) as (client, monitor), report:
+                Dispatcher(client, plan, store, report, monitor, executor.backend).run()
 
     seconds = time.monotonic() - began
     summary = Summary(
         storage.location,
         loaded.samples,
         int(done.sum()),
-        tally.made,
+        report.made,
         storage.stored_bytes(),
         seconds,
-        tally.failures,
+        report.failures,
     )
     if summary.done < summary.samples:
         raise IncompleteError(summary)
@@ -122,7 +122,7 @@ def job_script(
         raise InputError(
             "--dry-run prints the job script of --cluster FILE. For a run's cost, use sirfarm plan."
         )
-    Hiring(options["workers"], backend, options["scheduler"], cluster, None)
+    ExecutorOptions(options["workers"], backend, options["scheduler"], cluster, None)
     from sirfarm.farm.batch.launcher import Launcher
     from sirfarm.farm.plan import load_plan
 

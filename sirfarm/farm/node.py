@@ -43,42 +43,42 @@ def main() -> None:
     parser.add_argument("--keys")
     for name in ("job", "cores", "gpus", "work", "margin", "began"):  # the last three are seconds
         parser.add_argument(f"--{name}", type=int, required=True)
-    orders = parser.parse_args()
-    orders.retirement = orders.began + orders.work
+    args = parser.parse_args()
+    args.retirement = args.began + args.work
     try:
-        _supervise(orders)
+        _supervise(args)
     except (RunError, NoGpuError) as error:
         sys.exit(str(error))
 
 
-def _supervise(orders: argparse.Namespace) -> None:
-    threads = discovery.deal_threads(orders.cores, orders.gpus) if orders.gpus else [1] * orders.cores
-    if orders.gpus and (found := discovery.count_gpus()) < orders.gpus:
-        raise RunError(f"This job asked for {orders.gpus} GPUs and sees {found}.")
-    if orders.keys and not os.access(orders.keys, os.R_OK):
-        raise RunError(f"{orders.keys} cannot be read here. The run is over, or its folder is not shared.")
+def _supervise(args: argparse.Namespace) -> None:
+    threads = discovery.split_threads(args.cores, args.gpus) if args.gpus else [1] * args.cores
+    if args.gpus and (found := discovery.count_gpus()) < args.gpus:
+        raise RunError(f"This job asked for {args.gpus} GPUs and sees {found}.")
+    if args.keys and not os.access(args.keys, os.R_OK):
+        raise RunError(f"{args.keys} cannot be read here. The run is over, or its folder is not shared.")
     import_module("sirfarm.farm.tasks")  # once for all workers, which spares a shared file system
-    if time.time() >= orders.retirement:
+    if time.time() >= args.retirement:
         raise RunError("Starting took all of this job's time. Raise walltime_min.")
 
-    def spawn(place: int) -> BaseProcess:
-        arguments = (orders, _own_address(orders.scheduler), place, threads[place])
+    def spawn(slot: int) -> BaseProcess:
+        arguments = (args, _own_address(args.scheduler), slot, threads[slot])
         process = multiprocessing.get_context("fork").Process(target=_work, args=arguments, daemon=True)
         process.start()
         return process
 
-    workers, deaths = {place: spawn(place) for place in range(len(threads))}, 0
+    workers, deaths = {slot: spawn(slot) for slot in range(len(threads))}, 0
     while workers:
         ended = wait([process.sentinel for process in workers.values()])
-        for place in [place for place, process in workers.items() if process.sentinel in ended]:
-            process = workers.pop(place)
+        for slot in [slot for slot, process in workers.items() if process.sentinel in ended]:
+            process = workers.pop(slot)
             process.join()
-            if time.time() >= orders.retirement:
+            if time.time() >= args.retirement:
                 continue
-            print(f"Worker {place} ended with status {process.exitcode}.", flush=True)
+            print(f"Worker {slot} ended with status {process.exitcode}.", flush=True)
             if (deaths := deaths + 1) > _DEATHS_PER_WORKER * len(threads):
                 raise RunError("The workers keep dying. If memory is short, raise memory_gb.")
-            workers[place] = spawn(place)
+            workers[slot] = spawn(slot)
     print("All workers have retired.")
 
 
@@ -94,30 +94,30 @@ def _own_address(scheduler: str) -> str:
         ) from None
 
 
-def _work(orders: argparse.Namespace, host: str, place: int, threads: int) -> None:
-    if orders.gpus:
-        discovery.pin(place)
+def _work(args: argparse.Namespace, host: str, slot: int, threads: int) -> None:
+    if args.gpus:
+        discovery.pin(slot)
     logging.getLogger("distributed").setLevel(logging.WARNING)
     dask.config.set(LOCAL_SETTINGS)
-    asyncio.run(_serve(orders, host, threads))
+    asyncio.run(_serve(args, host, threads))
 
 
-async def _serve(orders: argparse.Namespace, host: str, threads: int) -> None:
+async def _serve(args: argparse.Namespace, host: str, threads: int) -> None:
     worker = await Worker(
-        orders.scheduler,
-        name=f"{orders.job}-{host}-{os.getpid()}",
+        args.scheduler,
+        name=f"{args.job}-{host}-{os.getpid()}",
         host=host,
         nthreads=threads,
         memory_limit=0,  # the queue enforces the job's
-        security=shared_keys(orders.keys),
+        security=shared_keys(args.keys),
         death_timeout=_CONNECT_SECONDS,
         dashboard=False,
         dashboard_address=f"{LOOPBACK}:0",
     )
     worker.http_server.stop()
-    await _until(lambda: worker.status != Status.running, orders.retirement - time.time())
+    await _until(lambda: worker.status != Status.running, args.retirement - time.time())
     if worker.status == Status.running:
-        await _retire(worker, orders.margin)
+        await _retire(worker, args.margin)
     os._exit(0)  # a polite exit would wait for running kernels
 
 

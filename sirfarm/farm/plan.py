@@ -13,7 +13,7 @@ from sirfarm.data.format.array_metadata import Json
 from sirfarm.data.format.layout import Layout, power_of_two
 from sirfarm.engine.pulse_echo.route_choice import Route, estimate
 from sirfarm.errors import InputError
-from sirfarm.farm.sample_regions import RUN, Region
+from sirfarm.farm.sample_regions import RUN, SampleRegion
 from sirfarm.model.recording import Workload
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe import Recipe, load_recipe
@@ -51,7 +51,7 @@ class Plan:
     recipe: Recipe
     layout: Layout
     route: str
-    regions: tuple[Region, ...]  # more than one where a sample is too heavy for one task
+    regions: tuple[SampleRegion, ...]  # more than one where a sample is too heavy for one task
     seconds: float  # for one sample on one core
     setup: float  # seconds that each worker spends once
     memory: int  # of a worker that runs one task
@@ -162,17 +162,17 @@ class _Pass:
         return self.route.memory + _BYTES_PER_SCATTERER * self.scatterers / len(self.depths)
 
 
-def _regions(still: _Pass, moving: _Pass, frames: int) -> tuple[Region, ...]:
+def _regions(still: _Pass, moving: _Pass, frames: int) -> tuple[SampleRegion, ...]:
     """What moves is cut between frames first, which costs nothing, and by depth only if a frame is heavy."""
     runs = int(np.clip(moving.seconds / _REGION_SECONDS, 1, min(frames, _MAX_FRAME_REGIONS)))
     if runs == len(moving.depths) == len(still.depths) == 1:
-        return (Region(ALL_DEPTHS, True, range(frames)),)
+        return (SampleRegion(ALL_DEPTHS, True, range(frames)),)
     if not moving.repeats:  # though a rare sample may have something that moves
-        return tuple(Region(depths, True, range(frames)) for depths in still.depths)
+        return tuple(SampleRegion(depths, True, range(frames)) for depths in still.depths)
     spans = [range(*ends) for ends in pairwise(frames * run // runs for run in range(runs + 1))]
     return (
-        *(Region(depths, True, range(0)) for depths in still.depths),
-        *(Region(depths, False, span) for span in spans for depths in moving.depths),
+        *(SampleRegion(depths, True, range(0)) for depths in still.depths),
+        *(SampleRegion(depths, False, span) for span in spans for depths in moving.depths),
     )
 
 

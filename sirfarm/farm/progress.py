@@ -12,7 +12,7 @@ from sirfarm.wording import format_duration
 
 _BAR_SECONDS = 0.2
 _LINE_SECONDS = (2.0, 60.0)  # between plain lines: at the start, and late in a long run
-_PATIENCE_SECONDS = 5.0
+_WAIT_NOTICE_SECONDS = 5.0
 _MAX_FAILURES_KEPT = 20
 
 
@@ -24,7 +24,7 @@ class Progress:
         # Whoever starts the workers knows best why there are none. It is asked each time the tally shows.
         self.waiting_for: Callable[[], str] = lambda: "a worker to join"
         self._total, self._before, self._show = total, done, show
-        self._began = self._shown = self._staffed = self._advanced = monotonic()
+        self._began = self._shown = self._workers_seen = self._advanced = monotonic()
         self._bar: bars.Progress | None = None
         self._notes: set[str] = set()
         if show and sys.stderr.isatty():
@@ -69,11 +69,11 @@ class Progress:
         """Show the tally if it is time to. `idle` says that the cluster has no workers."""
         now = monotonic()
         if not idle:
-            self._staffed = now
+            self._workers_seen = now
         pause = min(max((now - self._began) / 10, _LINE_SECONDS[0]), _LINE_SECONDS[1])
         if now - self._shown >= (pause if self._bar is None else _BAR_SECONDS):
             self._shown = now
-            waiting = now - self._staffed > _PATIENCE_SECONDS
+            waiting = now - self._workers_seen > _WAIT_NOTICE_SECONDS
             self._display(self._status() + (f", waiting for {self.waiting_for()}" if waiting else ""))
 
     def _status(self) -> str:

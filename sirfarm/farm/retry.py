@@ -3,11 +3,11 @@
 from collections.abc import Collection
 from time import monotonic
 
-_PATIENCE_SECONDS = (3.0, 900.0)  # with errors alone: at the start, and late in a long run
-_WITNESSES = 3
+_TOLERATED_SECONDS = (3.0, 900.0)  # with errors alone: at the start, and late in a long run
+_MIN_REPORTS = 3
 
 
-class Errors:
+class ErrorHistory:
     """The errors since the last success. A run gives up only if they last, and on several workers."""
 
     def __init__(self) -> None:
@@ -25,11 +25,11 @@ class Errors:
         self._count += 1
         self.workers |= {worker} if worker else set()
 
-    def last(self, present: Collection[str] = ()) -> bool:
+    def is_persistent(self, present: Collection[str] = ()) -> bool:
         """Whether they have outlasted a tenth of the run before them. `present` are all the workers."""
-        if self._first is None or self._count < _WITNESSES:
+        if self._first is None or self._count < _MIN_REPORTS:
             return False
-        if 0 < len(self.workers) < _WITNESSES and not self.workers.issuperset(present):
+        if 0 < len(self.workers) < _MIN_REPORTS and not self.workers.issuperset(present):
             return False
-        least, most = _PATIENCE_SECONDS
-        return monotonic() - self._first > min(max((self._first - self._began) / 10, least), most)
+        shortest, longest = _TOLERATED_SECONDS
+        return monotonic() - self._first > min(max((self._first - self._began) / 10, shortest), longest)

@@ -14,7 +14,7 @@ Sum = TypeVar("Sum")
 RUN = 8
 
 
-class Region(NamedTuple):
+class SampleRegion(NamedTuple):
     """Within a range of depths: what stands still, if `still`, and what moves, in each of `frames`."""
 
     depths: Depths

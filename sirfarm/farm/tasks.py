@@ -17,7 +17,7 @@ from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
 from sirfarm.farm.blas_threads import one_thread
 from sirfarm.farm.plan import Block, BlockResult, Plan
-from sirfarm.farm.sample_regions import Region, fold
+from sirfarm.farm.sample_regions import SampleRegion, fold
 from sirfarm.model.recording import Workload
 from sirfarm.recipe.recipe import Recipe, Scan
 from sirfarm.recipe.scanner.impairments import noise_parameter
@@ -35,7 +35,7 @@ class Summed(NamedTuple):
 Echoes = Summed | str  # or why there are none
 
 
-def simulate_region(recipe: Recipe, index: int, region: Region, backend: str = "cpu") -> Echoes:
+def simulate_region(recipe: Recipe, index: int, region: SampleRegion, backend: str = "cpu") -> Echoes:
     """The RF of one region of one sample."""
     try:
         with one_thread():
@@ -116,7 +116,7 @@ class RegionError(Exception):
     """One of a sample's regions failed."""
 
 
-def _simulate(recipe: Recipe, scan: Scan, warn: Callable[[str], None], region: Region) -> Sums:
+def _simulate(recipe: Recipe, scan: Scan, warn: Callable[[str], None], region: SampleRegion) -> Sums:
     fired, sums = scan.fired(), {}
 
     def add(frame: int | None, scatterers: tuple[np.ndarray, np.ndarray], workload: Workload) -> None:

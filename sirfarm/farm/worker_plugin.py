@@ -1,4 +1,4 @@
-"""The functions that Dask calls on a worker, and the job that they share there.
+"""The functions that Dask calls on a worker, and the context that they share there.
 
 They import their work when they run, so that the client is spared the import of Numba.
 """
@@ -16,20 +16,20 @@ from sirfarm.data.storage.interface import StorageError, WriteSession
 from sirfarm.errors import RunError
 from sirfarm.farm.gpu.backend_choice import Choice, worker_backend
 from sirfarm.farm.plan import Block, BlockResult, Plan
-from sirfarm.farm.sample_regions import Region
+from sirfarm.farm.sample_regions import SampleRegion
 
-_REST_SECONDS = (0.25, 30.0)  # after a worker's first error, and after many in a row
+_BACKOFF_SECONDS = (0.25, 30.0)  # after a worker's first error, and after many in a row
 
 
 @dataclass(eq=False)
-class Job(WorkerPlugin):
+class RunContext(WorkerPlugin):
     """All that a run's tasks share. Dask sends it once to each worker, also to those that join later."""
 
     plan: Plan
     folder: WriteSession
     layout: Layout
     backend: str  # as asked for
-    rest: float = 0.0  # how long this worker paused after its last task, if that met an error
+    backoff: float = 0.0  # how long this worker paused after its last task, if that met an error
 
     def choose(self) -> Choice:
         return worker_backend(self.backend, self.plan.recipe, self.folder.run, get_worker().address)
@@ -39,20 +39,20 @@ class WorkerError(Exception):
     """An error that is no sample's, so that another worker or a later try may succeed: (address, cause)."""
 
 
-def block_task(job_name: str, run: str, block: Block, *summed: Any) -> BlockResult:
+def block_task(name: str, run: str, block: Block, *summed: Any) -> BlockResult:
     from sirfarm.farm.tasks import run_block
 
-    with _job(job_name, run) as job:
-        (backend, note), echoes = job.choose(), dict(zip(block.make, summed, strict=False))
-        result = run_block(job.plan, job.folder, job.layout, block, echoes, backend)
+    with _context(name, run) as context:
+        (backend, note), echoes = context.choose(), dict(zip(block.make, summed, strict=False))
+        result = run_block(context.plan, context.folder, context.layout, block, echoes, backend)
         return replace(result, notes=[note, *result.notes]) if note else result
 
 
-def region_task(job_name: str, run: str, index: int, region: Region) -> Any:
+def region_task(name: str, run: str, index: int, region: SampleRegion) -> Any:
     from sirfarm.farm.tasks import simulate_region
 
-    with _job(job_name, run, writes=False) as job:
-        return simulate_region(job.plan.recipe, index, region, job.choose().backend)
+    with _context(name, run, writes=False) as context:
+        return simulate_region(context.plan.recipe, index, region, context.choose().backend)
 
 
 def sum_task(first: Any, second: Any) -> Any:
@@ -62,28 +62,28 @@ def sum_task(first: Any, second: Any) -> Any:
 
 
 @contextmanager
-def _job(job_name: str, run: str, *, writes: bool = True) -> Iterator[Job]:
+def _context(name: str, run: str, *, writes: bool = True) -> Iterator[RunContext]:
     worker = get_worker()
-    job = worker.plugins[job_name]
-    if not isinstance(job, Job) or job.folder.run != run:
+    context = worker.plugins[name]
+    if not isinstance(context, RunContext) or context.folder.run != run:
         raise RunError("A later run has taken over the store.")
     try:
-        if writes and not job.folder.is_held():
+        if writes and not context.folder.is_held():
             raise StorageError(
                 "it cannot see this run's store. Every worker must reach that under the same path or URL"
             )
-        yield job
+        yield context
     except (OSError, StorageError, MemoryError) as error:
         # Failing is quicker than working, so with no pause a broken worker would draw most of the tasks.
-        job.rest = min(max(2 * job.rest, _REST_SECONDS[0]), _REST_SECONDS[1])
-        _rest(job)
+        context.backoff = min(max(2 * context.backoff, _BACKOFF_SECONDS[0]), _BACKOFF_SECONDS[1])
+        _back_off(context)
         raise WorkerError(worker.address, str(error) or type(error).__name__) from error
     if writes:
-        job.rest = 0.0
+        context.backoff = 0.0
 
 
-def _rest(job: Job) -> None:
+def _back_off(context: RunContext) -> None:
     """Cut short when the run ends, so that the worker is free for the next."""
-    end = time.monotonic() + job.rest
-    while time.monotonic() < end and job in list(get_worker().plugins.values()):
+    end = time.monotonic() + context.backoff
+    while time.monotonic() < end and context in list(get_worker().plugins.values()):
         time.sleep(0.05)

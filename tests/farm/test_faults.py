@@ -94,7 +94,7 @@ def test_a_worker_that_cannot_write_does_not_end_the_run(finish, before_each_blo
             raise OSError(errno.ESTALE, "Stale file handle")
 
     before_each_block(broken)
-    monkeypatch.setattr(retry, "_PATIENCE_SECONDS", (0, 0))
+    monkeypatch.setattr(retry, "_TOLERATED_SECONDS", (0, 0))
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
@@ -141,15 +141,15 @@ def test_a_disk_that_is_full_at_the_last_flush_is_named_and_the_run_resumes(
 def test_patience_grows_with_the_run(monkeypatch):
     clock = SimpleNamespace(now=0.0)
     monkeypatch.setattr(retry, "monotonic", lambda: clock.now)
-    errors = retry.Errors()
+    errors = retry.ErrorHistory()
     clock.now = 86400
     for worker in "aab":
         errors.add(worker)
     clock.now += 800
-    assert not errors.last(["a", "b"])
+    assert not errors.is_persistent(["a", "b"])
     clock.now += 200
-    assert errors.last(["a", "b"])
-    assert not errors.last(["a", "b", "c"])
+    assert errors.is_persistent(["a", "b"])
+    assert not errors.is_persistent(["a", "b", "c"])
 
 
 def test_with_no_workers_the_tally_says_what_it_waits_for(monkeypatch, capsys):

@@ -14,7 +14,7 @@ from sirfarm.cli import main
 from sirfarm.data.info import describe_store
 from sirfarm.engine.gpu.availability import VISIBLE, NoGpuError, require_gpu
 from sirfarm.farm.gpu import backend_choice, discovery
-from sirfarm.farm.gpu.self_test import disproof
+from sirfarm.farm.gpu.self_test import gpu_self_test
 from tests.gpu import machine
 from tests.gpu.conftest import real_cupy
 from tests.needs import need
@@ -49,7 +49,7 @@ def test_devices_are_counted_in_another_process(monkeypatch, tmp_path, visible, 
     ("cores", "count", "threads"), [(1, 4, [1]), (5, 2, [3, 2]), (64, 2, [3, 3]), (4, 4, [1, 1, 1, 1])]
 )
 def test_the_cores_are_dealt_among_the_gpus(cores, count, threads):
-    assert discovery.deal_threads(cores, count) == threads
+    assert discovery.split_threads(cores, count) == threads
 
 
 def test_with_no_cupy_auto_starts_nothing_and_gpu_names_the_extra(monkeypatch):
@@ -91,19 +91,19 @@ def test_what_is_missing_is_named(emulate, module, call, status, said):
 
 
 def test_a_sound_device_passes_its_check(device):
-    assert disproof(1e-3, images=True) is None
+    assert gpu_self_test(1e-3, images=True) is None
 
 
 def test_the_check_runs_every_kernel_and_the_precision_that_the_recipe_needs(emulate):
     stand_in = emulate()
-    assert disproof(1e-4, images=True) is None
+    assert gpu_self_test(1e-4, images=True) is None
     sources = "".join(path.read_text() for path in Path(sirfarm.__file__).parent.rglob("*.cu"))
     assert len(stand_in.launches) == sources.count("__global__")
     cupy, download = stand_in.modules["cupy"], stand_in.modules["cupy"].asnumpy
     cupy.asnumpy = lambda array: download(array).astype(np.float32) * np.float32(1.00003)
-    assert "disagree" in disproof(1e-4, images=False)
+    assert "disagree" in gpu_self_test(1e-4, images=False)
     cupy.asnumpy = lambda array: download(array) * np.nan
-    assert "by nan" in disproof(1e-3, images=False)
+    assert "by nan" in gpu_self_test(1e-3, images=False)
 
 
 def test_simulate_takes_a_backend(emulate):

@@ -54,7 +54,7 @@ def test_the_shell_gets_paths_as_text_and_setup_as_code(tmp_path):
     folder.mkdir()
     echo = [sys.executable, "-c", "import json, os, sys; print(json.dumps([os.environ['A'], *sys.argv]))"]
     cluster = ClusterFile.model_validate(KEYS | {"python": echo, "setup": "export A=$((1 + 1))"})
-    script = schedulers.Queue(cluster).script(7, folder, "tls://127.0.0.1:1")
+    script = schedulers.BatchQueue(cluster).script(7, folder, "tls://127.0.0.1:1")
     subprocess.run(["bash"], input=script.encode(), check=True)
     words = json.loads((folder / "job-7.log").read_text())
     assert words[0] == "2"
@@ -117,5 +117,5 @@ def test_options_that_contradict_the_file_are_refused(dry_run):
 def test_a_listing_tells_running_from_pending_and_over(monkeypatch, kind, head, row, states):
     rows = [row.format(number, state) for number, state in enumerate(states.split(), 11)]
     monkeypatch.setattr(schedulers, "_call", lambda command: "\n".join([head, *rows]))
-    listed = schedulers.Queue(ClusterFile.model_validate(KEYS | {"kind": kind})).list_jobs()
+    listed = schedulers.BatchQueue(ClusterFile.model_validate(KEYS | {"kind": kind})).list_jobs()
     assert {name: standing.pending for name, standing in listed.items()} == {"11": False, "12": True}

@@ -13,7 +13,7 @@ from distributed.utils import get_ip_interface
 from pydantic import ValidationError, model_validator
 
 from sirfarm.errors import InputError
-from sirfarm.farm.gpu.discovery import deal_threads
+from sirfarm.farm.gpu.discovery import split_threads
 from sirfarm.farm.plan import Plan
 from sirfarm.recipe.io.toml_file import read_document
 from sirfarm.recipe.key_errors import Refusal, explain, shown, suggestion
@@ -23,7 +23,7 @@ from sirfarm.wording import format_bytes, format_duration
 
 _KINDS = ("slurm", "pbs", "lsf", "sge")
 _MAX_MARGIN_SECONDS = 300
-_OTHER_WORDS = {  # the queues' own, and ours without their unit
+_SYNONYMS = {  # the queues' own, and ours without their unit
     "memory_gb": ("mem",),
     "walltime_min": ("wall", "time"),
     "queue": ("partition",),
@@ -51,8 +51,8 @@ class _Text(Reader):
             raise Refusal(f"is {shown(raw)}, but must be some text in quotes.")
         for letter in raw:
             if letter in self.barred or unicodedata.category(letter) == "Cc":
-                cure = "Give each line as an entry of a list." if self.many else "Leave it out."
-                raise Refusal(f"holds {letter!r}, which cannot stand there in a job script. {cure}")
+                advice = "Give each line as an entry of a list." if self.many else "Leave it out."
+                raise Refusal(f"holds {letter!r}, which cannot stand there in a job script. {advice}")
         return raw
 
 
@@ -101,7 +101,7 @@ class ClusterFile(Table):
 
     @classmethod
     def _advice(cls, word: str) -> str:
-        meant = (known for known, others in _OTHER_WORDS.items() if word.lower().startswith(others))
+        meant = (known for known, others in _SYNONYMS.items() if word.lower().startswith(others))
         if (known := next(meant, None)) is None:
             return super()._advice(word)
         return f"Did you mean {known}? It is {cls.model_fields[known].description}."
@@ -130,7 +130,7 @@ class ClusterFile(Table):
     @property
     def threads(self) -> list[int]:
         """Of each of a job's workers."""
-        return deal_threads(self.cores, self.gpus) if self.gpus else [1] * self.cores
+        return split_threads(self.cores, self.gpus) if self.gpus else [1] * self.cores
 
     @property
     def margin_seconds(self) -> float:

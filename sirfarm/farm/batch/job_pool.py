@@ -16,16 +16,16 @@ from distributed import Scheduler, SchedulerPlugin
 
 from sirfarm.errors import RunError
 from sirfarm.farm.batch.config import ClusterFile
-from sirfarm.farm.batch.schedulers import Queue, QueueError, Standing, log_names
+from sirfarm.farm.batch.schedulers import BatchQueue, JobState, QueueError, log_names
 
 _POLL_SECONDS = (0.5, 60.0)  # just after a change, and when all is quiet
 _PAUSE_SECONDS = 60.0  # before more jobs are submitted, after trouble that need not end the run
-_MAX_STRIKES = 3
-_MAX_REFUSALS = 10
+_MAX_CONSECUTIVE_FAILURES = 3
+_MAX_REJECTIONS = 10
 _LOG_LINES, _LOG_BYTES = 12, 4096
 
 
-class Roll(SchedulerPlugin):
+class WorkerRegistry(SchedulerPlugin):
     """What the scheduler knows of the jobs. A worker's name begins with its job's number."""
 
     def __init__(self) -> None:
@@ -50,107 +50,107 @@ class Roll(SchedulerPlugin):
 class _Job:
     id: str
     number: int
-    strikes: int  # how many in a row, of the jobs that this one replaces, ended with nothing to show
+    consecutive_failures: int  # of the jobs that this one replaces: those that ended with no work done
     finished_before: int
-    standing: Standing
+    state: JobState
     submitted: float = field(default_factory=monotonic)
 
 
-class Fleet:
+class JobPool:
     """A thread of its own speaks to the queue, so that neither a slow queue nor Ctrl-C can lose a job."""
 
     def __init__(
         self,
         cluster: ClusterFile,
-        queue: Queue,
+        queue: BatchQueue,
         folder: Path,
         address: str,
-        roll: Roll,
+        registry: WorkerRegistry,
         tasks: Callable[[], int],
     ) -> None:
         self._cluster, self._queue, self._folder = cluster, queue, folder
-        self._address, self._roll, self._tasks = address, roll, tasks
+        self._address, self._registry, self._tasks = address, registry, tasks
         self._jobs: list[_Job] = []
-        self._vacancies: deque[int] = deque()  # the strikes that the next jobs inherit
-        self._submitted = self._refusals = 0
+        self._inherited_failures: deque[int] = deque()  # the failures that the next jobs inherit
+        self._submitted = self._rejections = 0
         self._resume = 0.0
-        self._silence: str | None = None  # why the queue cannot be listed
-        self._news: SimpleQueue[str | Exception] = SimpleQueue()
-        self._over = threading.Event()
-        self._thread = threading.Thread(target=self._keep, name="sirfarm-jobs")
+        self._list_error: str | None = None  # why the queue cannot be listed
+        self._messages: SimpleQueue[str | Exception] = SimpleQueue()
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._maintain, name="sirfarm-jobs")
 
     def __enter__(self) -> Self:
         self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._over.set()
+        self._stop.set()
         self._thread.join()
 
     def report(self, note: Callable[[str], None]) -> None:
         """Pass on what the user should know, and raise what ends the run."""
-        while not self._news.empty():
-            if isinstance(news := self._news.get(), Exception):
-                raise news
-            note(news)
+        while not self._messages.empty():
+            if isinstance(item := self._messages.get(), Exception):
+                raise item
+            note(item)
 
     def waiting_for(self) -> str:
-        standings = [job.standing for job in self._jobs]
-        if self._silence is not None:
-            return f"the queue to answer ({self._silence})"
-        if running := sum(not standing.pending for standing in standings):
+        states = [job.state for job in self._jobs]
+        if self._list_error is not None:
+            return f"the queue to answer ({self._list_error})"
+        if running := sum(not state.pending for state in states):
             return f"the workers of {_jobs(running)} to start"
-        if not standings:
+        if not states:
             return "the queue to accept a job"
-        reasons = Counter(s.reason for s in standings if s.reason not in ("", "None"))
+        reasons = Counter(s.reason for s in states if s.reason not in ("", "None"))
         why = f" ({reasons.most_common(1)[0][0]})" if reasons else ""
-        return f"{_jobs(len(standings))} pending in the queue{why}"
+        return f"{_jobs(len(states))} pending in the queue{why}"
 
-    def _keep(self) -> None:
+    def _maintain(self) -> None:
         try:
             polled = -math.inf
-            while not self._over.is_set() and threading.main_thread().is_alive():
-                quiet = monotonic() - self._roll.changed
+            while not self._stop.is_set() and threading.main_thread().is_alive():
+                quiet = monotonic() - self._registry.changed
                 if monotonic() - polled >= min(max(quiet / 4, _POLL_SECONDS[0]), _POLL_SECONDS[1]):
                     self._poll()
                     self._scale()
                     polled = monotonic()
-                self._over.wait(0.1)
+                self._stop.wait(0.1)
         except Exception as error:
-            self._news.put(error)
+            self._messages.put(error)
         finally:
             self._queue.cancel([job.id for job in self._jobs])
 
     def _poll(self) -> None:
         try:
-            listed, self._silence = self._queue.list_jobs() if self._jobs else {}, None
+            listed, self._list_error = self._queue.list_jobs() if self._jobs else {}, None
         except QueueError as error:
-            self._silence = str(error).splitlines()[0]
+            self._list_error = str(error).splitlines()[0]
             return
-        present = set(self._roll.present.copy().values())
+        present = set(self._registry.present.copy().values())
         for job in self._jobs:
-            job.standing = listed.get(job.id, job.standing)
+            job.state = listed.get(job.id, job.state)
         due = [job for job in self._jobs if monotonic() - job.submitted >= self._queue.lag]
         ended = [job for job in due if job.id not in listed and str(job.number) not in present]
         self._drop(ended)  # one in a state of error stays in the queue until it is cancelled
         for job in ended:
-            self._bury(job, others_work=bool(present))
+            self._on_job_exit(job, others_running=bool(present))
 
-    def _bury(self, job: _Job, *, others_work: bool) -> None:
-        self._roll.changed = monotonic()
-        useful = str(job.number) in self._roll.joined and self._roll.finished > job.finished_before
-        strikes = 0 if useful else job.strikes + 1
-        self._vacancies.append(strikes)
-        if strikes < _MAX_STRIKES:
+    def _on_job_exit(self, job: _Job, *, others_running: bool) -> None:
+        self._registry.changed = monotonic()
+        useful = str(job.number) in self._registry.joined and self._registry.finished > job.finished_before
+        failures = 0 if useful else job.consecutive_failures + 1
+        self._inherited_failures.append(failures)
+        if failures < _MAX_CONSECUTIVE_FAILURES:
             return
-        story = f"Jobs keep ending before they do any work, {strikes} in a row. {self._last_words(job)}"
-        if not others_work:
-            raise RunError(story)
-        if strikes == _MAX_STRIKES:  # a bad node is no reason to stop the good ones
-            self._news.put(story)
+        message = f"Jobs keep ending before they do any work, {failures} in a row. {self._log_tail(job)}"
+        if not others_running:
+            raise RunError(message)
+        if failures == _MAX_CONSECUTIVE_FAILURES:  # a bad node is no reason to stop the good ones
+            self._messages.put(message)
         self._resume = monotonic() + _PAUSE_SECONDS
 
-    def _last_words(self, job: _Job) -> str:
+    def _log_tail(self, job: _Job) -> str:
         lines, paths = [], [self._folder / name for name in log_names(job.number)]
         for path in paths:
             with suppress(OSError), path.open("rb") as log:
@@ -165,10 +165,10 @@ class Fleet:
 
     def _scale(self) -> None:
         wanted = min(self._cluster.jobs, math.ceil(max(self._tasks(), 1) / sum(self._cluster.threads)))
-        present = set(self._roll.present.copy().values())
-        pending = [job for job in self._jobs if job.standing.pending and str(job.number) not in present]
+        present = set(self._registry.present.copy().values())
+        pending = [job for job in self._jobs if job.state.pending and str(job.number) not in present]
         self._drop(pending[::-1][: max(0, len(self._jobs) - wanted)])
-        while len(self._jobs) < wanted and monotonic() >= self._resume and not self._over.is_set():
+        while len(self._jobs) < wanted and monotonic() >= self._resume and not self._stop.is_set():
             self._submit()
 
     def _submit(self) -> None:
@@ -176,17 +176,17 @@ class Fleet:
         try:
             name = self._queue.submit(self._queue.script(number, self._folder, self._address), self._folder)
         except QueueError as error:
-            story = f"The queue refused a job:\n{indent(str(error), '  ')}"
-            self._refusals += not self._jobs
-            if not self._submitted or self._refusals >= _MAX_REFUSALS:
-                raise RunError(story) from None
+            message = f"The queue refused a job:\n{indent(str(error), '  ')}"
+            self._rejections += not self._jobs
+            if not self._submitted or self._rejections >= _MAX_REJECTIONS:
+                raise RunError(message) from None
             # It has taken such a job before, so this is a limit on their number, or a passing fault.
-            self._news.put(f"{story}\nThe run goes on, and tries again every minute.")
+            self._messages.put(f"{message}\nThe run goes on, and tries again every minute.")
             self._resume = monotonic() + _PAUSE_SECONDS
         else:
-            strikes = self._vacancies.popleft() if self._vacancies else 0
-            self._jobs.append(_Job(name, number, strikes, self._roll.finished, Standing(pending=True)))
-            self._submitted, self._refusals = number, 0
+            failures = self._inherited_failures.popleft() if self._inherited_failures else 0
+            self._jobs.append(_Job(name, number, failures, self._registry.finished, JobState(pending=True)))
+            self._submitted, self._rejections = number, 0
 
     def _drop(self, jobs: list[_Job]) -> None:
         ids = {job.id for job in jobs}

@@ -14,9 +14,9 @@ from distributed.utils import get_ip_interface
 
 from sirfarm.errors import InputError
 from sirfarm.farm.batch.config import load_cluster
-from sirfarm.farm.batch.job_pool import Fleet, Roll
-from sirfarm.farm.batch.schedulers import KEYS, Queue
-from sirfarm.farm.executors.dask_client import LOCAL_SETTINGS, LOOPBACK, SILENCE
+from sirfarm.farm.batch.job_pool import JobPool, WorkerRegistry
+from sirfarm.farm.batch.schedulers import KEYS, BatchQueue
+from sirfarm.farm.executors.dask_client import LOCAL_SETTINGS, LOOPBACK, QUIET_DASK_LOGS
 from sirfarm.farm.node import shared_keys
 from sirfarm.farm.plan import Plan
 
@@ -27,7 +27,7 @@ _SETTINGS = LOCAL_SETTINGS | {"distributed.scheduler.worker-ttl": "5 minutes"}
 class Launcher:
     def __init__(self, source: str | os.PathLike[str], plan: Plan, backend: str) -> None:
         self._source, self._cluster = source, load_cluster(source, plan, backend)
-        self._queue = Queue(self._cluster)
+        self._queue = BatchQueue(self._cluster)
         self._protocol = "tls://" if self._cluster.tls else "tcp://"
         self.backend = self._cluster.backend
 
@@ -48,8 +48,10 @@ class Launcher:
             ) from None
 
     @contextmanager
-    def start(self, tasks: Callable[[], int], note: Callable[[str], None]) -> Iterator[tuple[Client, Fleet]]:
-        """`tasks` tells how many are left. The fleet has jobs from when it is entered until it is left."""
+    def start(
+        self, tasks: Callable[[], int], note: Callable[[str], None]
+    ) -> Iterator[tuple[Client, JobPool]]:
+        """`tasks` tells how many are left. The pool has jobs from when it is entered until it is left."""
         cluster = self._cluster
         cluster.folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=cluster.folder))
@@ -58,17 +60,17 @@ class Launcher:
             scheduler = stack.enter_context(self._scheduler(shared_keys(keys)))
             client = Client(scheduler, set_as_default=False)
             stack.callback(client.close)
-            scheduler.scheduler.add_plugin(roll := Roll())
+            scheduler.scheduler.add_plugin(registry := WorkerRegistry())
             note(f"The jobs' logs are in {folder}")
             if cluster.dashboard_port is not None:
                 note(f"The dashboard is at {scheduler.dashboard_link}")
-            yield client, Fleet(cluster, self._queue, folder, scheduler.scheduler_address, roll, tasks)
+            yield client, JobPool(cluster, self._queue, folder, scheduler.scheduler_address, registry, tasks)
 
     @contextmanager
     def _scheduler(self, security: Security) -> Iterator[LocalCluster]:
         dashboard = self._cluster.dashboard_port is not None
         with (
-            SILENCE,
+            QUIET_DASK_LOGS,
             dask.config.set({k: v for k, v in _SETTINGS.items() if not (dashboard and "http" in k)}),
             LocalCluster(
                 n_workers=0,

@@ -33,7 +33,7 @@ class QueueError(Exception):
     """One of the queue's commands failed. The message is the queue's own."""
 
 
-class Standing(NamedTuple):
+class JobState(NamedTuple):
     """Of a job that is still in the queue."""
 
     pending: bool
@@ -44,7 +44,7 @@ class _Dialect(NamedTuple):
     listing: str  # the command
     row: str  # a pattern for a job's line in its output
     pending: tuple[str, ...]
-    over: tuple[str, ...]  # states from which a job will never work again
+    finished: tuple[str, ...]  # states from which a job will never work again
     output: tuple[str, ...]  # directives that send all of a job's output to one file
     gpus: str | None
     lag: float = 0  # seconds for which a new job may be missing from the listing
@@ -88,11 +88,11 @@ _DIALECTS = {
 
 
 def log_names(number: int) -> tuple[str, str]:
-    """What the queue says of a job, and what the job says. PBS hands over the first only at the end."""
+    """What the queue says of a job, and what the job says. PBS hands finished the first only at the end."""
     return f"job-{number}.queue.log", f"job-{number}.log"
 
 
-class Queue:
+class BatchQueue:
     def __init__(self, cluster: ClusterFile) -> None:
         self._cluster, self._dialect = cluster, _DIALECTS[cluster.kind]
         self._job_class = _job_class(cluster.kind)
@@ -103,13 +103,13 @@ class Queue:
         cluster, (queue_log, log) = self._cluster, log_names(number)
         if cluster.kind == "slurm" and "%" in str(folder):
             queue_log = os.devnull  # Slurm would take it for a pattern, and fail to open the file
-        orders = [
+        args = [
             *("--scheduler", address, "--job", str(number)),
             *(("--keys", str(folder / KEYS)) if cluster.tls else ()),
             *("--cores", str(cluster.cores), "--gpus", str(cluster.gpus)),
             *("--work", f"{cluster.working_seconds:.0f}", "--margin", f"{cluster.margin_seconds:.0f}"),
         ]
-        command = shlex.join([*cluster.python, "-P", "-m", "sirfarm.farm.node", *orders])
+        command = shlex.join([*cluster.python, "-P", "-m", "sirfarm.farm.node", *args])
         lines = [
             "#!/usr/bin/env bash",
             self._header(queue_log),
@@ -142,27 +142,27 @@ class Queue:
 
     def submit(self, script: str, folder: Path) -> str:
         """The new job's id."""
-        said = _call([self._job_class.submit_command], script, folder)
+        output = _call([self._job_class.submit_command], script, folder)
         # A site's wrapper may print a banner first.
-        for line in reversed(said.splitlines()):
+        for line in reversed(output.splitlines()):
             if found := re.search(self._job_class.job_id_regexp, line):
                 return found["job_id"]
-        raise QueueError(said or "It gave no job id.")
+        raise QueueError(output or "It gave no job id.")
 
-    def list_jobs(self) -> dict[str, Standing]:
+    def list_jobs(self) -> dict[str, JobState]:
         """This user's, by id."""
         dialect = self._dialect
         try:
-            said = _call([*shlex.split(dialect.listing), getpass.getuser()])
+            output = _call([*shlex.split(dialect.listing), getpass.getuser()])
         except QueueError as error:
             if "No unfinished job found" not in str(error):  # LSF counts that as a failure
                 raise
             return {}
-        rows = (re.fullmatch(dialect.row, line.strip()) for line in said.splitlines())
+        rows = (re.fullmatch(dialect.row, line.strip()) for line in output.splitlines())
         return {
-            row["id"]: Standing(row["state"] in dialect.pending, row.groupdict().get("reason", ""))
+            row["id"]: JobState(row["state"] in dialect.pending, row.groupdict().get("reason", ""))
             for row in rows
-            if row and row["state"] not in dialect.over
+            if row and row["state"] not in dialect.finished
         }
 
     def cancel(self, ids: list[str]) -> None:
@@ -207,7 +207,7 @@ class Queue:
 
 def _job_class(kind: str) -> Any:
     try:
-        # Importing it would take over Ctrl-C, and write a file to the user's home.
+        # Importing it would take finished Ctrl-C, and write a file to the user's home.
         with patch("signal.signal"), patch("dask.config.ensure_file"):
             module = import_module(f"dask_jobqueue.{kind}")
         import_module("cryptography")

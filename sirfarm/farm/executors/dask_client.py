@@ -18,9 +18,9 @@ from distributed.system import MEMORY_LIMIT
 from distributed.utils import silence_logging_cmgr
 
 from sirfarm.errors import InputError
-from sirfarm.farm.admission import LIGHTER
+from sirfarm.farm.admission import REDUCE_MEMORY
 from sirfarm.farm.executors.local_processes import WorkerProcesses
-from sirfarm.farm.gpu.discovery import deal_threads
+from sirfarm.farm.gpu.discovery import split_threads
 from sirfarm.farm.plan import Plan
 from sirfarm.wording import format_bytes
 
@@ -36,7 +36,7 @@ LOCAL_SETTINGS: dict[str, object] = {
     "distributed.admin.large-graph-warning-threshold": "1TB",
 }
 _CONNECT_SECONDS = 10
-_PATIENCE_SECONDS = 60  # for a scheduler that is still starting
+_STARTUP_SECONDS = 60  # for a scheduler that is still starting
 
 
 def local_worker_count(plan: Plan, asked: int | None, tasks: int, gpus: int = 0) -> int:
@@ -47,7 +47,7 @@ def local_worker_count(plan: Plan, asked: int | None, tasks: int, gpus: int = 0)
         f"and this machine allows {format_bytes(MEMORY_LIMIT)}"
     )
     if not fit:
-        raise InputError(f"{need}. {LIGHTER}, or a larger machine.")
+        raise InputError(f"{need}. {REDUCE_MEMORY}, or a larger machine.")
     if asked is not None and min(asked, tasks) > fit:
         raise InputError(f"{need}, too little for {asked} workers. Use --workers {fit} or fewer.")
     return min(asked or max(CPU_COUNT, gpus), fit, tasks)
@@ -57,12 +57,12 @@ def start_workers(processes: WorkerProcesses, plan: Plan, asked: int | None, tas
     """One for each core, or one for each GPU with the cores dealt among them."""
     cores = local_worker_count(plan, asked, tasks, gpus)
     if gpus:
-        processes.start_on_gpus(deal_threads(cores, gpus))
+        processes.start_on_gpus(split_threads(cores, gpus))
     else:
         processes.start(cores)
 
 
-class _Silence:
+class _QuietLogs:
     """Dask's logs are off while any scheduler of ours runs. Those of two streams can end in either order."""
 
     def __init__(self) -> None:
@@ -84,7 +84,7 @@ class _Silence:
                 self._held.close()
 
 
-SILENCE = _Silence()
+QUIET_DASK_LOGS = _QuietLogs()
 
 
 def _is_not_a_lost_worker(record: logging.LogRecord) -> bool:
@@ -109,7 +109,7 @@ def _local_cluster() -> LocalCluster:
 @contextmanager
 def local_client(processes: WorkerProcesses) -> Iterator[Client]:
     """A scheduler in this process, on loopback, which the processes join as they become ready."""
-    with SILENCE, _local_cluster() as cluster:
+    with QUIET_DASK_LOGS, _local_cluster() as cluster:
         processes.connect(cluster.scheduler_address)
         client = Client(cluster, set_as_default=False)
         try:
@@ -131,19 +131,19 @@ def scheduler_client(scheduler: str | os.PathLike[str], *, show: bool) -> Iterat
 
 def _connect(address: str, *, show: bool) -> Client:
     """In short tries, since a client later takes as long to give up on a scheduler that is lost."""
-    end = time.monotonic() + _PATIENCE_SECONDS
+    end = time.monotonic() + _STARTUP_SECONDS
     while True:
         try:
             return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             if "Timed out" not in str(error) or time.monotonic() >= end:
-                cure = (
+                advice = (
                     "Check the address, and the certificates in Dask's settings under distributed.comm.tls."
                     if address.startswith("tls://")
                     else "Check the address, which begins with tls:// if the scheduler uses TLS."
                 )
                 raise InputError(
-                    f"--scheduler: no Dask scheduler answers at {address} ({error}). {cure}"
+                    f"--scheduler: no Dask scheduler answers at {address} ({error}). {advice}"
                 ) from None
         if show:
             print(f"Waiting for the scheduler at {address}", file=sys.stderr, flush=True)

@@ -8,7 +8,7 @@ from typing import Protocol
 from distributed import Client
 
 from sirfarm.farm import admission
-from sirfarm.farm.admission import Claim
+from sirfarm.farm.admission import RunTarget
 from sirfarm.farm.executors import dask_client
 from sirfarm.farm.executors.local_processes import WorkerProcesses
 from sirfarm.farm.gpu import backend_choice
@@ -18,16 +18,16 @@ from sirfarm.farm.progress import Progress
 Started = tuple[Client, WorkerProcesses]
 
 
-class Crew(Protocol):
+class Executor(Protocol):
     backend: str
 
     def start(
-        self, folder: Claim, tasks: Callable[[], int], tally: Progress
+        self, folder: RunTarget, tasks: Callable[[], int], progress: Progress
     ) -> AbstractContextManager[Started]:
         """Have workers for the store of `folder`. `tasks` tells how many are left."""
 
 
-class Local:
+class LocalExecutor:
     """Processes on this machine."""
 
     def __init__(self, plan: Plan, backend: str, processes: WorkerProcesses, cores: int | None) -> None:
@@ -37,14 +37,14 @@ class Local:
         self.backend = "gpu" if self._gpus else "cpu"
 
     @contextmanager
-    def start(self, folder: Claim, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
-        tally.note(self._note)
+    def start(self, folder: RunTarget, tasks: Callable[[], int], progress: Progress) -> Iterator[Started]:
+        progress.note(self._note)
         dask_client.start_workers(self._processes, self._plan, self._cores, tasks(), self._gpus)
         with dask_client.local_client(self._processes) as client:
             yield client, self._processes
 
 
-class Borrowed:
+class ExternalExecutor:
     """The workers of the user's Dask cluster."""
 
     def __init__(self, plan: Plan, backend: str, client: Client) -> None:
@@ -54,12 +54,12 @@ class Borrowed:
             backend_choice.check_gpus(client)
 
     @contextmanager
-    def start(self, folder: Claim, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
-        with admission.admitting(self._client, self._plan, folder) as check:
+    def start(self, folder: RunTarget, tasks: Callable[[], int], progress: Progress) -> Iterator[Started]:
+        with admission.checking_workers(self._client, self._plan, folder) as check:
             yield self._client, admission.RemoteWorkers(check)
 
 
-class Queued:
+class BatchExecutor:
     """Workers in the jobs of a batch queue."""
 
     def __init__(self, plan: Plan, backend: str, source: str | os.PathLike[str]) -> None:
@@ -70,11 +70,11 @@ class Queued:
         self.backend = self._launcher.backend
 
     @contextmanager
-    def start(self, folder: Claim, tasks: Callable[[], int], tally: Progress) -> Iterator[Started]:
+    def start(self, folder: RunTarget, tasks: Callable[[], int], progress: Progress) -> Iterator[Started]:
         with (
-            self._launcher.start(tasks, tally.note) as (client, fleet),
-            admission.admitting(client, self._plan, folder) as check,
-            fleet,
+            self._launcher.start(tasks, progress.note) as (client, pool),
+            admission.checking_workers(client, self._plan, folder) as check,
+            pool,
         ):
-            tally.waiting_for = fleet.waiting_for
-            yield client, admission.RemoteWorkers(check, lambda: fleet.report(tally.note))
+            progress.waiting_for = pool.waiting_for
+            yield client, admission.RemoteWorkers(check, lambda: pool.report(progress.note))

@@ -58,14 +58,14 @@ class WorkerProcesses:
 
     def connect(self, address: str) -> None:
         self._address = address
-        for place, process in enumerate(self._processes):
-            self._send_orders(process, place)
+        for slot, process in enumerate(self._processes):
+            self._send_settings(process, slot)
 
-    def revive(self, *, progressed: bool) -> None:
+    def supervise(self, *, progressed: bool) -> None:
         """Replace dead workers, unless they keep dying with nothing to show for it."""
         if progressed:
             self._deaths = 0
-        for place, process in enumerate(self._processes):
+        for slot, process in enumerate(self._processes):
             if (status := process.poll()) is None:
                 continue
             self._deaths += 1
@@ -74,7 +74,7 @@ class WorkerProcesses:
                 raise RunError(
                     f"The workers keep dying, the last {how}. If memory is short, try fewer --workers."
                 )
-            self._processes[place] = self._spawn(place)
+            self._processes[slot] = self._spawn(slot)
 
     def stop(self) -> None:
         # They hold nothing that a kill could lose, and a polite close would wait for running kernels.
@@ -89,7 +89,7 @@ class WorkerProcesses:
     def __exit__(self, *_: object) -> None:
         self.stop()
 
-    def _spawn(self, place: int) -> subprocess.Popen[bytes]:
+    def _spawn(self, slot: int) -> subprocess.Popen[bytes]:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "sirfarm.farm.executors.worker_main", str(os.getpid())],
             stdin=subprocess.PIPE,
@@ -98,13 +98,13 @@ class WorkerProcesses:
             env=child_environment(),
             start_new_session=True,  # Ctrl-C is for the client, which then stops the workers
         )
-        self._send_orders(process, place)
+        self._send_settings(process, slot)
         return process
 
-    def _send_orders(self, process: subprocess.Popen[bytes], place: int) -> None:
+    def _send_settings(self, process: subprocess.Popen[bytes], slot: int) -> None:
         if self._address and process.stdin:
-            threads, gpu = (self._gpu_threads[place], place) if self._gpu_threads else (1, None)
-            with suppress(BrokenPipeError):  # `revive` will find it dead
+            threads, gpu = (self._gpu_threads[slot], slot) if self._gpu_threads else (1, None)
+            with suppress(BrokenPipeError):  # `supervise` will find it dead
                 process.stdin.write(f"{json.dumps([self._address, threads, gpu])}\n".encode())
             process.stdin.close()
             process.stdin = None

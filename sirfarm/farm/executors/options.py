@@ -1,4 +1,4 @@
-"""From the options that choose the workers, to a crew. Importing this loads neither Dask nor NumPy."""
+"""From the options that choose the workers, to a executor. Importing this loads neither Dask nor NumPy."""
 
 import os
 from contextlib import ExitStack
@@ -11,12 +11,12 @@ from sirfarm.farm.executors.local_processes import WorkerProcesses
 if TYPE_CHECKING:
     from distributed import Client
 
-    from sirfarm.farm.executors.kinds import Crew
+    from sirfarm.farm.executors.kinds import Executor
     from sirfarm.farm.plan import Plan
 
 
 @dataclass(frozen=True)
-class Hiring:
+class ExecutorOptions:
     """The options that `generate` and `stream` share, checked."""
 
     workers: int | None
@@ -39,21 +39,23 @@ class Hiring:
         if len(named := [name for name, value in given.items() if value is not None]) > 1:
             raise InputError(f"{' and '.join(named)} each choose the workers. Give only one of them.")
 
-    def head_start(self, stack: ExitStack) -> WorkerProcesses:
+    def start_first_worker(self, stack: ExitStack) -> WorkerProcesses:
         """Start the first local worker, if any, so that it loads its libraries while we load ours."""
         processes = stack.enter_context(WorkerProcesses())
         processes.start(1 if self.scheduler is None and self.cluster is None and self.client is None else 0)
         return processes
 
-    def crew(self, stack: ExitStack, plan: "Plan", processes: WorkerProcesses, *, show: bool) -> "Crew":
+    def executor(
+        self, stack: ExitStack, plan: "Plan", processes: WorkerProcesses, *, show: bool
+    ) -> "Executor":
         from sirfarm.farm.executors import kinds
         from sirfarm.farm.executors.dask_client import scheduler_client
 
         if self.cluster is not None:
-            return kinds.Queued(plan, self.backend, self.cluster)
+            return kinds.BatchExecutor(plan, self.backend, self.cluster)
         client = self.client
         if self.scheduler is not None:
             client = stack.enter_context(scheduler_client(self.scheduler, show=show))
         if client is not None:
-            return kinds.Borrowed(plan, self.backend, client)
-        return kinds.Local(plan, self.backend, processes, self.workers)
+            return kinds.ExternalExecutor(plan, self.backend, client)
+        return kinds.LocalExecutor(plan, self.backend, processes, self.workers)

@@ -15,7 +15,7 @@ from importlib import import_module
 
 
 def main() -> None:
-    threading.Thread(target=_die_with, args=(int(sys.argv[1]),), daemon=True).start()
+    threading.Thread(target=_exit_with, args=(int(sys.argv[1]),), daemon=True).start()
     gc.disable()  # imports make many objects and no garbage
     import dask
     from distributed import Worker
@@ -32,8 +32,8 @@ def main() -> None:
         async with Worker(address, nthreads=threads, memory_limit=0, **options) as worker:  # type: ignore[arg-type]
             await worker.finished()
 
-    if orders := sys.stdin.readline().strip():
-        address, threads, gpu = json.loads(orders)
+    if settings := sys.stdin.readline().strip():
+        address, threads, gpu = json.loads(settings)
         if gpu is not None:
             pin(gpu)
         logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)  # the client reports failures
@@ -41,7 +41,7 @@ def main() -> None:
         asyncio.run(serve(address, threads))
 
 
-def _die_with(client: int) -> None:
+def _exit_with(client: int) -> None:
     while os.getppid() == client:
         time.sleep(0.1)
     os._exit(1)

@@ -13,7 +13,7 @@ from sirfarm.farm.gpu import discovery
 from sirfarm.recipe.recipe import Recipe
 
 _MAX_WORKERS_NAMED = 3
-_CURE = "Give every worker a GPU, or use --backend auto for a mixed cluster."
+_ADVICE = "Give every worker a GPU, or use --backend auto for a mixed cluster."
 
 _choosing = threading.Lock()
 
@@ -27,7 +27,7 @@ def local_gpus(asked: str) -> tuple[int, str | None]:
     """How many GPUs a local run has, and why none if that would surprise."""
     try:
         return (
-            discovery.count_gpus() if asked == "gpu" or (asked == "auto" and discovery.worth_a_look()) else 0
+            discovery.count_gpus() if asked == "gpu" or (asked == "auto" and discovery.may_have_gpu()) else 0
         ), None
     except NoGpuError as error:
         if asked == "gpu":
@@ -37,11 +37,11 @@ def local_gpus(asked: str) -> tuple[int, str | None]:
 
 def check_gpus(client: Client) -> None:
     """Refuse a user's cluster in which any worker has no GPU."""
-    answers = client.run(_lack, on_error="return")
+    answers = client.run(_gpu_error, on_error="return")
     lacking = [f"  {address}: {lack}" for address, lack in sorted(answers.items()) if lack is not None]
     if lacking:
         head = f"--backend gpu: {len(lacking):,} of the {len(answers):,} workers cannot use a GPU."
-        raise InputError("\n".join([head, *lacking[:_MAX_WORKERS_NAMED], _CURE]))
+        raise InputError("\n".join([head, *lacking[:_MAX_WORKERS_NAMED], _ADVICE]))
 
 
 def worker_backend(asked: str, recipe: Recipe, run: str, address: str) -> Choice:
@@ -49,27 +49,27 @@ def worker_backend(asked: str, recipe: Recipe, run: str, address: str) -> Choice
     if asked == "cpu":
         return Choice("cpu")
     with _choosing:
-        outcome = _verdict(asked, recipe.schema.acquisition.tolerance, recipe.has_images, run)
+        outcome = _choose(asked, recipe.schema.acquisition.tolerance, recipe.has_images, run)
     if isinstance(outcome, str):
         raise RunError(f"The worker at {address} {outcome}")
     return outcome
 
 
 @lru_cache(maxsize=16)
-def _verdict(asked: str, tolerance: float, images: bool, run: str) -> Choice | str:
+def _choose(asked: str, tolerance: float, images: bool, run: str) -> Choice | str:
     """A choice, or what stops the run."""
     try:
-        if asked == "auto" and not discovery.worth_a_look():
+        if asked == "auto" and not discovery.may_have_gpu():
             return Choice("cpu")
         require_gpu()
     except NoGpuError as error:
         if asked == "gpu":
-            return f"cannot use a GPU. {error}\n{_CURE} What is done is kept."
+            return f"cannot use a GPU. {error}\n{_ADVICE} What is done is kept."
         return Choice("cpu", f"A worker uses the CPU, though it has CuPy. {error}")
 
-    from sirfarm.farm.gpu.self_test import disproof
+    from sirfarm.farm.gpu.self_test import gpu_self_test
 
-    if fault := disproof(tolerance, images=images):
+    if fault := gpu_self_test(tolerance, images=images):
         return (
             f"failed the check of its GPU against its CPU, and wrote nothing: {fault}. "
             "Check the device and its driver, or use --backend cpu."
@@ -77,7 +77,7 @@ def _verdict(asked: str, tolerance: float, images: bool, run: str) -> Choice | s
     return Choice("gpu")
 
 
-async def _lack() -> str | None:
+async def _gpu_error() -> str | None:
     try:
         await asyncio.to_thread(require_gpu)  # so that the worker's heartbeat goes on
     except NoGpuError as error:

@@ -11,10 +11,10 @@ from sirfarm.engine.gpu.availability import NO_DRIVER, VISIBLE, NoGpuError, requ
 from sirfarm.farm.executors.local_processes import child_environment
 
 _MAX_THREADS = 3  # for one GPU: while one waits for the device, the others draw, plan and write
-_SURVEY_SECONDS = 120
+_PROBE_SECONDS = 120
 
 
-def worth_a_look() -> bool:
+def may_have_gpu() -> bool:
     """For `auto`, at no cost: False with no CuPy or with all devices hidden. Raises if there is no driver."""
     if _listed() == [] or not (sys.modules.get("cupy") or find_spec("cupy")):
         return False
@@ -34,7 +34,7 @@ def count_gpus() -> int:
             env=child_environment(),
             stdin=subprocess.DEVNULL,
             capture_output=True,
-            timeout=_SURVEY_SECONDS,
+            timeout=_PROBE_SECONDS,
         )
         found = json.loads(child.stdout.splitlines()[-1])
     except (subprocess.TimeoutExpired, IndexError, ValueError):
@@ -45,18 +45,18 @@ def count_gpus() -> int:
     return max(found, sum(name.startswith("MIG-") for name in _listed() or ()))
 
 
-def pin(place: int) -> None:
-    """Leave this process only the GPU at this place among the visible ones. Call it before CUDA starts.
+def pin(slot: int) -> None:
+    """Leave this process only the GPU at this slot among the visible ones. Call it before CUDA starts.
 
-    A place past the last leaves it none, so that it never shares another worker's.
+    A slot past the last leaves it none, so that it never shares another worker's.
     """
     listed = _listed()
-    os.environ[VISIBLE] = str(place) if listed is None else "".join(listed[place : place + 1])
+    os.environ[VISIBLE] = str(slot) if listed is None else "".join(listed[slot : slot + 1])
 
 
-def deal_threads(cores: int, gpus: int) -> list[int]:
+def split_threads(cores: int, gpus: int) -> list[int]:
     """The threads of each GPU's worker, with no more than `cores` in all."""
-    return [min(len(range(place, cores, gpus)), _MAX_THREADS) for place in range(min(cores, gpus))]
+    return [min(len(range(slot, cores, gpus)), _MAX_THREADS) for slot in range(min(cores, gpus))]
 
 
 def _listed() -> list[str] | None:

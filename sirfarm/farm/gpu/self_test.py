@@ -24,7 +24,7 @@ _SCATTERERS = 41  # a warp and part of another
 _DENSE = 3000  # the scatterers that the tiles are sized for
 
 
-def disproof(tolerance: float, *, images: bool) -> str | None:
+def gpu_self_test(tolerance: float, *, images: bool) -> str | None:
     """How the GPU fails, if it does. A recipe's `tolerance` brings the precision that the recipe needs."""
     with one_thread():
         for name, limit, case in _cases(min(tolerance, _LOOSEST), images):

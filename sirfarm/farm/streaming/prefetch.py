@@ -23,11 +23,18 @@ from sirfarm.data.reading.selection import Part
 from sirfarm.errors import RunError
 from sirfarm.farm.executors.kinds import Started
 from sirfarm.farm.executors.local_processes import WorkerProcesses
-from sirfarm.farm.executors.options import Hiring
+from sirfarm.farm.executors.options import ExecutorOptions
 from sirfarm.farm.plan import Plan
 from sirfarm.farm.progress import Progress
 from sirfarm.farm.sample_regions import fold
-from sirfarm.farm.streaming.stream_tasks import Item, NoStore, Outcome, StreamJob, echoes_task, samples_task
+from sirfarm.farm.streaming.stream_tasks import (
+    Item,
+    NoStore,
+    Outcome,
+    StreamContext,
+    echoes_task,
+    samples_task,
+)
 from sirfarm.farm.worker_plugin import sum_task
 
 _TASKS_PER_THREAD = 2  # one running, and one ready
@@ -65,7 +72,7 @@ class Order:
 
 
 def start_feed(
-    hiring: Hiring,
+    options: ExecutorOptions,
     order: Order,
     indices: range,
     stack: ExitStack | None = None,
@@ -73,11 +80,13 @@ def start_feed(
 ) -> "Feed":
     """`stack` holds `processes`, if those have had a head start."""
     with stack or ExitStack() as stack:
-        crew = hiring.crew(stack, order.plan, processes or hiring.head_start(stack), show=True)
+        executor = options.executor(
+            stack, order.plan, processes or options.start_first_worker(stack), show=True
+        )
         place, tally = NoStore(), Progress(len(indices), 0, show=True)  # it shows only notes
         tasks = -(-min(len(indices), order.most) // order.group) * len(order.plan.regions)
-        started = stack.enter_context(crew.start(place, lambda: tasks, tally))
-        job = StreamJob(f"sirfarm-{place.root}", order.plan, crew.backend, order.parts)
+        started = stack.enter_context(executor.start(place, lambda: tasks, tally))
+        job = StreamContext(f"sirfarm-{place.root}", order.plan, executor.backend, order.parts)
         return Feed(stack, started, job, indices, order, tally)
 
 
@@ -91,7 +100,7 @@ class Feed:
         self,
         stack: ExitStack,
         started: Started,
-        job: StreamJob,
+        job: StreamContext,
         indices: range,
         order: Order,
         tally: Progress,
@@ -196,7 +205,7 @@ class Feed:
         return bool(self._window or self._suspects) or self._submitted < len(self._indices)
 
     def _tend(self) -> None:
-        self._processes.revive(progressed=False)
+        self._processes.supervise(progressed=False)
         if (now := time.monotonic()) - self._counted < _CENSUS_SECONDS:
             return
         try:
@@ -272,7 +281,7 @@ class Feed:
                 self._tally.note(note)
             removed = ["the stream's plugin was removed from its worker"] * (len(places) - len(outcomes))
             self._deliver(places, outcomes + removed)
-        self._processes.revive(progressed=True)
+        self._processes.supervise(progressed=True)
 
     def _deliver(self, places: range, outcomes: list[Outcome]) -> None:
         with self._changed:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from sirfarm.errors import InputError
-from sirfarm.farm.executors.options import Hiring
+from sirfarm.farm.executors.options import ExecutorOptions
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -42,11 +42,11 @@ def stream(
     At most `prefetch_bytes`, or one batch, are made ahead. The workers are chosen as in `generate`.
     Raises InputError here for bad input, and RunError in the loop if a sample fails.
     """
-    hiring = Hiring(workers, backend, scheduler, cluster, client)
+    options = ExecutorOptions(workers, backend, scheduler, cluster, client)
     if endless and samples is not None:
         raise InputError("samples and endless each say where the stream ends. Give only one of them.")
     with ExitStack() as stack:
-        processes = hiring.head_start(stack)
+        processes = options.start_first_worker(stack)
 
         from sirfarm.data.format.layout import Layout, new_root
         from sirfarm.data.reading.selection import choose_parts, whole_number
@@ -62,7 +62,7 @@ def stream(
         indices = _share(start, end, rank, world_size, size, drop_last)
         layout = Layout.of_store(new_root(plan.recipe, plan.layout))  # with its arrays in a store's order
         order = Order(plan, choose_parts(layout, fields, None, None, True), size, room)
-        restart = partial(start_feed, hiring, order)
+        restart = partial(start_feed, options, order)
         return Stream(
             indices, size, restart, restart(indices, stack.pop_all(), processes) if indices else None
         )
@@ -85,7 +85,7 @@ class Stream:
             while self._left:
                 yield next(self)
         finally:
-            self._rest(wait=False)
+            self._release(wait=False)
 
     def __next__(self) -> dict[str, Any]:
         if not self._left:
@@ -94,17 +94,17 @@ class Stream:
         try:
             batch = feed.take(min(self._size, len(self._left)))
         except BaseException:
-            self._rest(wait=True)
+            self._release(wait=True)
             raise
         self._left = self._left[self._size :]
         if not self._left:
-            self._rest(wait=True)
+            self._release(wait=True)
         return batch
 
     def close(self) -> None:
         """End the stream, and free its workers."""
         self._left = range(0)
-        self._rest(wait=True)
+        self._release(wait=True)
 
     def __enter__(self) -> Self:
         return self
@@ -116,7 +116,7 @@ class Stream:
         self._feed, self._finalizer = feed, weakref.finalize(self, feed.stop)
         return feed
 
-    def _rest(self, *, wait: bool) -> None:
+    def _release(self, *, wait: bool) -> None:
         feed, self._feed = self._feed, None
         if feed is not None:
             self._finalizer.detach()

@@ -11,7 +11,7 @@ from distributed import WorkerPlugin, get_worker
 from sirfarm.data.reading.selection import Part
 from sirfarm.farm.gpu.backend_choice import Choice, worker_backend
 from sirfarm.farm.plan import Plan
-from sirfarm.farm.sample_regions import Region
+from sirfarm.farm.sample_regions import SampleRegion
 from sirfarm.scanner.encoding import restore
 
 Item = dict[str, np.ndarray]  # by the keys of its parts
@@ -20,7 +20,7 @@ Outcome = Item | str  # or why the sample failed
 
 @dataclass(frozen=True)
 class NoStore:
-    """The `Claim` of a run that has no store. Every worker reaches it."""
+    """The `RunTarget` of a run that has no store. Every worker reaches it."""
 
     run: str = field(default_factory=lambda: uuid4().hex)
 
@@ -33,7 +33,7 @@ class NoStore:
 
 
 @dataclass(eq=False)
-class StreamJob(WorkerPlugin):
+class StreamContext(WorkerPlugin):
     """All that a stream's tasks share. Dask sends it once to each worker, also to those that join later."""
 
     name: str
@@ -61,30 +61,30 @@ def samples_task(name: str, indices: range, echoes: Any = None) -> tuple[list[Ou
     from sirfarm.farm.tasks import describe_failure, make_sample
 
     outcomes: list[Outcome] = []
-    if (job := _job(name)) is None:
+    if (context := _context(name)) is None:
         return outcomes, []
-    backend, note = job.choose()
+    backend, note = context.choose()
     notes = [note] if note else []
     with one_thread():
         for index in indices:
-            if _job(name) is None:
+            if _context(name) is None:
                 break
             try:
-                outcomes.append(job.item(make_sample(job.plan, index, echoes, backend, notes.append)))
+                outcomes.append(context.item(make_sample(context.plan, index, echoes, backend, notes.append)))
             except Exception as error:
                 outcomes.append(describe_failure(error, backend))
     return outcomes, notes
 
 
-def echoes_task(name: str, index: int, region: Region) -> Any:
+def echoes_task(name: str, index: int, region: SampleRegion) -> Any:
     from sirfarm.farm.tasks import simulate_region
 
-    if (job := _job(name)) is None:
+    if (context := _context(name)) is None:
         return "the stream has ended"
-    return simulate_region(job.plan.recipe, index, region, job.choose().backend)
+    return simulate_region(context.plan.recipe, index, region, context.choose().backend)
 
 
-def _job(name: str) -> StreamJob | None:
+def _context(name: str) -> StreamContext | None:
     """None once the stream has ended. Dask cannot stop a running task, so each looks for itself."""
-    job = get_worker().plugins.get(name)
-    return job if isinstance(job, StreamJob) else None
+    context = get_worker().plugins.get(name)
+    return context if isinstance(context, StreamContext) else None
