@@ -96,8 +96,8 @@ def generate(
             return count_blocks(done, store.layout.block) * len(plan.regions)
 
         if tasks():
-            with executor.start(store.folder, tasks, report) as (client, monitor), report:
-                Dispatcher(client, plan, store, report, monitor, executor.backend).run()
+            with executor.start(store.folder, tasks, report) as started, report:
+                Dispatcher(started, plan, report, store).fill_store(executor.backend)
 
     seconds = time.monotonic() - began
     summary = Summary(

@@ -3,7 +3,6 @@
 import errno
 import subprocess
 import sys
-from collections import Counter
 from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,8 +14,10 @@ import sirfarm
 from sirfarm.data.format.layout import Layout, fixed_arrays
 from sirfarm.data.ledger import Ledger
 from sirfarm.farm import progress, retry, tasks
-from sirfarm.farm.dispatch import Dispatcher
+from sirfarm.farm.gpu.backend_choice import Choice
 from sirfarm.farm.plan import load_plan
+from sirfarm.farm.streaming.stream_tasks import StreamContext
+from sirfarm.farm.worker_plugin import RunContext
 from tests.stores import TINY, digests, fill
 
 FAULTY = """
@@ -74,18 +75,24 @@ def before_each_block(monkeypatch):
     return install
 
 
-def test_no_sample_is_blamed_while_idle_workers_die_too(finish, before_each_block, monkeypatch):
-    tries, lives = Counter(), count()
+@pytest.mark.parametrize("way", ["generate", "stream"])
+def test_no_sample_is_blamed_while_idle_workers_die_too(client, tiny_file, store_dir, monkeypatch, way):
+    """On a healthy cluster five lost attempts fail a sample. Here every worker is short-lived."""
+    attempts, names = count(), count()
 
-    def preempt(block):
-        tries[block.number] += 1
-        if block.number == 1 and tries[1] <= 12:
+    def preempt(*_):
+        if next(attempts) < 8:
             raise KilledWorker("task", SimpleNamespace(address="a worker"), 3)
+        return Choice("cpu")
 
-    before_each_block(preempt)
-    monkeypatch.setattr(Dispatcher, "_idle_worker_lives", lambda *_: next(lives) % 2 == 0)
-    finish()
-    assert next(lives) == 8
+    for context in (RunContext, StreamContext):  # every task asks its context for the backend
+        monkeypatch.setattr(context, "choose", preempt)
+    monkeypatch.setattr(client, "nthreads", lambda: {f"worker {next(names)}": 2})
+    if way == "generate":
+        assert sirfarm.generate(tiny_file, store_dir, samples=1, client=client).done == 1
+    else:
+        assert [b["index"].tolist() for b in sirfarm.stream(tiny_file, samples=1, client=client)] == [[0]]
+    assert next(attempts) == 9
 
 
 def test_a_worker_that_cannot_write_does_not_end_the_run(finish, before_each_block, monkeypatch, capfd):

@@ -60,7 +60,7 @@ def made(monkeypatch):
     """The samples that were begun. They cost no simulation, and number 1003 fails."""
     begun = []
 
-    def make(plan, index, echoes, backend):
+    def make(plan, index, *_):
         begun.append(index)
         if index == 1003:
             raise ArithmeticError("no luck")
@@ -141,7 +141,7 @@ def test_deaths_are_blamed_only_on_the_sample_that_fails_alone(client, tiny_file
     monkeypatch.setattr(tasks, "describe_failure", give_up)
     batches = sirfarm.stream(tiny_file, 3, start=1000, samples=1006, client=client)
     assert next(batches)["index"].tolist() == [1000, 1001, 1002]
-    with pytest.raises(RunError, match="sample 1003 failed: its workers kept dying"):
+    with pytest.raises(RunError, match="sample 1003 failed: it killed its worker"):
         next(batches)
 
 

@@ -14,7 +14,7 @@ from sirfarm.farm.executors.options import ExecutorOptions
 if TYPE_CHECKING:
     from distributed import Client
 
-    from sirfarm.farm.streaming.prefetch import Feed
+    from sirfarm.farm.streaming.prefetch import Prefetcher
 
 
 def stream(
@@ -51,9 +51,9 @@ def stream(
         from sirfarm.data.format.layout import Layout, new_root
         from sirfarm.data.reading.selection import choose_parts, whole_number
         from sirfarm.farm.plan import load_plan
-        from sirfarm.farm.streaming.prefetch import Order, start_feed
+        from sirfarm.farm.streaming.prefetch import Prefetcher, StreamSpec
 
-        size, room = (
+        size, buffer_bytes = (
             whole_number(batch_size, "batch_size", 1),
             whole_number(prefetch_bytes, "prefetch_bytes", 0),
         )
@@ -61,8 +61,8 @@ def stream(
         end = sys.maxsize if endless else plan.recipe.samples
         indices = _share(start, end, rank, world_size, size, drop_last)
         layout = Layout.of_store(new_root(plan.recipe, plan.layout))  # with its arrays in a store's order
-        order = Order(plan, choose_parts(layout, fields, None, None, True), size, room)
-        restart = partial(start_feed, options, order)
+        spec = StreamSpec(plan, choose_parts(layout, fields, None, None, True), size, buffer_bytes)
+        restart = partial(Prefetcher, options, spec)
         return Stream(
             indices, size, restart, restart(indices, stack.pop_all(), processes) if indices else None
         )
@@ -72,12 +72,16 @@ class Stream:
     """An iterator of batches. Leaving a `for` loop frees its workers, and another loop starts them again."""
 
     def __init__(
-        self, indices: range, size: int, start: Callable[[range], "Feed"], feed: "Feed | None"
+        self,
+        indices: range,
+        size: int,
+        start: Callable[[range], "Prefetcher"],
+        prefetcher: "Prefetcher | None",
     ) -> None:
         self._left, self._size, self._start = indices, size, start
-        self._feed: Feed | None = None
-        if feed is not None:
-            self._adopt(feed)
+        self._prefetcher: Prefetcher | None = None
+        if prefetcher is not None:
+            self._adopt(prefetcher)
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         # A generator of its own, since nothing else hears of a `break` while the stream has a name.
@@ -90,9 +94,9 @@ class Stream:
     def __next__(self) -> dict[str, Any]:
         if not self._left:
             raise StopIteration
-        feed = self._feed or self._adopt(self._start(self._left))
+        prefetcher = self._prefetcher or self._adopt(self._start(self._left))
         try:
-            batch = feed.take(min(self._size, len(self._left)))
+            batch = prefetcher.take(min(self._size, len(self._left)))
         except BaseException:
             self._release(wait=True)
             raise
@@ -112,15 +116,15 @@ class Stream:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _adopt(self, feed: "Feed") -> "Feed":
-        self._feed, self._finalizer = feed, weakref.finalize(self, feed.stop)
-        return feed
+    def _adopt(self, prefetcher: "Prefetcher") -> "Prefetcher":
+        self._prefetcher, self._finalizer = prefetcher, weakref.finalize(self, prefetcher.stop)
+        return prefetcher
 
     def _release(self, *, wait: bool) -> None:
-        feed, self._feed = self._feed, None
-        if feed is not None:
+        prefetcher, self._prefetcher = self._prefetcher, None
+        if prefetcher is not None:
             self._finalizer.detach()
-            feed.stop(wait=wait)
+            prefetcher.stop(wait=wait)
 
 
 def _share(start: int, end: int, rank: int, world_size: int, size: int, drop_last: bool) -> range:
