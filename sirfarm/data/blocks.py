@@ -1,4 +1,4 @@
-"""A task's side of the store: the RF and labels of one block of samples."""
+"""Writing the RF and labels of one block of samples, in a task."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -14,19 +14,19 @@ LedgerRow = dict[str, np.ndarray]  # one sample's small values, by path
 
 
 class BlockWriter(ExitStack):
-    """Writes a block's files a sample at a time. Nothing shows in the store before `commit`.
+    """Writes a block's files a sample at a time. Nothing is visible in the store before `commit`.
 
-    Given the samples in rising order, the files depend only on which samples they hold.
+    Given the samples in ascending order, the files depend only on which samples they hold.
     """
 
-    def __init__(self, folder: WriteSession, layout: Layout, number: int) -> None:
+    def __init__(self, session: WriteSession, layout: Layout, number: int) -> None:
         super().__init__()
-        self._folder, self._layout, self._number = folder, layout, number
+        self._session, self._layout, self._number = session, layout, number
 
     def __enter__(self) -> Self:
         with ExitStack() as opening:
             self._shards = [
-                opening.enter_context(ShardRewrite(self._folder, array, self._number))
+                opening.enter_context(ShardRewrite(self._session, array, self._number))
                 for array in self._layout.bulk
                 if array.sample_bytes
             ]
@@ -43,7 +43,7 @@ class BlockWriter(ExitStack):
         return row
 
     def keep(self, index: int) -> bool:
-        """Carry a sample over from the block's present files. False if any of it is missing or damaged."""
+        """Copy a sample from the block's existing files. False if any of it is missing or damaged."""
         places = [(shard, position) for shard in self._shards for position in self._positions(shard, index)]
         chunks = []
         for shard, position in places:

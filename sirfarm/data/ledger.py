@@ -1,4 +1,4 @@
-"""The client's side of the store: the small values of each sample, and `done`."""
+"""The ledger: each sample's small values and its `done` flag, which only the client writes."""
 
 import time
 from collections import defaultdict
@@ -15,19 +15,19 @@ from sirfarm.data.storage.interface import Storage, WriteSession
 
 _FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 64 * 2**20
-_TIME_BETWEEN_FLUSHES = 10  # as a multiple of a flush's own, so that a slow disk cannot stall the client
+_TIME_BETWEEN_FLUSHES = 10  # times a flush's duration, so that a slow disk cannot stall the client
 
 
 class Ledger:
     """Records samples whose blocks are on disk. A flush touches only the files that they fall in."""
 
-    def __init__(self, folder: WriteSession, layout: Layout, samples: int) -> None:
-        self._folder, self._layout = folder, layout
+    def __init__(self, session: WriteSession, layout: Layout, samples: int) -> None:
+        self._session, self._layout = session, layout
         self._arrays = [array for array in layout.ledger if array.sample_bytes]
         self._pending: dict[int, LedgerRow] = {}
         self._max_pending = _FLUSH_BYTES // sum(array.sample_bytes + 200 for array in self._arrays)
         self._next_flush = 0.0
-        self.done = read_done(folder.root, layout.done, samples)
+        self.done = read_done(session.root, layout.done, samples)
         self.forget(self._damaged())
 
     def record(self, rows: Mapping[int, LedgerRow]) -> None:
@@ -45,7 +45,7 @@ class Ledger:
         if not self._pending:
             return
         began = time.monotonic()
-        self._folder.root.map(
+        self._session.root.map(
             lambda array: self._update(array, {i: row[array.path] for i, row in self._pending.items()}),
             self._arrays,
         )
@@ -65,7 +65,7 @@ class Ledger:
             position, row = divmod(within, array.chunk[0])
             changes[number][position][row] = value
         for number, chunks in changes.items():
-            with ShardRewrite(self._folder, array, number) as shard:
+            with ShardRewrite(self._session, array, number) as shard:
                 for position in range(array.chunks_per_shard):
                     chunk = shard.old.read(position)
                     if position in chunks:
@@ -85,7 +85,7 @@ class Ledger:
             starts = np.arange(0, len(self.done), array.span)
             partly = np.logical_or.reduceat(self.done, starts) & ~np.logical_and.reduceat(self.done, starts)
             for number in np.flatnonzero(partly).tolist():
-                with ShardReader(self._folder.root, array, number) as shard:
+                with ShardReader(self._session.root, array, number) as shard:
                     for position in range(array.chunks_per_shard):
                         first = number * array.span + position * array.chunk[0]
                         claimed = first + np.flatnonzero(self.done[first : first + array.chunk[0]])
@@ -100,7 +100,7 @@ def read_done(storage: Storage, array: SampleArray, samples: int) -> np.ndarray:
 
 
 def read_scalars(storage: Storage, array: SampleArray, samples: int) -> tuple[np.ndarray, bool]:
-    """An array of one value a sample, filled where there is none, and whether no file of it is damaged."""
+    """An array of one value per sample (the fill value where unwritten), and whether it is intact."""
     shards = -(-samples // array.span)
     values = np.full((shards, array.chunks_per_shard, array.chunk[0]), array.fill, array.dtype)
 

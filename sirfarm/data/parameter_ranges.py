@@ -36,7 +36,7 @@ def parameter_ranges(location: Location) -> Json:
 
 
 def _range(storage: Storage, array: SampleArray, done: np.ndarray) -> tuple[float, float] | None:
-    """The least and the greatest value, or None if there is none. NaN is padding."""
+    """The minimum and maximum, or None if there is none. NaN is padding."""
     rows = array.chunk[0]
 
     def extremes(number: int) -> list[float]:

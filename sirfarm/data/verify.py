@@ -1,4 +1,4 @@
-"""Finding what a store has lost, and recording it so that `generate` makes it again."""
+"""Finding missing and damaged data, and recording it so that `generate` recomputes it."""
 
 import json
 import math
@@ -13,10 +13,10 @@ from itertools import islice
 import numpy as np
 
 from sirfarm.data.format.array_metadata import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, Json, SampleArray, chunk_key
-from sirfarm.data.format.layout import GROUPS, nodes_of, samples_of
+from sirfarm.data.format.layout import has_samples, own_nodes, samples_of
 from sirfarm.data.format.root_checksum import (
     ROOT_COPY,
-    holds,
+    contains,
     read_root_copy,
     root_is_corrupt,
     write_root_checksum,
@@ -43,9 +43,9 @@ def verify_store(location: Location) -> Json:
     unrecorded = None
     if scan.files:
         try:
-            with storage.claim() as folder:
+            with storage.claim() as session:
                 scan = _Scan.of(storage, scan)  # a run may have changed these files meanwhile
-                scan.record(folder)
+                scan.record(session)
         except InputError:
             unrecorded = "the store is in use"
         except (OSError, StorageError) as error:
@@ -59,16 +59,16 @@ def verify_store(location: Location) -> Json:
         "missing": np.flatnonzero(~scan.done & ~scan.damaged).tolist(),
         "damaged": np.flatnonzero(scan.damaged).tolist(),
         "files": dict(sorted((scan.files | scan.unread).items())),
-        "root_checked": scan.sealed is not None,
+        "root_checked": scan.root_copy is not None,
         "recorded": bool(scan.files) and unrecorded is None,
         "not_recorded_because": unrecorded,
     }
 
 
 def audit(store: OpenStore) -> list[int]:
-    """What a run checks with no reading of samples: the root, and the size of each file.
+    """The quick check at the start of a run: the root's checksum and the size of each file.
 
-    The done samples of files that are gone or too short are marked as not done, and returned.
+    The done samples of files that are missing or too short are marked as not done, and returned.
     """
     write_root_checksum(store.folder)
     done = store.ledger.done
@@ -103,7 +103,7 @@ def _too_short(storage: Storage, array: SampleArray, done: np.ndarray) -> np.nda
 class _Scan:
     storage: Storage
     root: Json
-    sealed: bytes | None
+    root_copy: bytes | None
     done: np.ndarray
     damaged: np.ndarray
     files: dict[str, str] = field(default_factory=dict)  # what is wrong with each, by key
@@ -113,19 +113,19 @@ class _Scan:
 
     @classmethod
     def of(cls, storage: Storage, earlier: "_Scan | None" = None) -> "_Scan":
-        """Of the whole store, or of just those shards that an earlier scan found damaged."""
-        read_root(storage)  # refuses a newer format, which is not ours to judge
-        sealed, content = read_root_copy(storage), storage.get(METADATA)
-        broken = sealed is not None and root_is_corrupt(content or b"", sealed)
-        root = json.loads(sealed) if sealed and broken else _unsealed_root(storage)
+        """Scan the whole store, or only the shards that an earlier scan found damaged."""
+        read_root(storage)  # rejects a newer format
+        root_copy, content = read_root_copy(storage), storage.get(METADATA)
+        corrupt = root_copy is not None and root_is_corrupt(content or b"", root_copy)
+        root = json.loads(root_copy) if root_copy and corrupt else _root_without_copy(storage)
         layout = stored_layout(storage, root)
         done = read_done(storage, layout.done, samples_of(root))  # first, since a run writes it last
-        scan = cls(storage, root, sealed, done, np.zeros_like(done))
-        if broken:
+        scan = cls(storage, root, root_copy, done, np.zeros_like(done))
+        if corrupt:
             scan.files[METADATA] = _state(content is not None)
-        if sealed is None and storage.exists(ROOT_COPY):
+        if root_copy is None and storage.exists(ROOT_COPY):
             scan.files[ROOT_COPY] = "damaged"
-        scan._check_frame()
+        scan._check_metadata()
         shards: Iterable[Shard] = (
             (array, number)
             for array in layout.arrays
@@ -136,26 +136,24 @@ class _Scan:
         _in_parallel(partial(scan._check_shard, *shard) for shard in shards)
         return scan
 
-    def record(self, folder: WriteSession) -> None:
-        """Leave the store so that a run, which writes whatever is absent or not done, makes it whole."""
-        if METADATA in self.files and self.sealed:
-            folder.put(METADATA, self.sealed)
+    def record(self, session: WriteSession) -> None:
+        """Restore the root, and mark or delete damaged data, so that the next run rewrites it."""
+        if METADATA in self.files and self.root_copy:
+            session.put(METADATA, self.root_copy)
         if ROOT_COPY in self.files:
-            write_root_checksum(folder)
-        ledger = Ledger(folder, stored_layout(self.storage, self.root), len(self.done))
+            write_root_checksum(session)
+        ledger = Ledger(session, stored_layout(self.storage, self.root), len(self.done))
         ledger.forget(np.flatnonzero(self.damaged).tolist())
         for key in self.fixed:
-            folder.delete(key)
+            session.delete(key)
 
-    def _check_frame(self) -> None:
-        """The metadata of each node against the root's copy of it, and the fixed arrays."""
-        for path, node in nodes_of(self.root).items():
-            if path.split("/")[0] not in (*GROUPS, DONE) or ".." in path.split("/"):
-                continue  # not sirfarm's
+    def _check_metadata(self) -> None:
+        """Check each node's metadata against the root's copy of it, and check the fixed arrays."""
+        for path, node in own_nodes(self.root).items():
             content = self.storage.get(f"{path}/{METADATA}")
             if not _agrees(content, node):
                 self.files[f"{path}/{METADATA}"] = _state(content is not None)
-            is_fixed = node["node_type"] == "array" and (node.get("dimension_names") or [""])[0] != "sample"
+            is_fixed = node["node_type"] == "array" and not has_samples(node)
             if is_fixed and read_fixed(self.storage, path, node) is None:
                 key = chunk_key(path, (0,) * len(node["shape"]))
                 self.files[key] = _state(self.storage.exists(key))
@@ -167,17 +165,17 @@ class _Scan:
             return
         try:
             with ShardReader(self.storage, array, number) as shard:
-                spoilt = list(self._spoilt(shard, array, number))
+                unreadable = list(self._unreadable_rows(shard, array, number))
         except (OSError, StorageError) as error:
             self.unread[key] = f"not read: {getattr(error, 'strerror', None) or error}"
             return
-        for rows in spoilt:
+        for rows in unreadable:
             self.damaged[rows.start + np.flatnonzero(self.done[rows] | flags)] = True
-        if spoilt:
+        if unreadable:
             self.files[key] = _state(shard.exists)
             self.shards.append((array, number))
 
-    def _spoilt(self, shard: ShardReader, array: SampleArray, number: int) -> Iterator[slice]:
+    def _unreadable_rows(self, shard: ShardReader, array: SampleArray, number: int) -> Iterator[slice]:
         """The runs of samples whose chunks should be readable and are not."""
         count, first = math.prod(array.grid), number * array.span
         for place, start in enumerate(range(first, min(first + array.span, len(self.done)), array.chunk[0])):
@@ -187,7 +185,7 @@ class _Scan:
                 yield rows
 
 
-def _unsealed_root(storage: Storage) -> Json:
+def _root_without_copy(storage: Storage) -> Json:
     try:
         root = require_root(storage)
     except InputError:
@@ -208,7 +206,7 @@ def _agrees(content: bytes | None, node: Json) -> bool:
         found = json.loads(content or b"")
     except ValueError:
         return False
-    return holds(found, {key: value for key, value in node.items() if key not in _ROOT_ONLY})
+    return contains(found, {key: value for key, value in node.items() if key not in _ROOT_ONLY})
 
 
 def _state(exists: bool) -> str:

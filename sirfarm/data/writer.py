@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from sirfarm.data.format.array_metadata import FixedArray, Json, group_metadata
+from sirfarm.data.format.array_metadata import FixedArray, Json
 from sirfarm.data.format.layout import (
     GROUPS,
     Layout,
@@ -18,6 +18,7 @@ from sirfarm.data.format.layout import (
     fixed_arrays,
     new_root,
     nodes_of,
+    own_nodes,
     samples_of,
 )
 from sirfarm.data.format.root_metadata import METADATA, REMOVED, read_root, stored_layout
@@ -49,26 +50,26 @@ def open_store(
     storage = storage_at(location)
     with ExitStack() as stack:
         try:
-            # Refuse before anything is written, and look again once no other run can interfere.
+            # Check before anything is written, and again once no other run can interfere.
             _check_disk(storage, recipe, layout, _resumable_root(storage, recipe, layout, overwrite))
-            folder = stack.enter_context(storage.claim())
+            session = stack.enter_context(storage.claim())
             root = _resumable_root(storage, recipe, layout, overwrite)
             if root is None:
                 root = new_root(recipe, layout)
                 if read_root(storage) is not None:
-                    folder.put(METADATA, _encode(REMOVED))
-                    folder.clear(GROUPS)
+                    session.put(METADATA, _encode(REMOVED))
+                    session.clear(GROUPS)
             elif recipe.samples > samples_of(root):
                 root = extended_root(root, recipe)
-            _write_frame(folder, root, recipe)
+            _write_metadata(session, root, recipe)
             layout = stored_layout(storage, root)
-            ledger = Ledger(folder, layout, samples_of(root))
+            ledger = Ledger(session, layout, samples_of(root))
         except OSError as error:
             raise InputError(
                 f"{storage} cannot be written: {error.strerror}. Choose another store with -o."
             ) from None
         try:
-            yield OpenStore(folder, layout, ledger)
+            yield OpenStore(session, layout, ledger)
         except BaseException:
             with suppress(OSError, StorageError):  # the error in flight is the cause, and says more
                 ledger.flush()
@@ -81,7 +82,7 @@ def open_store(
 
 
 def _resumable_root(storage: Storage, recipe: Recipe, layout: Layout, overwrite: bool) -> Json | None:
-    """The root of the store to go on with, or None to begin anew."""
+    """The root of the store to resume, or None to create a new store."""
     root = read_root(storage)
     if root is None and not storage.is_vacant():
         raise InputError(
@@ -142,22 +143,21 @@ def _check_disk(storage: Storage, recipe: Recipe, layout: Layout, root: Json | N
         )
 
 
-def _write_frame(folder: WriteSession, root: Json, recipe: Recipe) -> None:
-    """Write all that does not belong to a sample, the root first."""
-    folder.put(METADATA, _encode(root))
+def _write_metadata(session: WriteSession, root: Json, recipe: Recipe) -> None:
+    """Write the metadata and the fixed arrays, the root first."""
+    session.put(METADATA, _encode(root))
     nodes = nodes_of(root)
     own = {
-        f"{path}/{METADATA}": group_metadata(node["attributes"]) if node["node_type"] == "group" else node
-        for path, node in nodes.items()
-        if path.split("/")[0] in (*GROUPS, DONE) and ".." not in path.split("/")  # the rest is not sirfarm's
+        f"{path}/{METADATA}": {key: node[key] for key in node if key != "consolidated_metadata"}
+        for path, node in own_nodes(root).items()
     }
-    folder.root.map(lambda key: folder.put(key, _encode(own[key])), own)
+    session.root.map(lambda key: session.put(key, _encode(own[key])), own)
 
     def write_fixed(array: FixedArray) -> None:
-        if array.path in nodes and array.values.size and not folder.root.exists(array.key):
-            folder.put(array.key, encode_chunk(array.values))
+        if array.path in nodes and array.values.size and not session.root.exists(array.key):
+            session.put(array.key, encode_chunk(array.values))
 
-    folder.root.map(write_fixed, fixed_arrays(recipe))
+    session.root.map(write_fixed, fixed_arrays(recipe))
 
 
 def _encode(metadata: Json) -> bytes:

@@ -1,4 +1,4 @@
-"""An export: all that can be refused is checked first, and then the samples are written one by one."""
+"""An export: it validates everything first, and then writes the samples one by one."""
 
 import math
 import re
@@ -22,7 +22,7 @@ _NOT_POINTS = {"annular": "rings", "row-column": "crossed strips"}
 
 
 class Export:
-    """Making one checks it and writes nothing. `samples` are numbers and spans, such as "0-99,120"."""
+    """The constructor validates and writes nothing. `samples` are numbers and ranges, such as "0-99,120"."""
 
     def __init__(
         self,
@@ -37,13 +37,13 @@ class Export:
         self._sequences = _choose_sequences(self._reader, sequences)
         self._samples = _choose_samples(self._reader, samples)
         _require_done(self._reader, self._samples)
-        _refuse_obstacles(self._reader, self._format, self._sequences, self._samples)
+        _reject_unsupported(self._reader, self._format, self._sequences, self._samples)
         labels = labels_of(self._reader)
-        self._labels = [label for label in labels if self._format.has_room(label)]
-        self._left_out = [label.name for label in labels if not self._format.has_room(label)]
+        self._labels = [label for label in labels if self._format.supports(label)]
+        self._left_out = [label.name for label in labels if not self._format.supports(label)]
         self._missing = self._scan_output(self._path)
         self.pending = sorted(set().union(*(missing for _, missing in self._missing)))
-        folder.require_room(self._path, sum(self._bytes(d.sequences) * len(m) for d, m in self._missing))
+        folder.require_space(self._path, sum(self._bytes(d.sequences) * len(m) for d, m in self._missing))
 
     def run(self) -> Iterator[int]:
         """Write the samples that are `pending`, and give each one's index once its files are in place."""
@@ -82,7 +82,7 @@ class Export:
         return [(places[name], set(self._samples) - finished[name]) for name in chosen]
 
     def _bytes(self, sequences: Sequence[str]) -> int:
-        """Of one file's echoes and labels, at least."""
+        """A lower bound on the size of one file."""
         echoes = (self._reader.bulk[f"sequences/{name}/rf"] for name in sequences)
         labels = sum(label.array.sample_bytes for label in self._labels)
         return labels + sum(math.prod(rf.shape) * max(rf.dtype.itemsize, 4) for rf in echoes)
@@ -119,7 +119,7 @@ def _require_done(reader: SampleReader, samples: Sequence[int]) -> None:
         )
 
 
-def _refuse_obstacles(
+def _reject_unsupported(
     reader: SampleReader, form: ModuleType, sequences: Sequence[str], samples: Sequence[int]
 ) -> None:
     first = reader.describe(samples[0])
@@ -128,23 +128,23 @@ def _refuse_obstacles(
             f'{reader.store}: {form.TITLE} cannot hold a probe of kind "{kind}", because it places each '
             f"element at a point, and these are {_NOT_POINTS[kind]}. Read the store with sirfarm.open."
         )
-    found = {name: _obstacle(form, Record(reader, first, name)) for name in sequences}
+    found = {name: _unsupported(form, Record(reader, first, name)) for name in sequences}
     # Delays for another sound speed may make a plane or a sphere in some samples only.
     doubtful = [name for name in sequences if first.recipe["sequences"][name].get("sound_speed_m_s")]
     for index in samples[1:]:
         if doubtful := [name for name in doubtful if not found[name]]:
             sample = reader.describe(index)
-            found |= {name: form.obstacle(Record(reader, sample, name)) for name in doubtful}
+            found |= {name: form.unsupported(Record(reader, sample, name)) for name in doubtful}
     lines = [
         f"{reader.store}: {form.TITLE} cannot hold sequences.{n}: {why}." for n, why in found.items() if why
     ]
     if lines:
         rest = ",".join(name for name, why in found.items() if not why)
-        cure = f"Export the others with --sequence {rest}." if rest else "Read the store with sirfarm.open."
-        raise InputError("\n".join([*lines, cure]))
+        advice = f"Export the others with --sequence {rest}." if rest else "Read the store with sirfarm.open."
+        raise InputError("\n".join([*lines, advice]))
 
 
-def _obstacle(form: ModuleType, record: Record) -> str | None:
+def _unsupported(form: ModuleType, record: Record) -> str | None:
     if record.pulse._index.size > 1:
         return "its waveform differs between elements or transmits"
-    return form.obstacle(record)
+    return form.unsupported(record)

@@ -1,4 +1,4 @@
-"""The folder that an export fills: whole files only, and none but its own."""
+"""An export's output folder: files appear atomically, and unrelated files are rejected."""
 
 import hashlib
 import json
@@ -17,13 +17,13 @@ from sirfarm.data.format.array_metadata import Json
 from sirfarm.errors import InputError, RunError
 from sirfarm.wording import format_bytes
 
-_STAMP = "sirfarm_export"
+_FINGERPRINT = "sirfarm_export"
 _PARTIAL = re.compile(r"\.(\d+)\.[0-9a-f]{32}\.part")
 
 
 @dataclass(frozen=True)
 class Destination:
-    """A folder with a file for each sample. A file's stamp tells which data it holds."""
+    """A folder with a file for each sample. A file's fingerprint tells which data it holds."""
 
     path: Path
     suffix: str
@@ -34,7 +34,7 @@ class Destination:
         return self.path / f"{index:06d}{self.suffix}"
 
     def finished(self) -> set[int]:
-        """The samples that an earlier run wrote. Anything else there is refused."""
+        """The samples that an earlier run wrote. Any other file is an error."""
         return {self._sample_in(entry) for entry in visible(self.path)}
 
     def prepare(self, samples: Collection[int]) -> None:
@@ -46,13 +46,13 @@ class Destination:
 
     @contextmanager
     def create(self, index: int) -> Iterator[h5py.File]:
-        """A file that takes its name once it is whole and on disk."""
+        """A file that gets its final name once it is complete and on disk."""
         partial, target = self.path / f".{index:06d}.{uuid.uuid4().hex}.part", self.file(index)
         try:
             with partial.open("x+b") as stream:
                 # Through a stream, a full disk is an OSError. HDF5's own driver may crash as it closes.
                 with h5py.File(stream, "w") as file:
-                    file.attrs[_STAMP] = self._stamp(index)
+                    file.attrs[_FINGERPRINT] = self._fingerprint(index)
                     yield file
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -74,16 +74,16 @@ class Destination:
             else:  # a file system with no links
                 partial.rename(target)
 
-    def _stamp(self, index: int) -> str:
-        facts = json.dumps([self.identity, self.suffix, list(self.sequences), index], sort_keys=True)
-        return hashlib.sha256(facts.encode()).hexdigest()
+    def _fingerprint(self, index: int) -> str:
+        source = json.dumps([self.identity, self.suffix, list(self.sequences), index], sort_keys=True)
+        return hashlib.sha256(source.encode()).hexdigest()
 
     def _sample_in(self, entry: Path) -> int:
         if entry.stem.isdecimal() and entry == self.file(index := int(entry.stem)) and entry.is_file():
             with suppress(OSError), h5py.File(entry, "r", locking=False) as file:
-                if str(file.attrs.get(_STAMP)) == self._stamp(index):
+                if str(file.attrs.get(_FINGERPRINT)) == self._fingerprint(index):
                     return index
-        raise foreign(entry)
+        raise unexpected_file(entry)
 
 
 def output_folder(text: str) -> Path:
@@ -99,13 +99,13 @@ def output_folder(text: str) -> Path:
 
 
 def require_only(path: Path, names: Collection[str]) -> None:
-    """Refuse anything in a folder of folders but those with these names."""
+    """Reject every entry except subfolders with these names."""
     for entry in visible(path):
         if entry.name not in names or not entry.is_dir():
-            raise foreign(entry)
+            raise unexpected_file(entry)
 
 
-def require_room(path: Path, size: int) -> None:
+def require_space(path: Path, size: int) -> None:
     if size > (free := shutil.disk_usage(_nearest(path)).free):
         raise InputError(
             f"The export needs at least {format_bytes(size)}, but {path} has {format_bytes(free)} free. "
@@ -118,7 +118,7 @@ def visible(path: Path) -> list[Path]:
     return sorted(entry for entry in entries if not entry.name.startswith("."))
 
 
-def foreign(entry: Path) -> InputError:
+def unexpected_file(entry: Path) -> InputError:
     return InputError(
         f"{entry} is damaged, or is not from an export of this store with this format and these sequences. "
         "Move it away, or give -o a new or empty folder."

@@ -88,7 +88,7 @@ class Record:
         return self.reader.bulk[f"sequences/{self.name}/rf"].shape[:4]
 
     @property
-    def all_listen(self) -> bool:
+    def all_receive(self) -> bool:
         return self.shape[3] == len(self.sample.arrays["probe/centers"])
 
     @property

@@ -22,11 +22,11 @@ def folders(sequences: Sequence[str]) -> dict[str, list[str]]:
     return {"": list(sequences)}
 
 
-def obstacle(record: Record) -> str | None:
-    """What the format cannot hold of this sequence."""
+def unsupported(record: Record) -> str | None:
+    """Why the format cannot hold this sequence, or None."""
     if (kind := record.table["kind"]) in ("custom", "hadamard"):
         return f'it is of kind "{kind}", and a UFF wave is a plane or a sphere'
-    if not record.all_listen:
+    if not record.all_receive:
         return "its receivers are a subset, and UFF has a channel for every element"
     if any(wave is None for wave in record.waves):
         cause = "its sound_speed_m_s is not the medium's, so " if record.table.get("sound_speed_m_s") else ""
@@ -34,8 +34,8 @@ def obstacle(record: Record) -> str | None:
     return None
 
 
-def has_room(label: Label) -> bool:
-    """UFF has a place for one number in each pixel."""
+def supports(label: Label) -> bool:
+    """UFF holds one number per pixel."""
     return bool(label.axes) and not label.is_vector
 
 
@@ -146,7 +146,7 @@ def _put(group: h5py.Group, name: str, value: ArrayLike) -> None:
 
 
 def _data(group: h5py.Group, shape: tuple[int, ...], is_complex: bool) -> list[h5py.Dataset]:
-    """Room for `data`: its real part, and any imaginary part."""
+    """Create `data`: its real part, and any imaginary part."""
     if not is_complex:
         return [_mark(group.create_dataset("data", shape, np.float32), "data", "single")]
     data = _mark(group.create_group("data"), "data", "single", is_complex=True)

@@ -23,12 +23,12 @@ def folders(sequences: Sequence[str]) -> dict[str, list[str]]:
     return {name: [name] for name in sequences}
 
 
-def obstacle(record: Record) -> str | None:
+def unsupported(record: Record) -> str | None:
     """It holds any delays, weights and receivers."""
     return None
 
 
-def has_room(label: Label) -> bool:
+def supports(label: Label) -> bool:
     return True
 
 
@@ -62,7 +62,7 @@ def _write_probe(group: h5py.Group, record: Record) -> None:
     _put(group, "name", record.sample.recipe["probe"].get("preset") or "sirfarm")
     _put(group, "probe_geometry", probe["centers"], "m")
     for name, sizes in (("element_width", probe["widths"]), ("element_height", probe["heights"])):
-        if np.ptp(sizes) <= 1e-6 * sizes.max():  # there is room for one size only
+        if np.ptp(sizes) <= 1e-6 * sizes.max():  # the format holds one size only
             _put(group, name, sizes[0], "m")
 
 
@@ -90,9 +90,9 @@ def _write_scan(group: h5py.Group, record: Record) -> None:
     # zea adds the time of this waveform's peak to every delay, or one period if there is no waveform.
     marker = "A unit impulse, not the pulse: an echo's envelope peaks at its geometric time of flight."
     _put(group, "waveforms_two_way", np.repeat(np.eye(1, 2), transmits, axis=0), description=marker)
-    if not record.all_listen:
-        listening = np.tile(np.sort(record.arrays["receivers"]), (transmits, 1))
-        _describe(group.create_dataset("rx_aperture_indices", data=listening), None, "")
+    if not record.all_receive:
+        receiving = np.tile(np.sort(record.arrays["receivers"]), (transmits, 1))
+        _describe(group.create_dataset("rx_aperture_indices", data=receiving), None, "")
     if record.frame_rate:
         pauses = np.zeros((frames, transmits))  # a frame's transmits all see one instant
         pauses[:, -1] = 1 / record.frame_rate

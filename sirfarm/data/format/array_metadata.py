@@ -1,8 +1,9 @@
-"""One array of the store, and its Zarr version 3 metadata.
+"""The arrays and groups of a store, and their Zarr version 3 metadata, which zarr builds.
 
-The metadata is spelled out here, not left to a library's defaults, because it is the format.
+zarr is imported only when metadata is built, so that readers and workers start without it.
 """
 
+import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,7 +13,11 @@ import numpy as np
 
 Json = dict[str, Any]
 
-_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
+# The keys of an array's metadata, in a fixed order so that the files do not depend on zarr's release.
+_ARRAY_KEYS = (
+    *("zarr_format", "node_type", "shape", "data_type", "dimension_names", "fill_value"),
+    *("chunk_grid", "chunk_key_encoding", "codecs", "attributes"),
+)
 CHECKSUM_BYTES = 4
 INDEX_ENTRY_BYTES = 16
 
@@ -29,7 +34,7 @@ class SampleArray:
     units: str | None
     chunk: tuple[int, ...]  # the unit of reading and of checksums, with the sample axis
     span: int
-    attributes: Json = field(default_factory=dict, compare=False)  # besides its units
+    attributes: Json = field(default_factory=dict, compare=False)  # other than its units
 
     @property
     def sample_bytes(self) -> int:
@@ -46,7 +51,7 @@ class SampleArray:
 
     @property
     def shard(self) -> tuple[int, ...]:
-        """In whole chunks, so it may reach past the array's end."""
+        """The shape of a shard. It is in whole chunks, so it may extend past the array's end."""
         return (self.span, *(count * side for count, side in zip(self.grid, self.chunk[1:], strict=True)))
 
     @property
@@ -65,7 +70,7 @@ class SampleArray:
         return chunks * (self.chunk_bytes + CHECKSUM_BYTES) + -(-samples // self.span) * index
 
     def conform(self, values: Any) -> np.ndarray:
-        """The values of one sample as an array, refused if they would not fill their place exactly."""
+        """The values of one sample as an array. Raises ValueError for a wrong shape or type."""
         values = np.asarray(values)
         if values.shape != self.shape:
             raise ValueError(f"{self.path} has the shape {values.shape}, but the store holds {self.shape}")
@@ -74,7 +79,7 @@ class SampleArray:
         return values
 
     def split(self, values: np.ndarray) -> Iterator[np.ndarray]:
-        """The chunks of one sample, in C order. Any that reach past its end are filled up."""
+        """The chunks of one sample, in C order. Edge chunks are padded with the fill value."""
         sides = self.chunk[1:]
         for place in np.ndindex(self.grid):
             chunk = values[tuple(slice(i * n, (i + 1) * n) for i, n in zip(place, sides, strict=True))]
@@ -84,16 +89,15 @@ class SampleArray:
             yield chunk
 
     def metadata(self, samples: int) -> Json:
-        sharding = {
-            "chunk_shape": list(self.chunk),
-            "codecs": _CODECS,
-            "index_codecs": _CODECS,
-            "index_location": "end",
-        }
-        codecs = [{"name": "sharding_indexed", "configuration": sharding}]
-        shape, dimensions = (samples, *self.shape), ("sample", *self.dimensions)
-        metadata = _array_metadata(shape, dimensions, self.dtype, self.fill, self.units, self.shard, codecs)
-        return metadata | {"attributes": metadata["attributes"] | self.attributes}
+        return _array_metadata(
+            shape=(samples, *self.shape),
+            dimension_names=("sample", *self.dimensions),
+            dtype=self.dtype,
+            fill_value=self.fill,
+            chunks=self.chunk,
+            shards=self.shard,
+            attributes=_units(self.units) | self.attributes,
+        )
 
     @classmethod
     def from_metadata(cls, path: str, metadata: Json) -> "SampleArray":
@@ -126,10 +130,14 @@ class FixedArray:
         return chunk_key(self.path, (0,) * self.values.ndim)
 
     def metadata(self) -> Json:
-        shape, dtype = self.values.shape, self.values.dtype
-        fill = np.nan if dtype.kind == "f" else 0
-        chunk = tuple(max(size, 1) for size in shape)
-        return _array_metadata(shape, self.dimensions, dtype, fill, self.units, chunk, _CODECS)
+        return _array_metadata(
+            shape=self.values.shape,
+            dimension_names=self.dimensions,
+            dtype=self.values.dtype,
+            fill_value=np.nan if self.values.dtype.kind == "f" else 0,
+            chunks=tuple(max(size, 1) for size in self.values.shape),
+            attributes=_units(self.units),
+        )
 
 
 def chunk_key(path: str, position: tuple[int, ...]) -> str:
@@ -138,35 +146,31 @@ def chunk_key(path: str, position: tuple[int, ...]) -> str:
 
 
 def group_metadata(attributes: Json) -> Json:
-    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    import zarr
+
+    built = zarr.create_group({}, zarr_format=3, attributes=attributes).metadata.to_dict()
+    return {key: built[key] for key in ("zarr_format", "node_type", "attributes")}
 
 
-def _array_metadata(
-    shape: tuple[int, ...],
-    dimensions: tuple[str, ...],
-    dtype: np.dtype,
-    fill: Any,
-    units: str | None,
-    chunk: tuple[int, ...],
-    codecs: list[Any],
-) -> Json:
-    return {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": list(shape),
-        "data_type": dtype.name,
-        "dimension_names": list(dimensions),
-        "fill_value": _json_number(dtype.type(fill).item()),
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk)}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "codecs": codecs,
-        "attributes": {"units": units} if units else {},
-    }
+def _array_metadata(**options: Any) -> Json:
+    import zarr
+    from zarr.codecs import BytesCodec, Crc32cCodec
+
+    files: dict[str, Any] = {}
+    zarr.create_array(
+        files,
+        zarr_format=3,
+        filters=None,
+        serializer=BytesCodec(endian="little"),
+        compressors=Crc32cCodec(),
+        chunk_key_encoding={"name": "default", "separator": "."},
+        **options,
+    )
+    built = json.loads(files["zarr.json"].to_bytes())
+    inner = built["codecs"][0]["configuration"]["codecs"] if "shards" in options else built["codecs"]
+    inner[0]["configuration"] = {"endian": "little"}  # format 1 states it for single bytes too
+    return {key: built[key] for key in _ARRAY_KEYS}
 
 
-def _json_number(value: complex) -> Any:
-    if isinstance(value, complex):
-        return [_json_number(value.real), _json_number(value.imag)]
-    if math.isfinite(value):
-        return value
-    return "NaN" if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+def _units(units: str | None) -> Json:
+    return {"units": units} if units else {}

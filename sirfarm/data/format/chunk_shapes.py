@@ -1,4 +1,4 @@
-"""How one sample of RF or of a label is cut into chunks."""
+"""Chunk shapes for one sample of RF or of a label."""
 
 import math
 
@@ -6,10 +6,10 @@ _MAX_BYTES = 2**20
 _SMALL_BYTES = 2**14  # below this, a chunk costs more to find and check than to read
 
 
-def bulk_chunk(shape: tuple[int, ...], itemsize: int, cuttable: int) -> tuple[int, ...]:
-    """One frame, cut to about a megabyte along its first `cuttable` axes; or several small frames."""
+def bulk_chunk(shape: tuple[int, ...], itemsize: int, split_axes: int) -> tuple[int, ...]:
+    """One frame, cut to about a megabyte along its first `split_axes` axes; or several small frames."""
     chunk = [max(size, 1) for size in shape]
-    for axis in range(min(cuttable, len(chunk))):
+    for axis in range(min(split_axes, len(chunk))):
         row = math.prod(chunk[axis + 1 :]) * itemsize
         limit = _MAX_BYTES if axis else _SMALL_BYTES
         chunk[axis] = _side(chunk[axis], max(1, limit // row), row)
@@ -18,9 +18,9 @@ def bulk_chunk(shape: tuple[int, ...], itemsize: int, cuttable: int) -> tuple[in
     return tuple(chunk)
 
 
-def _side(size: int, most: int, row_bytes: int) -> int:
-    """A divisor of `size`, which wastes nothing, unless all that fit are far too small."""
-    even = next(n for n in range(min(most, size), 0, -1) if size % n == 0)
-    if even * row_bytes >= _SMALL_BYTES or 2 * even >= min(most, size):
+def _side(size: int, limit: int, row_bytes: int) -> int:
+    """A divisor of `size`, which needs no padding, unless all divisors up to `limit` are far too small."""
+    even = next(n for n in range(min(limit, size), 0, -1) if size % n == 0)
+    if even * row_bytes >= _SMALL_BYTES or 2 * even >= min(limit, size):
         return even
-    return math.ceil(size / math.ceil(size / most))
+    return math.ceil(size / math.ceil(size / limit))

@@ -1,4 +1,4 @@
-"""Format 1: which arrays a recipe's store holds, and how they are cut into files and chunks."""
+"""Format 1: which arrays a recipe's store holds, and their shard and chunk shapes."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import sirfarm
 from sirfarm.data.format.array_metadata import FixedArray, Json, SampleArray, group_metadata
 from sirfarm.data.format.chunk_shapes import bulk_chunk
 
-if TYPE_CHECKING:  # a reader needs the layout, and none of the recipe's machinery
+if TYPE_CHECKING:  # a reader needs the layout, but not the recipe layer
     from sirfarm.recipe.recipe import ArrayLayout, Recipe, Scene
 
 Arrays = Mapping[str, np.ndarray]
@@ -23,6 +23,8 @@ Arrays = Mapping[str, np.ndarray]
 FORMAT = 1
 GROUPS = ("probe", "sequences", "labels", "parameters", "backend")  # all at the top but `done`
 BACKEND_CODES = {"none": 0, "cpu": 1, "gpu": 2, "both": 3}
+# A sequence's per-transmit arrays of these dimensions are its `Transmits._geometry`, in these units.
+GEOMETRY_UNITS = {("transmit",): "rad", ("transmit", "xyz"): "m"}
 
 _LEDGER_CHUNK_BYTES = 2**14
 _LEDGER_CHUNK_SAMPLES = 256
@@ -32,9 +34,9 @@ _LEDGER_SHARD_SAMPLES = (32, 4096)
 
 @dataclass(frozen=True)
 class Layout:
-    """The arrays with a sample axis, by who writes them.
+    """The arrays with a sample axis, grouped by the process that writes them.
 
-    Bulk arrays (RF and labels) have a file for each block of samples, which one task writes.
+    Bulk arrays (RF and labels) have one file per block of samples, which one task writes.
     Ledger arrays (delays, apodization, parameters, backend) and `done` are small. Their files span many
     blocks, so only the client writes them.
     """
@@ -78,10 +80,8 @@ class Layout:
                 path, fired = f"sequences/{name}/{leaf}", (sequence.transmits, elements)
                 ledger.append(_ledger(path, ("transmit", "element"), fired, "float64", np.nan, units))
             for leaf, values in recording.transmits._geometry.items():
-                axes, units = (("transmit",), "rad") if values.ndim == 1 else (("transmit", "xyz"), "m")
-                ledger.append(
-                    _ledger(f"sequences/{name}/{leaf}", axes, values.shape, "float64", np.nan, units)
-                )
+                path, axes = f"sequences/{name}/{leaf}", ("transmit", "xyz")[: values.ndim]
+                ledger.append(_ledger(path, axes, values.shape, "float64", np.nan, GEOMETRY_UNITS[axes]))
         for name, a in recipe.labels.items():
             bulk.append(_bulk(f"labels/{name}/values", a, len(a.shape), block))
         for name, a in recipe.parameters.items():
@@ -96,11 +96,11 @@ class Layout:
 
     @classmethod
     def of_store(cls, root: Json) -> Layout:
-        """The layout that a store was made with, whatever this release would choose today."""
+        """The layout that a store was made with, which may differ from what this release would choose."""
         arrays = {
             path: SampleArray.from_metadata(path, node)
             for path, node in nodes_of(root).items()
-            if _has_samples(node)
+            if has_samples(node)
         }
         done = arrays.pop("done")
         bulk = [path for path in arrays if _is_bulk(path)]
@@ -113,7 +113,7 @@ def sample_values(
     """All that is stored of one sample, by path.
 
     Each `rf` is (frame, transmit, time, element) in floats. A single frame stands for all the frames.
-    `backends` are those that had a part in it, if not just the scene's.
+    `backends` are those that computed it. Default: the scene's backend.
     """
     used = set(backends or [scene.backend])
     values: dict[str, Any] = {"backend": BACKEND_CODES["both" if len(used) > 1 else used.pop()]}
@@ -190,7 +190,7 @@ def new_root(recipe: Recipe, layout: Layout) -> Json:
 def extended_root(root: Json, recipe: Recipe) -> Json:
     """The root's metadata once the store has grown to the recipe's number of samples."""
     nodes = {
-        path: node | {"shape": [recipe.samples, *node["shape"][1:]]} if _has_samples(node) else node
+        path: node | {"shape": [recipe.samples, *node["shape"][1:]]} if has_samples(node) else node
         for path, node in nodes_of(root).items()
     }
     return group_metadata(root["attributes"] | _recipe_attributes(recipe)) | _consolidated(nodes)
@@ -198,6 +198,12 @@ def extended_root(root: Json, recipe: Recipe) -> Json:
 
 def nodes_of(root: Json) -> dict[str, Json]:
     return root["consolidated_metadata"]["metadata"]
+
+
+def own_nodes(root: Json) -> dict[str, Json]:
+    """The nodes that sirfarm wrote, without those that a user has added beside them."""
+    nodes, tops = nodes_of(root), (*GROUPS, "done")
+    return {p: node for p, node in nodes.items() if p.split("/")[0] in tops and ".." not in p.split("/")}
 
 
 def samples_of(root: Json) -> int:
@@ -212,7 +218,7 @@ def _consolidated(nodes: Json) -> Json:
     return {"consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": nodes}}
 
 
-def _has_samples(node: Json) -> bool:
+def has_samples(node: Json) -> bool:
     return (node.get("dimension_names") or [None])[0] == "sample"
 
 
@@ -242,10 +248,10 @@ def _rf(recipe: Recipe, name: str, block: int) -> SampleArray:
     return _bulk(f"sequences/{name}/rf", layout, 2, block)
 
 
-def _bulk(path: str, layout: ArrayLayout, cuttable: int, block: int) -> SampleArray:
+def _bulk(path: str, layout: ArrayLayout, split_axes: int, block: int) -> SampleArray:
     dtype, shape = np.dtype(layout.dtype), tuple(map(int, layout.shape))
     fill = complex(np.nan, np.nan) if dtype.kind == "c" and np.isnan(layout.fill) else layout.fill
-    chunk = (1, *bulk_chunk(shape, dtype.itemsize, cuttable))
+    chunk = (1, *bulk_chunk(shape, dtype.itemsize, split_axes))
     return SampleArray(path, tuple(layout.dimensions), shape, dtype, fill, layout.units, chunk, block)
 
 
@@ -261,6 +267,6 @@ def _ledger(
     return SampleArray(path, tuple(dimensions), shape, dtype, fill, units, (rows, *whole), span)
 
 
-def power_of_two(value: float, least: int, most: int) -> int:
-    """The largest power of two that does not exceed `value`, kept between two others."""
-    return 1 << (int(min(max(value, least), most)).bit_length() - 1)
+def power_of_two(value: float, low: int, high: int) -> int:
+    """The largest power of two that does not exceed `value`, after clipping it to [low, high]."""
+    return 1 << (int(min(max(value, low), high)).bit_length() - 1)

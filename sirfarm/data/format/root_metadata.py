@@ -1,15 +1,15 @@
-"""Finding a store and reading its root metadata, with a clear refusal for anything else."""
+"""Reading and validating a store's root metadata."""
 
 import json
 
-from sirfarm.data.format.array_metadata import Json, group_metadata
+from sirfarm.data.format.array_metadata import Json
 from sirfarm.data.format.layout import FORMAT, Layout, samples_of
 from sirfarm.data.storage.interface import Storage
 from sirfarm.errors import InputError, RunError
 
 METADATA = "zarr.json"
-# The root while --overwrite clears a store: still ours to remove, but no longer a dataset.
-REMOVED = group_metadata({"sirfarm_format": FORMAT, "removed": True})
+# The root while --overwrite clears a store: marked as sirfarm's, but no longer a dataset.
+REMOVED = {"zarr_format": 3, "node_type": "group", "attributes": {"sirfarm_format": FORMAT, "removed": True}}
 
 
 def require_root(storage: Storage) -> Json:
@@ -41,7 +41,7 @@ def read_root(storage: Storage) -> Json | None:
 
 
 def stored_layout(storage: Storage, root: Json) -> Layout:
-    """The layout in a store's root metadata, which is checked on the way."""
+    """The layout in a store's root metadata, validated."""
     try:
         layout = Layout.of_store(root)
         attributes = root["attributes"]

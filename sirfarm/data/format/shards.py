@@ -1,8 +1,13 @@
 """Zarr's `sharding_indexed` files, written and read a chunk at a time.
 
-The zarr library builds a shard in memory, through several copies, and does not sync it to disk.
-These classes stream the same format straight from the caller's arrays: the chunks, each followed by
-its CRC-32C, and then a checksummed table of their offsets and lengths.
+zarr builds the metadata, but its own writer and reader lack two things that sirfarm needs:
+
+- Durability. zarr does not sync a shard to disk, and cannot stop a writer that has outlived its run.
+- Speed. zarr holds a whole shard in memory and copies it several times. These classes stream between the
+  file and the caller's arrays, which reads 3 to 6 times as fast (`benchmarks.reading`).
+
+The format is the standard one: the chunks, each followed by its CRC-32C, and then a checksummed index of
+their offsets and lengths. The tests exchange shards with both zarr and tensorstore.
 """
 
 import math
@@ -22,19 +27,19 @@ _RUN_CHUNKS = 500  # each takes two of the 1,024 buffers that one system call fi
 
 
 class ShardRewrite(ExitStack):
-    """The next version of a shard. `old` is the one on disk, which stays whole until `commit`."""
+    """The next version of a shard. `old` is the one on disk, which is unchanged until `commit`."""
 
-    def __init__(self, folder: WriteSession, array: SampleArray, number: int) -> None:
+    def __init__(self, session: WriteSession, array: SampleArray, number: int) -> None:
         super().__init__()
         self.array = array
         self._index = np.full((array.chunks_per_shard, 2), _ABSENT, "<u8")
         with ExitStack() as opening:
-            self._staged = opening.enter_context(closing(folder.stage(array.shard_key(number))))
-            self.old = opening.enter_context(ShardReader(folder.root, array, number))
+            self._staged = opening.enter_context(closing(session.stage(array.shard_key(number))))
+            self.old = opening.enter_context(ShardReader(session.root, array, number))
             self.push(opening.pop_all())
 
     def write(self, position: int, chunk: np.ndarray) -> None:
-        """Append the chunk that has this place, in C order, among the shard's chunks."""
+        """Append the chunk that has this position, in C order, in the shard."""
         content = _as_bytes(chunk, self.array.dtype)
         self._index[position] = self._staged.file.tell(), content.size + CHECKSUM_BYTES
         self._append(content)
@@ -87,7 +92,7 @@ class ShardReader(ExitStack):
         return content.view(self._array.dtype.newbyteorder("<")).reshape(self._array.chunk)
 
     def read_into(self, positions: np.ndarray, chunks: Sequence[np.ndarray]) -> bool:
-        """Fill contiguous arrays, with one read for neighbours. False if a chunk is absent or damaged."""
+        """Fill contiguous arrays, with one read per contiguous run. False if a chunk is absent or damaged."""
         if self._index is None or (starts := self._index[positions, 0]).max() >= self._blob.size:
             return False
         return all(
@@ -130,7 +135,7 @@ def _checksum(content: np.ndarray) -> bytes:
 
 
 def _runs(starts: list[int], stride: int) -> Iterator[slice]:
-    """The stretches of chunks that follow one another in the file."""
+    """The runs of chunks that are contiguous in the file."""
     first = 0
     for end in range(1, len(starts) + 1):
         if end == len(starts) or starts[end] - starts[end - 1] != stride or end - first == _RUN_CHUNKS:

@@ -1,4 +1,4 @@
-"""From the store's files into a caller's arrays, with every chunk checked."""
+"""Reading chunks into a caller's arrays, with every checksum verified."""
 
 import os
 import threading
@@ -20,7 +20,7 @@ from sirfarm.errors import RunError
 _CACHE_BYTES = 64 * 2**20
 _ENTRY_BYTES = 4096  # Python's own objects
 _SMALL_LEDGER_BYTES = 2**16  # such a file is fetched whole, which saves a request for each chunk
-_GROUP_BYTES = 16 * 2**20  # read at once, which bounds the room for chunks that are wanted only in part
+_GROUP_BYTES = 16 * 2**20  # read at once, which bounds the memory for chunks that are wanted only in part
 _ATTEMPTS = 8  # a run replaces the files of small values about once a second
 
 
@@ -29,7 +29,7 @@ class _Unreadable(Exception):
 
 
 class _Cache:
-    """Keeps what was used last. Threads that want the same entry share one load."""
+    """A least-recently-used cache. Threads that want the same entry share one load."""
 
     def __init__(self) -> None:
         self._lock, self._bytes = threading.Lock(), 0
@@ -59,7 +59,7 @@ class _Cache:
 class ChunkReader:
     """Reads the samples that were done when it was made, in the process that made it.
 
-    Its cache is younger than its flags, and a done sample never changes, so no cached value is stale.
+    Its cache is filled after its flags are read, and a done sample never changes, so no value is stale.
     Chunks can move when a run rewrites their file, so a cached index is tied to one version of that file.
     """
 
@@ -71,7 +71,7 @@ class ChunkReader:
         return ChunkReader, (self._storage, self.done)
 
     def covering(self, samples: np.ndarray, flags: SampleArray) -> "ChunkReader":
-        """One that can read these samples here, which a run may have finished since."""
+        """A reader for these samples in this process. It reads `done` again if a run may have added them."""
         if self.done[samples].all():
             return self if self.process == os.getpid() else ChunkReader(self._storage, self.done)
         done = read_done(self._storage, flags, len(self.done))
@@ -137,7 +137,7 @@ class ChunkReader:
         self, array: SampleArray, number: int, positions: np.ndarray, chunks: list[np.ndarray], whole: int
     ) -> bool:
         opening = partial(ShardReader, self._storage, array, number, whole)
-        if not self._storage.remote:  # here an index costs no more to read than to prove current
+        if not self._storage.remote:  # here an index costs no more to read than to revalidate
             with opening() as shard:
                 return shard.read_into(positions, chunks)
         key, size = (array.path, number), array.chunks_per_shard * INDEX_ENTRY_BYTES + whole
@@ -145,7 +145,7 @@ class ChunkReader:
             try:
                 if self._cache.get(key, size, opening).read_into(positions, chunks):
                     return True
-                if attempt:  # the first failure may be of a version that has been mended since
+                if attempt:  # the first failure may be of a version that has been repaired since
                     break
             except Replaced:
                 if attempt == _ATTEMPTS - 1:
@@ -157,5 +157,5 @@ class ChunkReader:
         key = array.shard_key(sample // array.span)
         return RunError(
             f"{self._storage}: sample {sample} is missing or damaged in {key}. "
-            "Run sirfarm verify on the store, and then sirfarm generate, which makes it again."
+            "Run sirfarm verify on the store, and then sirfarm generate, which recomputes it."
         )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sirfarm.data.format.array_metadata import Json, SampleArray
-from sirfarm.data.format.layout import Layout, fixed_arrays, new_root, nodes_of, samples_of
+from sirfarm.data.format.layout import Layout, fixed_arrays, has_samples, new_root, nodes_of, samples_of
 from sirfarm.data.format.root_metadata import require_root, stored_layout
 from sirfarm.data.format.shards import ShardReader, read_fixed
 from sirfarm.data.storage.interface import Storage
@@ -86,11 +86,10 @@ class SampleReader:
     def describe(self, index: int) -> Sample:
         """All of a sample but its RF and its labels' values."""
         if not self._fixed:
-            sampled = {array.path for array in self.layout.arrays}
             self._fixed = {
                 path: read_fixed(self.store, path, node)
                 for path, node in nodes_of(self.root).items()
-                if node["node_type"] == "array" and path not in sampled
+                if node["node_type"] == "array" and not has_samples(node)
             }
         found = {array.path: self._row(array, index) for array in self.layout.ledger} | self._fixed
         arrays = {path: self._intact(values, path, index) for path, values in found.items()}
@@ -120,7 +119,7 @@ class SampleReader:
         if values is None:
             raise RunError(
                 f"{self.store}: {path} is missing or damaged for sample {index}. "
-                "Restore it from a copy, or make the store again with generate --overwrite."
+                "Run sirfarm verify on the store, and then sirfarm generate, which recomputes it."
             )
         return values
 

@@ -1,6 +1,6 @@
-"""Which samples make a split, and which make each batch of an epoch.
+"""Assigning samples to splits, and shuffling them into the batches of an epoch.
 
-Both are spelled out in integer arithmetic, so that no release of NumPy can change them.
+Both use explicit integer arithmetic, so that no release of NumPy can change them.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""What a reader takes from each sample, and the chunks that hold it."""
+"""The fields, frames and transmits that a reader selects, and the chunks that hold them."""
 
 import math
 import operator
@@ -34,7 +34,7 @@ class Part:
     """An array of the store as a reader gets it."""
 
     array: SampleArray
-    picks: tuple[np.ndarray, ...] = ()  # the places wanted along a sample's first axes
+    picks: tuple[np.ndarray, ...] = ()  # the indices selected along a sample's first axes
     scale: SampleArray | None = None  # turns integers back into floats
 
     @property
@@ -61,7 +61,7 @@ class Part:
         return self.scale is not None and self.array.dimensions[-1] == "iq"
 
     def pieces(self) -> list[Piece]:
-        """In the order of the file."""
+        """The chunks that hold the selection, in file order."""
         array = self.array
         picks = (*self.picks, *map(np.arange, array.shape[len(self.picks) :]))
         pieces = []
@@ -73,7 +73,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class _Offer:
+class _Fields:
     """The fields of a store, by the names that a reader gives them."""
 
     layout: Layout
@@ -97,35 +97,38 @@ def choose_parts(
     frames: Choice,
     restore: bool,
 ) -> dict[str, Part]:
-    """By their keys in a sample. That of a parameter is `parameters/NAME`."""
-    offer = _Offer(layout)
-    firing = offer.ledger("sequences")
-    names = _field_names(fields, [*offer.bulk, PARAMETERS], list(firing))
+    """The selected arrays by their keys in a sample. A parameter's key is `parameters/NAME`."""
+    available = _Fields(layout)
+    per_sequence = available.ledger("sequences")
+    names = _field_names(fields, [*available.bulk, PARAMETERS], list(per_sequence))
     if not isinstance(transmits, Mapping):
-        transmits = dict.fromkeys(offer.sequences, transmits)
-    if unknown := [name for name in transmits if name not in offer.sequences]:
-        raise InputError(f"transmits names {unknown[0]!r}. Name any of: {', '.join(offer.sequences)}.")
-    moments = choose(frames, layout.bulk[0].shape[0], "frames", "the store")
+        transmits = dict.fromkeys(available.sequences, transmits)
+    if unknown := [name for name in transmits if name not in available.sequences]:
+        raise InputError(f"transmits names {unknown[0]!r}. Name any of: {', '.join(available.sequences)}.")
+    chosen_frames = choose(frames, layout.bulk[0].shape[0], "frames", "the store")
 
-    def fired(name: str) -> np.ndarray:
-        return choose(transmits.get(name), offer.sequences[name].shape[1], "transmits", repr(name))
+    def chosen_transmits(name: str) -> np.ndarray:
+        return choose(transmits.get(name), available.sequences[name].shape[1], "transmits", repr(name))
 
     parts: dict[str, Part] = {}
     for name in names:
         if name == PARAMETERS:
-            parts |= {array.path: Part(array) for array in offer.ledger(PARAMETERS).values()}
-        elif name in firing:
-            parts[name] = Part(firing[name], (fired(name.partition("/")[0]),) if firing[name].shape else ())
-        elif name in offer.sequences:
-            scale = firing.get(f"{name}/scale") if restore else None
-            parts[name] = Part(offer.bulk[name], (moments, fired(name)), scale)
+            parts |= {array.path: Part(array) for array in available.ledger(PARAMETERS).values()}
+        elif name in per_sequence:
+            parts[name] = Part(
+                per_sequence[name],
+                (chosen_transmits(name.partition("/")[0]),) if per_sequence[name].shape else (),
+            )
+        elif name in available.sequences:
+            scale = per_sequence.get(f"{name}/scale") if restore else None
+            parts[name] = Part(available.bulk[name], (chosen_frames, chosen_transmits(name)), scale)
         else:
-            parts[name] = Part(offer.bulk[name], (moments,))
+            parts[name] = Part(available.bulk[name], (chosen_frames,))
     return parts
 
 
 def choose(choice: Choice, count: int, what: str, owner: str) -> np.ndarray:
-    """Places along an axis, in the order given. Negative ones count from the end."""
+    """Indices along an axis, in the order given. Negative ones count from the end."""
     try:
         if choice is None or isinstance(choice, slice):
             places = np.arange(count)[choice or slice(None)]
@@ -163,18 +166,18 @@ def choose_samples(choice: Choice, count: int, owner: str) -> np.ndarray:
     return np.flatnonzero(mask)
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: Any, name: str, minimum: int) -> int:
     try:
-        if (number := operator.index(value)) >= least:
+        if (number := operator.index(value)) >= minimum:
             return number
     except TypeError:
         pass
-    raise InputError(f"{name} is {value!r}. Give an integer, {least} or more.")
+    raise InputError(f"{name} is {value!r}. Give an integer, {minimum} or more.")
 
 
-def _field_names(fields: str | Iterable[str] | None, usual: list[str], others: list[str]) -> list[str]:
-    names = usual if fields is None else [fields] if isinstance(fields, str) else list(fields)
-    known = ["index", *usual, *others]
+def _field_names(fields: str | Iterable[str] | None, default: list[str], others: list[str]) -> list[str]:
+    names = default if fields is None else [fields] if isinstance(fields, str) else list(fields)
+    known = ["index", *default, *others]
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"fields names {unknown[0]!r}. Name any of: {', '.join(known)}.")
     return [name for name in names if name != "index"]

@@ -1,4 +1,4 @@
-"""The probe, pulse and transmits behind a stored sample, rebuilt from the store alone."""
+"""The probe, pulse and transmits of a stored sample, rebuilt from the store alone."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sirfarm.data.format.layout import GEOMETRY_UNITS
 from sirfarm.data.reading.sample_reader import Sample
 from sirfarm.errors import InputError
 from sirfarm.imaging.travel_paths import frames
@@ -18,8 +19,7 @@ from sirfarm.recipe.keys import OneOf, Table
 from sirfarm.recipe.probes import ProbeTable
 from sirfarm.recipe.scanner.pulses import PulseTable
 
-_WORDS = ("kind", "preset", "baffle", "window")  # how the keys end whose text is no file's name
-_GEOMETRY = ("angles", "elevation_angles", "foci", "origins")
+_TEXT_KEYS = ("kind", "preset", "baffle", "window")  # suffixes of the text keys that do not name a file
 
 
 def stored_probe(sample: Sample) -> Probe:
@@ -47,14 +47,18 @@ def stored_pulse(sample: Sample, name: str) -> Pulse:
         if (excitation := _table(PulseTable, own)) is not None:
             responses = table.transducer(draws.within("pulse"))
             return excitation.excite(draws.within(f"sequences.{name}.excitation"), responses)
-    facts = sample.attributes(f"sequences/{name}")
-    return Pulse.gaussian(facts["center_frequency"], float(np.clip(facts["bandwidth"], 0.005, 2)))
+    attributes = sample.attributes(f"sequences/{name}")
+    return Pulse.gaussian(attributes["center_frequency"], float(np.clip(attributes["bandwidth"], 0.005, 2)))
 
 
 def stored_transmits(sample: Sample, name: str) -> Transmits:
     arrays = sample.group(f"sequences/{name}")
     transmits = Transmits(arrays["delays"], arrays["apodization"], receivers=arrays["receivers"])
-    transmits._geometry = {leaf: arrays[leaf] for leaf in _GEOMETRY if leaf in arrays}
+    transmits._geometry = {
+        leaf: values
+        for leaf, values in arrays.items()
+        if sample.dimensions(f"sequences/{name}/{leaf}") in GEOMETRY_UNITS
+    }
     return transmits
 
 
@@ -62,14 +66,12 @@ def _table(family: type[Table], resolved: dict[str, Any]) -> Any:
     """None if reading the table could open a file."""
     if _names_a_file(resolved):
         return None
-    return OneOf(family).read(
-        {word: value for word, value in resolved.items() if word != "preset"}, "", Path()
-    )
+    return OneOf(family).read({key: value for key, value in resolved.items() if key != "preset"}, "", Path())
 
 
-def _names_a_file(value: Any, word: str = "") -> bool:
+def _names_a_file(value: Any, key: str = "") -> bool:
     if isinstance(value, dict):
         return any(_names_a_file(entry, inner) for inner, entry in value.items())
     if isinstance(value, list):
-        return any(_names_a_file(entry, word) for entry in value)
-    return isinstance(value, str) and not word.endswith(_WORDS)
+        return any(_names_a_file(entry, key) for entry in value)
+    return isinstance(value, str) and not key.endswith(_TEXT_KEYS)

@@ -1,4 +1,4 @@
-"""Google Cloud Storage and Azure Blob Storage, through obstore."""
+"""Google ObstoreClient Storage and Azure Blob Storage, through obstore."""
 
 import os
 import re
@@ -12,14 +12,14 @@ from obstore import exceptions
 from obstore.store import AzureStore, GCSStore
 
 from sirfarm.data.storage.interface import scatter
-from sirfarm.data.storage.object_client import PART_BYTES, PARTS_AT_ONCE, Changed, Failure, Page, Refusal
+from sirfarm.data.storage.object_client import PART_BYTES, PARTS_AT_ONCE, Changed, Failure, Page, Rejected
 from sirfarm.errors import InputError
 
-_PAGE = 1000
+PAGE_SIZE = 1000
 _FIRST_PROCESS = os.getpid()
 
 
-class Cloud:
+class ObstoreClient:
     def __init__(self, store: Any) -> None:
         self._store = store
 
@@ -63,28 +63,28 @@ class Cloud:
                 self._store.delete(key)
 
     def page(self, prefix: str, after: str | None) -> Page:
-        entries = chain.from_iterable(self._store.list(prefix or None, offset=after, chunk_size=_PAGE))
-        files = [(entry["path"], entry["size"]) for entry in islice(entries, _PAGE)]
-        return Page(files, files[-1][0] if len(files) == _PAGE else None)
+        entries = chain.from_iterable(self._store.list(prefix or None, offset=after, chunk_size=PAGE_SIZE))
+        files = [(entry["path"], entry["size"]) for entry in islice(entries, PAGE_SIZE)]
+        return Page(files, files[-1][0] if len(files) == PAGE_SIZE else None)
 
     def abort_uploads(self, prefix: str, ours: Callable[[str], bool]) -> None:
         """obstore cannot list them. Azure drops them by itself, and Google by a lifecycle rule."""
 
-    def explain(self, error: Exception) -> Failure | FileNotFoundError:
-        """Only names and codes, since obstore's own words quote URLs, which may be signed."""
+    def classify(self, error: Exception) -> Failure | FileNotFoundError:
+        """Only names and codes, since obstore's own messages quote URLs, which may be signed."""
         if isinstance(error, FileNotFoundError | exceptions.NotFoundError):
             return FileNotFoundError()
         status = re.search(r"status code: (\d{3})", str(error))
         cause = type(error).__name__ + (f", HTTP {status[1]}" if status else "")
         if isinstance(error, exceptions.AlreadyExistsError | exceptions.PreconditionError):
             return Changed(cause)
-        return (Failure if isinstance(error, exceptions.GenericError) else Refusal)(cause)
+        return (Failure if isinstance(error, exceptions.GenericError) else Rejected)(cause)
 
 
-def connect(scheme: str, bucket: str) -> Cloud:
+def connect(scheme: str, bucket: str) -> ObstoreClient:
     if os.getpid() != _FIRST_PROCESS:  # obstore's threads stayed in the parent
         raise InputError(
             f"A {scheme}:// store cannot be reached from a process that was forked after its parent used "
             'one. Start the processes with "spawn", as with multiprocessing_context="spawn" in PyTorch.'
         )
-    return Cloud(GCSStore(bucket) if scheme == "gs" else AzureStore(bucket))
+    return ObstoreClient(GCSStore(bucket) if scheme == "gs" else AzureStore(bucket))

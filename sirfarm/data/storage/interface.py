@@ -1,6 +1,6 @@
 """The one interface through which all code reaches a store, in a folder or in a bucket.
 
-Keys are paths below the store's root, with forward slashes. `locations.storage_at` gives a `Storage`.
+Keys are paths below the store's root, with forward slashes. `urls.storage_at` gives a `Storage`.
 """
 
 from abc import ABC, abstractmethod
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 
 class StorageError(RunError):
-    """An object store went on failing, or refused. Never raised for a file that is merely absent."""
+    """An object store kept failing, or rejected a request. Never raised for a file that is merely absent."""
 
 
 class Replaced(StorageError):
@@ -82,7 +82,7 @@ class Storage(ABC):
 
     @abstractmethod
     def free_bytes(self) -> float:
-        """The room for more files."""
+        """The free space, in bytes."""
 
     @abstractmethod
     def claim(self) -> AbstractContextManager["WriteSession"]:
@@ -109,7 +109,7 @@ class Storage(ABC):
         return sum(size for key, size in self.files() if not is_claim(key))
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Do independent pieces of work on the store, at the same time if it is far away."""
+        """Apply `work` to independent items, concurrently if the store is remote."""
         return [work(item) for item in items]
 
 
@@ -136,9 +136,9 @@ class WriteSession(ABC):
 
     @abstractmethod
     def is_held(self) -> bool:
-        """Whether this process reaches the very store that the run claimed, and the run has it still.
+        """Whether this process reaches the store that the run claimed, and the claim is still valid.
 
-        It looks for one file, named at random by the run, so a copy or a namesake of the store fails.
+        It looks for one file, named at random by the run, so a copy of the store at the same path fails.
         """
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Telling a live run from a dead one, where no lock does, without comparing the clocks of two hosts."""
+"""Leases with heartbeats: they detect a dead run without file locks or synchronized clocks."""
 
 import json
 import os
@@ -17,8 +17,8 @@ STALE_SECONDS = 12.0
 
 
 def lease(run: str, beat: int = 0) -> bytes:
-    """What a run shows of itself. It changes with every beat."""
-    process = {"system": _system(), "pid": os.getpid(), "born": _birth(os.getpid())}
+    """The content of a run's lease, which changes with every heartbeat."""
+    process = {"system": system_id(), "pid": os.getpid(), "born": _start_time(os.getpid())}
     return json.dumps({"run": run, "host": socket.gethostname(), **process, "beat": beat}).encode()
 
 
@@ -29,15 +29,15 @@ def holder(content: bytes | None) -> dict:
     return {}
 
 
-def wait_for_expiry(store: object, look: Callable[[], Mapping[str, bytes]]) -> Mapping[str, bytes]:
-    """Return the leases that `look` finds once all are known to be dead. Refuse if one beats."""
-    first = leases = look()
+def wait_for_expiry(store: object, read_leases: Callable[[], Mapping[str, bytes]]) -> Mapping[str, bytes]:
+    """Return the leases once all have expired. Raises InputError if one is renewed."""
+    first = leases = read_leases()
     deadline = time.monotonic() + STALE_SECONDS
     while not all(_has_ended(holder(content)) for content in leases.values()):
         if time.monotonic() >= deadline:
             break
         time.sleep(HEARTBEAT_SECONDS / 4)
-        leases = look()
+        leases = read_leases()
         for key, content in leases.items():
             if content != first.get(key):
                 raise in_use(store, content)
@@ -54,7 +54,7 @@ def in_use(store: object, content: bytes | None = None) -> InputError:
 
 @contextmanager
 def heartbeat(run: str, renew: Callable[[bytes], None]) -> Iterator[None]:
-    """Renew a lease in the background. A beat that fails costs nothing unless another run is watching."""
+    """Renew a lease in the background. A failed renewal matters only if another run is waiting."""
     ended = threading.Event()
 
     def beat() -> None:
@@ -74,13 +74,13 @@ def heartbeat(run: str, renew: Callable[[bytes], None]) -> Iterator[None]:
 
 
 def _has_ended(found: dict) -> bool:
-    """True only of a process that we could see if it lived."""
-    system = _system()
-    return system is not None and found.get("system") == system and _birth(found["pid"]) != found["born"]
+    """True if the holder ran on this system and has exited."""
+    system = system_id()
+    return system is not None and found.get("system") == system and _start_time(found["pid"]) != found["born"]
 
 
-def _system() -> str | None:
-    """Names the processes that this one can see. A host's name would not do: containers share those."""
+def system_id() -> str | None:
+    """Identifies the boot, PID namespace and user. Containers can share a host name."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot}/{Path('/proc/self/ns/pid').stat().st_ino}/{os.getuid()}"
@@ -88,8 +88,8 @@ def _system() -> str | None:
         return None
 
 
-def _birth(pid: int) -> str | None:
-    """When a live process began, which tells it from a later one of its number."""
+def _start_time(pid: int) -> str | None:
+    """A live process's start time, which distinguishes it from a later one with the same PID."""
     try:
         state, *fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].decode().split()
     except (OSError, ValueError):

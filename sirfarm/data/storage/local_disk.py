@@ -75,21 +75,21 @@ class Disk(Storage):
         _make_folder(self.path / DONE)
         with (self.path / LOCK).open("ab") as lock:
             self._lock(lock)
-            dead = list(self.path.glob(f"{STAGING}*"))
+            stale = list(self.path.glob(f"{STAGING}*"))
             leases.wait_for_expiry(self, self._leases)
-            for staging in dead:  # first, since their files may be what fills the disk
+            for staging in stale:  # first, since their files may be what fills the disk
                 _revoke(staging)
-            folder = DiskSession(self, uuid.uuid4().hex)
-            folder.staging.mkdir()
+            session = DiskSession(self, uuid.uuid4().hex)
+            session.staging.mkdir()
             try:
-                folder.renew(leases.lease(folder.run))
+                session.renew(leases.lease(session.run))
                 # Again, so that of two runs that begin together at least one sees the other.
-                for other in set(self.path.glob(f"{STAGING}*")) - {folder.staging}:
+                for other in set(self.path.glob(f"{STAGING}*")) - {session.staging}:
                     _revoke(other)
-                with leases.heartbeat(folder.run, folder.renew):
-                    yield folder
+                with leases.heartbeat(session.run, session.renew):
+                    yield session
             finally:
-                _revoke(folder.staging)
+                _revoke(session.staging)
 
     def _lock(self, lock: BinaryIO) -> None:
         try:
@@ -171,9 +171,9 @@ class _OpenFile:
 
 
 class _StagedFile:
-    def __init__(self, folder: DiskSession, key: str) -> None:
-        self._folder, self._target = folder, folder.root.path / key
-        self._path = folder.staging / uuid.uuid4().hex
+    def __init__(self, session: DiskSession, key: str) -> None:
+        self._session, self._target = session, session.root.path / key
+        self._path = session.staging / uuid.uuid4().hex
         with self._while_held():
             self.file: BinaryIO = self._path.open("xb")
 
@@ -182,7 +182,7 @@ class _StagedFile:
             self.file.flush()
             os.fsync(self.file.fileno())
             self.file.close()
-            self._folder.require_held()  # or a run that is over would still make folders
+            self._session.require_held()  # or a finished run would still make folders
             _make_folder(self._target.parent)
             self._path.replace(self._target)
         sync_folder(self._target.parent)
@@ -196,7 +196,7 @@ class _StagedFile:
         try:
             yield
         except OSError:
-            self._folder.require_held()
+            self._session.require_held()
             raise
 
 
@@ -227,11 +227,11 @@ def write_whole(path: Path, content: bytes, *, replace: bool) -> None:
 
 
 def write_failure(path: object, error: Exception, otherwise: str) -> str:
-    """The message for a failed write. `otherwise` is the cure, unless the cause is a lack of space."""
+    """The message for a failed write. `otherwise` is the advice, unless the cause is a lack of space."""
     full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    cure = "Free some space, or raise the quota." if full else otherwise
+    advice = "Free some space, or raise the quota." if full else otherwise
     cause = getattr(error, "strerror", None) or str(error).rstrip(".")
-    return f"{path} cannot be written: {cause}. {cure}"
+    return f"{path} cannot be written: {cause}. {advice}"
 
 
 def sync_folder(path: Path) -> None:
@@ -253,7 +253,7 @@ def _make_folder(path: Path) -> None:
 
 
 def _flags(root: Path) -> list[Path]:
-    """All in `done` but the claim."""
+    """Everything in `done` except the claim."""
     return [entry for entry in (root / DONE).iterdir() if not is_claim(f"{DONE}/{entry.name}")]
 
 

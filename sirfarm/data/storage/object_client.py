@@ -1,4 +1,4 @@
-"""What sirfarm asks of an object store, and how it bears with one that fails."""
+"""Object-store client interface, with retries."""
 
 import os
 import random
@@ -24,8 +24,8 @@ class Failure(Exception):
     """A request failed. The text holds no secret."""
 
 
-class Refusal(Failure):
-    """Asking again would not help."""
+class Rejected(Failure):
+    """A permanent failure, which is not retried."""
 
 
 class Changed(Failure):
@@ -37,7 +37,7 @@ class Page(NamedTuple):
     after: str | None  # where the next page begins
 
 
-class Service(Protocol):
+class ObjectClient(Protocol):
     """One process's connection to a bucket. Each method makes one attempt, and may be repeated."""
 
     def head(self, key: str) -> tuple[int, str | None]:
@@ -67,17 +67,17 @@ class Service(Protocol):
     def abort_uploads(self, prefix: str, ours: Callable[[str], bool]) -> None:
         """Drop the parts of unfinished uploads, where the service would keep them for ever."""
 
-    def explain(self, error: Exception) -> Failure | FileNotFoundError: ...
+    def classify(self, error: Exception) -> Failure | FileNotFoundError: ...
 
 
-def attempt(service: Service, request: Callable[[Service], Result], seconds: float) -> Result:
+def with_retries(client: ObjectClient, request: Callable[[ObjectClient], Result], seconds: float) -> Result:
     """Repeat a request until it works, gets a definite answer, or has been failing for `seconds`."""
     deadline = None
     for tries in count():
         try:
-            return request(service)
+            return request(client)
         except Exception as error:
-            failure = service.explain(error)
+            failure = client.classify(error)
         # Outside the handler, or the library's error would travel on as the context, request and all.
         deadline = deadline or time.monotonic() + seconds
         if type(failure) is not Failure or time.monotonic() >= deadline:
@@ -86,7 +86,7 @@ def attempt(service: Service, request: Callable[[Service], Result], seconds: flo
     raise failure
 
 
-def connect(scheme: str, bucket: str) -> Service:
+def connect(scheme: str, bucket: str) -> ObjectClient:
     """This process's connection, made with the credentials that it finds for itself."""
     settings = frozenset(
         (k, os.environ[k]) for k in os.environ if k.startswith(("AWS_", "GOOGLE_", "AZURE_"))
@@ -97,7 +97,7 @@ def connect(scheme: str, bucket: str) -> Service:
         return _connections.made[key]
 
 
-def _new_connection(scheme: str, bucket: str) -> Service:
+def _new_connection(scheme: str, bucket: str) -> ObjectClient:
     try:
         module = import_module(
             "sirfarm.data.storage.s3" if scheme == "s3" else "sirfarm.data.storage.gcs_azure"
@@ -113,17 +113,17 @@ def _new_connection(scheme: str, bucket: str) -> Service:
         raise
     except Exception as error:
         cause = type(error).__name__  # its text may quote a setting
-    raise Refusal(f"the settings for {scheme}:// are incomplete or wrong ({cause})")
+    raise Rejected(f"the settings for {scheme}:// are incomplete or wrong ({cause})")
 
 
 class _Connections:
     def __init__(self) -> None:
-        self.forget()
-        os.register_at_fork(after_in_child=self.forget)  # a child must not share its parent's sockets
+        self.reset()
+        os.register_at_fork(after_in_child=self.reset)  # a child must not share its parent's sockets
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self.lock = threading.Lock()
-        self.made: dict[object, Service] = {}
+        self.made: dict[object, ObjectClient] = {}
 
 
 _connections = _Connections()

@@ -1,4 +1,4 @@
-"""A store in a bucket: atomic writes that a later run can cut off, and a claim by lease."""
+"""A store in a bucket: atomic writes that a later run can revoke, and a claim by lease."""
 
 import os
 import tempfile
@@ -34,14 +34,14 @@ from sirfarm.data.storage.object_client import (
     PART_BYTES,
     Changed,
     Failure,
-    Refusal,
-    Service,
-    attempt,
+    ObjectClient,
+    Rejected,
     connect,
+    with_retries,
 )
 from sirfarm.errors import InputError, RunError
 
-# How long a request may go on failing. Outside a run, someone is waiting to hear of a wrong endpoint.
+# How long a failing request is retried. Outside a run, a wrong endpoint should be reported quickly.
 RETRY_SECONDS = 10.0
 RUN_RETRY_SECONDS = 180.0
 
@@ -65,21 +65,21 @@ class Bucket(Storage):
 
     def get(self, key: str) -> bytes | None:
         with suppress(FileNotFoundError):
-            return self.ask(lambda service: service.get(self.prefix + key))
+            return self.request(lambda client: client.get(self.prefix + key))
         return None
 
     def open(self, key: str, *, whole: bool = False) -> Blob | None:
         if whole:
             return None if (content := self.get(key)) is None else _Fetched(content)
         with suppress(FileNotFoundError):
-            return _Remote(self, key, *self.ask(lambda service: service.head(self.prefix + key)))
+            return _Remote(self, key, *self.request(lambda client: client.head(self.prefix + key)))
         return None
 
     def open_end(self, key: str, size: int, *, whole: bool = False) -> tuple[Blob, bytes] | None:
         if whole:
             return super().open_end(key, size, whole=True)
         try:
-            content, total, version = self.ask(lambda service: service.end(self.prefix + key, size))
+            content, total, version = self.request(lambda client: client.end(self.prefix + key, size))
         except FileNotFoundError:
             return None
         except Changed:
@@ -88,7 +88,7 @@ class Bucket(Storage):
 
     def get_into(self, key: str, buffers: Sequence[memoryview]) -> int:
         with suppress(FileNotFoundError):
-            return self.ask(lambda service: service.get_into(self.prefix + key, 0, buffers, None))
+            return self.request(lambda client: client.get_into(self.prefix + key, 0, buffers, None))
         return 0
 
     def exists(self, key: str = "") -> bool:
@@ -98,7 +98,7 @@ class Bucket(Storage):
         prefix, after = self.prefix + (folder and f"{folder}/"), None
         while True:
             try:
-                page = self.ask(partial(lambda after, service: service.page(prefix, after), after))
+                page = self.request(partial(lambda after, client: client.page(prefix, after), after))
             except FileNotFoundError:
                 return
             # A console makes a folder as an empty object whose name ends in a slash.
@@ -118,31 +118,31 @@ class Bucket(Storage):
 
     @contextmanager
     def claim(self) -> Iterator["BucketSession"]:
-        """Outwait dead runs' leases, and create the next in number, as only one contender can."""
-        dead = leases.wait_for_expiry(self, self._leases)
-        number = 1 + max((int(n) for key in dead if (n := key.rpartition("/")[2]).isdecimal()), default=0)
-        folder = BucketSession(replace(self, in_run=True), uuid.uuid4().hex, f"{_LEASES}/{number}")
-        self._create_lease(folder)
+        """Wait for old leases to expire, then create the next one by a conditional write."""
+        expired = leases.wait_for_expiry(self, self._leases)
+        number = 1 + max((int(n) for key in expired if (n := key.rpartition("/")[2]).isdecimal()), default=0)
+        session = BucketSession(replace(self, in_run=True), uuid.uuid4().hex, f"{_LEASES}/{number}")
+        self._create_lease(session)
         try:
-            self.write(folder.marker, b"")
-            with leases.heartbeat(folder.run, folder.renew):
-                folder.revoke_others()
-                yield folder
+            self.write(session.marker, b"")
+            with leases.heartbeat(session.run, session.renew):
+                session.revoke_others()
+                yield session
         finally:
             with suppress(RunError, InputError):  # what is left, the next run removes
-                replace(folder, root=self).release()
+                replace(session, root=self).release()
 
-    def ask(self, request: Callable[[Service], Result]) -> Result:
-        """Make a request, again and again if need be. FileNotFoundError and Changed are answers."""
+    def request(self, call: Callable[[ObjectClient], Result]) -> Result:
+        """Make a request, with retries. FileNotFoundError and Changed pass through to the caller."""
         seconds = RUN_RETRY_SECONDS if self.in_run else RETRY_SECONDS
         kept = " What is done is kept, and the same command resumes." if self.in_run else ""
         try:
-            return attempt(connect(self.scheme, self.bucket), request, seconds)
+            return with_retries(connect(self.scheme, self.bucket), call, seconds)
         except Changed:
             raise
-        except Refusal as refusal:
+        except Rejected as rejection:
             raise (StorageError if self.in_run else InputError)(
-                f"{self} cannot be used: {refusal}. Check that the bucket exists, and that each process "
+                f"{self} cannot be used: {rejection}. Check that the bucket exists, and that each process "
                 f"finds its endpoint, and credentials for it, in the environment or a profile.{kept}"
             ) from None
         except Failure as failure:
@@ -151,25 +151,25 @@ class Bucket(Storage):
             ) from None
 
     def write(self, key: str, content: bytes) -> None:
-        self.ask(lambda service: service.put(self.prefix + key, content))
+        self.request(lambda client: client.put(self.prefix + key, content))
 
     def remove(self, keys: Iterable[str]) -> None:
-        if doomed := [self.prefix + key for key in keys]:
-            self.ask(lambda service: service.delete(doomed))
+        if objects := [self.prefix + key for key in keys]:
+            self.request(lambda client: client.delete(objects))
 
     def _leases(self) -> dict[str, bytes]:
         return {key: content for key, _ in self.files(_LEASES) if (content := self.get(key)) is not None}
 
-    def _create_lease(self, folder: "BucketSession") -> None:
+    def _create_lease(self, session: "BucketSession") -> None:
         try:
-            self.ask(
-                lambda service: service.put(self.prefix + folder.lease, leases.lease(folder.run), new=True)
+            self.request(
+                lambda client: client.put(self.prefix + session.lease, leases.lease(session.run), new=True)
             )
         except FileNotFoundError:
             raise InputError(f"{self} cannot be written: there is no such bucket. Create it first.") from None
         except Changed:
-            content = self.get(folder.lease)
-            if leases.holder(content).get("run") != folder.run:  # else only the first answer was lost
+            content = self.get(session.lease)
+            if leases.holder(content).get("run") != session.run:  # else only the first answer was lost
                 raise leases.in_use(self, content) from None
 
 
@@ -243,32 +243,32 @@ class BucketSession(WriteSession):
             return is_claim(key) or (key.startswith(("sequences/", "labels/")) and "/c." in key)
 
         with suppress(InputError):  # the right to list uploads is often withheld, and no data depends on it
-            replace(self.root, in_run=False).ask(lambda service: service.abort_uploads(prefix, ours))
+            replace(self.root, in_run=False).request(lambda client: client.abort_uploads(prefix, ours))
 
 
 class _StagedObject:
-    """Gathered in memory while small, and then in a temporary file with no name, which no kill can strand."""
+    """Buffered in memory while small, then in an unnamed temporary file, which a kill cannot leave."""
 
-    def __init__(self, folder: BucketSession, key: str) -> None:
-        self._folder, self._key = folder, key
+    def __init__(self, session: BucketSession, key: str) -> None:
+        self._session, self._key = session, key
         self.file = cast(BinaryIO, tempfile.SpooledTemporaryFile(PART_BYTES))  # noqa: SIM115 - see `close`
 
     def commit(self) -> None:
-        root, staged = self._folder.root, f"{self._folder.staging}/{uuid.uuid4().hex}"
+        root, staged = self._session.root, f"{self._session.staging}/{uuid.uuid4().hex}"
         size = self.file.seek(0, os.SEEK_END)
         if size > PART_BYTES:
-            root.ask(lambda service: service.upload(root.prefix + staged, self.file))
+            root.request(lambda client: client.upload(root.prefix + staged, self.file))
         else:
             self.file.seek(0)
             root.write(staged, self.file.read())
-        if placed := self._folder.is_held():
+        if placed := self._session.is_held():
             try:
-                root.ask(lambda service: service.copy(root.prefix + staged, root.prefix + self._key, size))
+                root.request(lambda client: client.copy(root.prefix + staged, root.prefix + self._key, size))
             except FileNotFoundError:
                 placed = False
         root.remove([staged])
         if not placed:
-            raise self._folder.lost()
+            raise self._session.lost()
 
     def close(self) -> None:
         discard(self.file)
@@ -299,14 +299,16 @@ class _Remote:
         if not (span := range(start, min(start + size, self.size))):
             return b""
         try:
-            return self.root.ask(lambda service: service.get(self.root.prefix + self.key, span, self.version))
+            return self.root.request(
+                lambda client: client.get(self.root.prefix + self.key, span, self.version)
+            )
         except (Changed, FileNotFoundError):
             raise _replaced(self.root, self.key) from None
 
     def read_into(self, start: int, buffers: Sequence[memoryview]) -> int:
         key = self.root.prefix + self.key
         try:
-            return self.root.ask(lambda service: service.get_into(key, start, buffers, self.version))
+            return self.root.request(lambda client: client.get_into(key, start, buffers, self.version))
         except (Changed, FileNotFoundError):
             raise _replaced(self.root, self.key) from None
 

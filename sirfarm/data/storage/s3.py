@@ -1,4 +1,4 @@
-"""S3 and its likes through boto3, which knows every AWS profile and role, and works after a fork."""
+"""S3-compatible stores through boto3, which supports every AWS profile and role, and works after a fork."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -11,11 +11,11 @@ from botocore.config import Config
 from urllib3.exceptions import HTTPError
 
 from sirfarm.data.storage.interface import scatter
-from sirfarm.data.storage.object_client import PART_BYTES, PARTS_AT_ONCE, Changed, Failure, Page, Refusal
+from sirfarm.data.storage.object_client import PART_BYTES, PARTS_AT_ONCE, Changed, Failure, Page, Rejected
 
 _MAX_COPY_BYTES = 2**30  # in one request
-_PASSING_STATUS = (408, 409, 429)
-_PASSING_CODES = (
+_TRANSIENT_STATUS = (408, 409, 429)
+_TRANSIENT_CODES = (
     "RequestTimeout",
     "BadDigest",
     "IncompleteBody",
@@ -23,7 +23,7 @@ _PASSING_CODES = (
     "InternalError",
     "SlowDown",
 )
-_PASSING_ERRORS = (
+_TRANSIENT_ERRORS = (
     exceptions.ConnectionError,
     exceptions.HTTPClientError,
     exceptions.IncompleteReadError,
@@ -94,8 +94,8 @@ class S3:
         if len(keys) == 1:
             self._client.delete_object(Bucket=self._bucket, Key=keys[0])
             return
-        doomed = {"Objects": [{"Key": key} for key in keys], "Quiet": True}
-        if errors := self._client.delete_objects(Bucket=self._bucket, Delete=doomed).get("Errors"):
+        objects = {"Objects": [{"Key": key} for key in keys], "Quiet": True}
+        if errors := self._client.delete_objects(Bucket=self._bucket, Delete=objects).get("Errors"):
             raise exceptions.ClientError({"Error": errors[0]}, "DeleteObjects")
 
     def page(self, prefix: str, after: str | None) -> Page:
@@ -113,16 +113,16 @@ class S3:
                 Bucket=self._bucket, Key=upload["Key"], UploadId=upload["UploadId"]
             )
 
-    def explain(self, error: Exception) -> Failure | FileNotFoundError:
-        """Only names and codes, since a server's or a library's own words may quote credentials."""
+    def classify(self, error: Exception) -> Failure | FileNotFoundError:
+        """Only names and codes, since a server's or a library's own messages may quote credentials."""
         if not isinstance(error, exceptions.ClientError):
-            return (Failure if isinstance(error, _PASSING_ERRORS) else Refusal)(type(error).__name__)
+            return (Failure if isinstance(error, _TRANSIENT_ERRORS) else Rejected)(type(error).__name__)
         code = error.response.get("Error", {}).get("Code")
         status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
         if code in ("NoSuchKey", "404"):
             return FileNotFoundError()
-        passing = status >= 500 or status in _PASSING_STATUS or code in _PASSING_CODES
-        kind = Changed if status == 412 else Failure if passing and status != 501 else Refusal
+        transient = status >= 500 or status in _TRANSIENT_STATUS or code in _TRANSIENT_CODES
+        kind = Changed if status == 412 else Failure if transient and status != 501 else Rejected
         return kind(f"{code} in answer to {error.operation_name}")
 
 

@@ -1,4 +1,4 @@
-"""From a path or a URL to the store there, with no secret let through."""
+"""Resolving a path or URL to a store. URLs that contain credentials are rejected."""
 
 import os
 import re
@@ -24,7 +24,7 @@ _SECRET = re.compile(
     r"|://[^\s\"']*[?&](?:sig|token|x-amz-\w+|x-goog-\w+|signature)=",
     re.IGNORECASE,
 )
-_CURE = "Take it out, and give credentials in the environment or a profile."
+_ADVICE = "Take it out, and give credentials in the environment or a profile."
 
 
 def storage_at(location: Location) -> Storage:
@@ -33,7 +33,7 @@ def storage_at(location: Location) -> Storage:
         return location
     text = os.fspath(location)
     if _SECRET.search(text):
-        raise InputError(f"The store's URL has a user, a password or a query in it. {_CURE}")
+        raise InputError(f"The store's URL has a user, a password or a query in it. {_ADVICE}")
     if url := _URL.fullmatch(text):
         scheme, host, path = url[1].lower(), url[2], url[3]
         if scheme != "file" or host not in ("", "localhost"):
@@ -47,11 +47,11 @@ def storage_at(location: Location) -> Storage:
 
 
 def storage_for(recipe: "Recipe", output: Location | None = None) -> Storage:
-    """Where a recipe's samples go. Ask before the recipe leaves this process, since its text goes too."""
+    """Where a recipe's samples go. Call it before the recipe, with its text, is sent to workers."""
     if _SECRET.search(recipe.text) or _SECRET.search(recipe.output or ""):
         raise InputError(
             f"The recipe {recipe.name!r} has a URL with a user, a password or a query, in dataset.output "
-            f"or a comment, and a recipe's text is kept in the store. {_CURE}"
+            f"or a comment, and a recipe's text is kept in the store. {_ADVICE}"
         )
     return storage_at(output if output is not None else recipe.output or f"{recipe.name}.zarr")
 

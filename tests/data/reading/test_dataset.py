@@ -24,7 +24,7 @@ from sirfarm.data.storage.urls import storage_at
 from sirfarm.errors import RunError
 from sirfarm.recipe import load_recipe
 from sirfarm.scanner.encoding import restore
-from tests.data.test_buckets import either  # noqa: F401
+from tests.data.storage.test_object_store import either  # noqa: F401
 from tests.needs import need
 from tests.s3 import s3, s3_server  # noqa: F401
 from tests.stores import TINY, fill
@@ -316,7 +316,7 @@ def test_bad_batches_are_refused_at_once(rich, bad):
 
 
 def test_format_1_opens_whole_with_nothing_heavy_imported():
-    store = Path(__file__).parent / "format1.zarr"
+    store = Path(__file__).parents[1] / "format1.zarr"
     same(
         np.stack([item["input"] for item in sirfarm.open(store)]), zarr.open(store)["sequences/input/rf"][...]
     )

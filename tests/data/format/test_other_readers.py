@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tensorstore
 import xarray
 import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import sirfarm
 from sirfarm.data.format.array_metadata import SampleArray
 from sirfarm.data.format.layout import Layout
 from sirfarm.data.format.shards import ShardRewrite
@@ -23,7 +25,7 @@ from tests.stores import counting_rf, counting_sample, digests, fill
 pytestmark = pytest.mark.filterwarnings("error")
 
 # Written by the first release, with `fill(path, recipe, block=2)`. Never write it again.
-FORMAT_1 = Path(__file__).parent / "format1.zarr"
+FORMAT_1 = Path(__file__).parents[1] / "format1.zarr"
 
 
 @pytest.mark.parametrize("consolidated", [True, False])
@@ -122,3 +124,33 @@ def test_a_store_of_the_first_release_is_read_and_extended(tmp_path):
         np.testing.assert_array_equal(after["sequences/input/rf"][index, 0], counting_rf(index, (2, 8, 4)))
     first = "sequences/input/rf/c.0.0.0.0.0"
     assert digests(store)[first] == digests(FORMAT_1)[first]
+
+
+def with_tensorstore(path):
+    return tensorstore.open({"driver": "zarr3", "kvstore": {"driver": "file", "path": f"{path}/"}}).result()
+
+
+def test_tensorstore_reads_every_value_of_every_sample(tiny, tmp_path):
+    recipe = tiny(('kind = "full-matrix"', 'kind = "full-matrix"\nsignal = "iq"'))
+    fill(tmp_path / "a.zarr", recipe, only=[0, 5])
+    for path, values in counting_sample(recipe, 5).items():
+        np.testing.assert_array_equal(with_tensorstore(tmp_path / "a.zarr" / path)[5].read().result(), values)
+    assert with_tensorstore(tmp_path / "a.zarr/done").read().result().tolist() == [1, 0, 0, 0, 0, 1]
+    centers = with_tensorstore(tmp_path / "a.zarr/probe/centers").read().result()
+    np.testing.assert_array_equal(centers, recipe.probe.centers)
+
+
+@pytest.mark.parametrize("library", ["zarr", "tensorstore"])
+def test_shards_that_another_library_wrote_are_read(tiny, tmp_path, library):
+    store, path = tmp_path / "a.zarr", "sequences/target/rf"
+    fill(store, tiny(("[medium]", "[acquisition]\ntime_samples = 12000\n[medium]"), samples=3), block=2)
+    values = np.random.default_rng(0).standard_normal((3, 1, 8, 12000, 8), np.float32)
+    array = zarr.open_array(store / path) if library == "zarr" else with_tensorstore(store / path)
+    array[...] = values
+    np.testing.assert_array_equal([sample["target"] for sample in sirfarm.open(store, "target")], values)
+
+
+def test_zarr_builds_the_metadata_of_the_first_release():
+    root = json.loads((FORMAT_1 / "zarr.json").read_text())
+    for array in Layout.of_store(root).arrays:
+        assert json.dumps(array.metadata(3), indent=1) == (FORMAT_1 / array.path / "zarr.json").read_text()

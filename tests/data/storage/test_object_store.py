@@ -45,9 +45,9 @@ def obstore_of(s3, prefix=None):
 def either(request, s3, monkeypatch):
     """The code for gs:// and az:// has no server of its own, so it is tried on S3 too."""
     if request.param == "obstore":
-        cloud = gcs_azure.Cloud(obstore_of(s3))
+        cloud = gcs_azure.ObstoreClient(obstore_of(s3))
         monkeypatch.setattr(object_store, "connect", lambda scheme, bucket: cloud)
-        monkeypatch.setattr(gcs_azure, "_PAGE", 7)
+        monkeypatch.setattr(gcs_azure, "PAGE_SIZE", 7)
     return s3
 
 
@@ -188,7 +188,7 @@ def test_a_large_file_goes_up_in_parts_and_is_read_in_ranges_of_one_version(eith
         folder.put("small", b"two")
         with pytest.raises(StorageError, match="replaced"):
             blob.read(0, 2)
-    if not isinstance(object_store.connect("s3", either.name), gcs_azure.Cloud):
+    if not isinstance(object_store.connect("s3", either.name), gcs_azure.ObstoreClient):
         assert either.uploads() == ["out.zarr/film"]
 
 

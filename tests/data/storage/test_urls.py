@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from sirfarm.data.storage import gcs_azure, leases, object_client
+from sirfarm.data.storage import leases, object_client
 from sirfarm.data.storage.urls import storage_at, storage_for
 from sirfarm.errors import InputError, RunError
 
@@ -59,8 +59,8 @@ def test_an_ordinary_link_in_a_recipe_is_no_secret(tiny):
 @pytest.mark.parametrize(("scheme", "package", "extra"), [("s3", "boto3", "s3"), ("gs", "obstore", "gcs")])
 def test_a_missing_extra_is_named(monkeypatch, scheme, package, extra):
     monkeypatch.setitem(sys.modules, package, None)
-    for module in ("s3", "clouds"):
-        monkeypatch.delitem(sys.modules, f"sirfarm.data.{module}", raising=False)
+    for module in ("s3", "gcs_azure"):
+        monkeypatch.delitem(sys.modules, f"sirfarm.data.storage.{module}", raising=False)
     with pytest.raises(InputError, match=rf"{package}.*sirfarm\[{extra}\]"):
         object_client.connect(scheme, "unused")
 
@@ -68,21 +68,21 @@ def test_a_missing_extra_is_named(monkeypatch, scheme, package, extra):
 def test_google_and_azure_are_set_up_from_the_environment(monkeypatch):
     for name in [name for name in os.environ if name.startswith(("GOOGLE_", "AZURE_"))]:
         monkeypatch.delenv(name)
-    with pytest.raises(object_client.Refusal, match="incomplete"):
+    with pytest.raises(object_client.Rejected, match="incomplete"):
         object_client.connect("az", "container")
     monkeypatch.setenv("AZURE_STORAGE_ACCOUNT_NAME", "account")
     monkeypatch.setenv("AZURE_STORAGE_ACCOUNT_KEY", "ZHVtbXk=")
     monkeypatch.setenv("GOOGLE_SKIP_SIGNATURE", "true")
     assert object_client.connect("az", "container")._store.config["container_name"] == "container"
     assert object_client.connect("gs", "bucket")._store.config["bucket"] == "bucket"
-    monkeypatch.setattr(gcs_azure, "_FIRST_PROCESS", os.getppid())
+    monkeypatch.setattr(os, "getpid", os.getppid)  # as after a fork
     with pytest.raises(InputError, match="spawn"):
         object_client.connect("gs", "other")
 
 
 def test_a_lease_guards_a_folder_whose_lock_stays_on_its_node(store_dir, monkeypatch):
     monkeypatch.setattr("fcntl.flock", lambda file, how: None)
-    monkeypatch.setattr(leases, "_system", lambda: None)
+    monkeypatch.setattr(leases, "system_id", lambda: None)
     monkeypatch.setattr(leases, "HEARTBEAT_SECONDS", 0.05)
     storage = storage_at(store_dir)
     with storage.claim(), pytest.raises(InputError, match="in use"), storage.claim():
