@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile -
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-extra lint
+.PHONY: demo test test-extra lint docs
 
 demo: .venv/installed
 	$(BIN)/sirfarm generate recipes/quickstart.toml
@@ -24,6 +24,11 @@ lint: .venv/tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Warnings are errors: a broken link, or a page that no toctree in docs/index.md lists, fails the build.
+docs: .venv/docs-tools
+	rm -rf site docs/api
+	$(BIN)/sphinx-build --fail-on-warning --quiet docs site
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
@@ -35,6 +40,10 @@ $(BIN)/pip:
 	$(INSTALL) '.[test]'
 	touch $@ .venv/installed
 
+.venv/docs-tools: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[docs]'
+	touch $@ .venv/installed
+
 .venv/tools: pyproject.toml | $(BIN)/pip
 	$(INSTALL) '.[dev]'
-	touch $@ .venv/test-tools .venv/installed
+	touch $@ .venv/test-tools .venv/docs-tools .venv/installed

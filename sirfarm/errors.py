@@ -1,9 +1,24 @@
-"""The errors that reach users: input that is refused, and work that fails."""
+"""The public exceptions."""
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the cure, and is fit to show with no traceback."""
+    """Invalid input. The message names the cause and the remedy, and needs no traceback.
+
+    Example:
+        >>> try:
+        ...     sirfarm.Surface.disc(-1)
+        ... except sirfarm.InputError as error:
+        ...     print(error)
+        diameter is -1, but must be above 0.
+    """
 
 
 class RunError(RuntimeError):
-    """The work failed or left the store incomplete. The message is fit to show with no traceback."""
+    """A run failed, or a store is incomplete or damaged. The message needs no traceback.
+
+    Example:
+        >>> try:
+        ...     summary = sirfarm.generate("quickstart.toml", "quickstart.zarr", progress=False)
+        ... except sirfarm.RunError as error:
+        ...     print(f"{error} Finished samples are kept.")
+    """

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+import sirfarm
 from sirfarm.recipe import load_recipe
 from tests.stores import TINY
 
@@ -10,10 +11,26 @@ EXTRA = [
     Path(__file__).parent / name for name in ("deploy", "gpu", "export/test_peers.py", "launch/test_slurm.py")
 ]
 
+# The quickstart's names and structure, with little to simulate.
+REDUCTIONS = {"elements = 128": "elements = 16", "per_cell = 10": "per_cell = 0.1"}
+
 
 def pytest_itemcollected(item):
     if any(item.path.is_relative_to(path) for path in EXTRA):
         item.add_marker(pytest.mark.extra)
+
+
+@pytest.fixture(scope="session")
+def quickstart(tmp_path_factory):
+    """A folder with a reduced quickstart.toml and its store, for the examples of the manual and the API."""
+    folder = tmp_path_factory.mktemp("quickstart")
+    text = (Path(__file__).parents[1] / "recipes" / "quickstart.toml").read_text(encoding="utf-8")
+    for old, new in REDUCTIONS.items():
+        assert old in text
+        text = text.replace(old, new)
+    (folder / "quickstart.toml").write_text(text, encoding="utf-8")
+    sirfarm.generate(folder / "quickstart.toml", folder / "quickstart.zarr", workers=1, progress=False)
+    return folder
 
 
 @pytest.fixture

@@ -30,7 +30,8 @@ from tests.needs import need
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
-PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [README, ROOT / "CONTRIBUTING.md", *MANUAL]
 NOT_RUN = "# Not run by the tests: "  # the first line of such a block, with the reason
 SHELL = ("sh", "")
 OPTIONAL = {
@@ -38,9 +39,6 @@ OPTIONAL = {
     "pymust": r"\b(import|from) .*\bpymust\b",
     "torch": r"\b(import|from) .*\btorch\b",
 }
-
-# The quickstart's names and structure, with little to simulate.
-REDUCTIONS = {"elements = 128": "elements = 16", "per_cell = 10": "per_cell = 0.1"}
 
 # What a fragment of a recipe is laid over.
 BASE = {
@@ -91,18 +89,6 @@ def script_of(page):
     for block in blocks(page, "python"):
         script += "\n" * (block.map[0] + 1 - script.count("\n")) + block.content
     return script
-
-
-@pytest.fixture(scope="module")
-def quickstart(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("quickstart")
-    text = (ROOT / "recipes" / "quickstart.toml").read_text(encoding="utf-8")
-    for old, new in REDUCTIONS.items():
-        assert old in text
-        text = text.replace(old, new)
-    (folder / "quickstart.toml").write_text(text, encoding="utf-8")
-    sirfarm.generate(folder / "quickstart.toml", folder / "quickstart.zarr", workers=1, progress=False)
-    return folder
 
 
 def marked(page):
@@ -240,14 +226,17 @@ def test_links_resolve(page):
     assert link_faults(page) == []
 
 
-def test_the_readme_lists_every_page():
-    listed = re.findall(r"^\|.*", README.read_text(encoding="utf-8"), re.MULTILINE)
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in "".join(listed)] == []
+def test_the_navigation_lists_every_page():
+    trees = [token.content for token in tokens(ROOT / "docs" / "index.md") if token.info == "{toctree}"]
+    listed = {"index", *"".join(trees).splitlines()}
+    missing = [page.name for page in MANUAL if page.stem not in listed]
+    assert not missing, f"Add {', '.join(missing)}, without .md, to a toctree in docs/index.md."
 
 
 def test_few_blocks_escape():
     fences = [token for page in PAGES for token in tokens(page) if token.type == "fence"]
-    assert {fence.info for fence in fences} <= {"python", "toml", "json", "csv", "text", *SHELL}
+    languages = {fence.info for fence in fences if not fence.info.startswith("{")}  # not Sphinx's directives
+    assert languages <= {"python", "toml", "json", "csv", "text", *SHELL}
     assert sum(fence.content.startswith(NOT_RUN) for fence in fences) <= 3
 
 

@@ -1,5 +1,7 @@
 """A probe: element surfaces and their places."""
 
+from __future__ import annotations
+
 import copy
 import os
 from collections.abc import Mapping, Sequence
@@ -22,12 +24,28 @@ UNIT_DISTANCE = 10e-3  # from a tiny element, a unit scatterer this far away ech
 
 
 class Probe:
-    """An array of elements, in metres: x is lateral, y is elevation, z is depth.
+    """A transducer array: element surfaces and their positions.
 
-    `surfaces` is one surface for all elements, or one for each. With `centers` (element, 3), each
-    surface is turned by its matrix in `rotations` (element, 3, 3), and its origin is moved to its
-    centre. Without, the surfaces lie where they are, and an element's centre is its centroid.
-    An array in which most elements overlap a neighbour is refused, since its units are probably wrong.
+    x is lateral, y is elevation and z is depth. The class methods build the usual arrays, and `len(probe)` is
+    the number of elements. An array in which most elements overlap a neighbour is rejected, because its units
+    are probably wrong.
+
+    Args:
+        surfaces: One `Surface` for all elements, or one per element.
+        centers: Position of each surface's origin, in metres, of shape (element, 3). By default the surfaces
+            stay where they are, and an element's centre is its centroid.
+        rotations: Rotation matrices of shape (element, 3, 3), applied before the translation.
+        baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+
+    Attributes:
+        surfaces: A tuple with each element's `Surface`.
+        centers: The points from which delays are computed, in metres, of shape (element, 3).
+        baffle: `"soft"` or `"rigid"`.
+
+    Example:
+        >>> disc = sirfarm.Surface.disc(2e-3)
+        >>> sirfarm.Probe(disc, [[-2e-3, 0, 0], [2e-3, 0, 0]])
+        <Probe of 2 elements, soft baffle>
     """
 
     def __init__(
@@ -57,7 +75,7 @@ class Probe:
         centers: ArrayLike,
         rotations: ArrayLike | None,
         baffle: str = "soft",
-    ) -> "Probe":
+    ) -> Probe:
         probe = cls.__new__(cls)
         probe._place(surfaces, centers, rotations, baffle)
         return probe
@@ -96,8 +114,25 @@ class Probe:
         height: float,
         elevation_focus: float | None = None,
         baffle: str = "soft",
-    ) -> "Probe":
-        """A linear or phased array along x, flat or focused in elevation."""
+    ) -> Probe:
+        """A linear or phased array along x, centred on the origin.
+
+        Args:
+            elements: Number of elements.
+            pitch: Distance between element centres, in metres.
+            width: Element size along x, in metres. At most `pitch`.
+            height: Element size along y, in metres.
+            elevation_focus: Depth of the elevation focus, in metres. Default: no elevation focus.
+            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+
+        Returns:
+            The probe, numbered from −x to +x.
+
+        Example:
+            >>> probe = sirfarm.Probe.linear(64, pitch=0.3e-3, width=0.27e-3, height=5e-3)
+            >>> probe.centers.shape
+            (64, 3)
+        """
         x = layouts.row(elements, pitch, width)
         if elevation_focus is None:
             surface = Surface.rectangle(width, height)
@@ -116,8 +151,25 @@ class Probe:
         radius: float,
         elevation_focus: float | None = None,
         baffle: str = "soft",
-    ) -> "Probe":
-        """An array curved about (0, 0, −`radius`). `pitch` and `width` are arcs at y = 0."""
+    ) -> Probe:
+        """A convex (curvilinear) array, with its apex at the origin.
+
+        Args:
+            elements: Number of elements.
+            pitch: Arc length between element centres at y = 0, in metres.
+            width: Arc length of an element at y = 0, in metres.
+            height: Element size along y, in metres.
+            radius: Radius of curvature, in metres. The centre of curvature is (0, 0, −radius).
+            elevation_focus: Depth of the elevation focus, in metres. Default: no elevation focus.
+            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+
+        Returns:
+            The probe, numbered from −x to +x.
+
+        Example:
+            >>> sirfarm.Probe.convex(128, pitch=0.5e-3, width=0.46e-3, height=13e-3, radius=50e-3)
+            <Probe of 128 elements, soft baffle>
+        """
         centers, rotations = layouts.arc(elements, pitch, width, radius)
         focus = None if elevation_focus is None else positive("elevation_focus", elevation_focus)
         return cls(Surface.toroidal_shell(width, height, radius, focus), centers, rotations, baffle=baffle)
@@ -134,11 +186,25 @@ class Probe:
         gaps_y: Sequence[int] = (),
         mask: ArrayLike | None = None,
         baffle: str = "soft",
-    ) -> "Probe":
-        """A flat grid of (nx, ny) elements, square unless `height` is given. x runs fastest.
+    ) -> Probe:
+        """A flat two-dimensional array, centred on the origin.
 
-        `pitch` is one number, or one for x and one for y. Each entry n of `gaps_x` or `gaps_y` leaves
-        one pitch empty after the first n columns or rows. `mask` (ny, nx) keeps the elements where it is 1.
+        Args:
+            elements: Number of elements along x and y, as (nx, ny), without gaps.
+            pitch: Distance between element centres, in metres: one number, or one for x and one for y.
+            width: Element size along x, in metres.
+            height: Element size along y, in metres. Default: `width`.
+            gaps_x: Each entry n leaves one pitch empty after the first n columns.
+            gaps_y: The same for rows.
+            mask: For a sparse array: 1 keeps an element and 0 drops it. Shape (ny, nx).
+            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+
+        Returns:
+            The probe, numbered with x running fastest.
+
+        Example:
+            >>> len(sirfarm.Probe.matrix((8, 4), pitch=0.3e-3, width=0.275e-3, gaps_y=[2]))
+            32
         """
         height = width if height is None else height
         centers = layouts.grid(elements, pitch, (width, height), (gaps_x, gaps_y), mask)
@@ -153,10 +219,22 @@ class Probe:
         width: float,
         height: float | None = None,
         baffle: str = "soft",
-    ) -> "Probe":
-        """Two crossed arrays of strips: first nx side by side along x, then ny side by side along y.
+    ) -> Probe:
+        """A row-column addressed array: two crossed sets of strips in the plane z = 0.
 
-        `height` is the strips' length. Without it, each spans the other array.
+        Args:
+            elements: Number of strips side by side along x and along y, as (nx, ny).
+            pitch: Distance between strip centres, in metres.
+            width: Width of a strip, in metres.
+            height: Length of a strip, in metres. By default each set spans the other.
+            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+
+        Returns:
+            The probe. The nx strips come first, then the ny.
+
+        Example:
+            >>> len(sirfarm.Probe.row_column((16, 16), pitch=0.2e-3, width=0.175e-3))
+            32
         """
         x, y = (layouts.row(number, pitch, width) for number in layouts.pair("elements", elements))
         column = Surface.rectangle(width, np.ptp(y) + width if height is None else height)
@@ -173,12 +251,27 @@ class Probe:
         kerf: float = 0.0,
         focus: float | None = None,
         baffle: str = "soft",
-    ) -> "Probe":
-        """Rings about the z axis, from the inside out: flat, or on a sphere of radius `focus`.
+    ) -> Probe:
+        """An annular array: concentric rings about the z axis.
 
-        `elements` is a number of rings of equal area, `kerf` apart, that fill `diameter`; or each
-        ring's inner and outer diameter. A ring's centre is its point toward +x on the circle that halves
-        its area, so that the distance from there to a point on the axis gives the ring's delay.
+        A ring's centre is the point toward +x on the circle that halves its area. The distance from there to
+        a point on the axis gives the ring's delay.
+
+        Args:
+            elements: Number of rings of equal area, or each ring's inner and outer diameter in metres, of
+                shape (ring, 2).
+            diameter: Outer diameter in metres, if `elements` is a number.
+            kerf: Gap between rings in metres, if `elements` is a number.
+            focus: Radius of the sphere on which the rings lie, in metres. Default: flat.
+            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+
+        Returns:
+            The probe, numbered from the inside out.
+
+        Example:
+            >>> probe = sirfarm.Probe.annular(5, diameter=10e-3, focus=30e-3)
+            >>> np.allclose(probe.areas / probe.areas[0], 1)
+            True
         """
         focus = None if focus is None else positive("focus", focus)
         rings = layouts.rings(elements, diameter, kerf, focus)
@@ -187,8 +280,21 @@ class Probe:
         return probe
 
     @classmethod
-    def preset(cls, name: str, **changes: Any) -> "Probe":
-        """A commercial probe, such as "L11-5v". `changes` replace arguments of its kind's class method."""
+    def preset(cls, name: str, **changes: Any) -> Probe:
+        """The geometry of a commercial probe.
+
+        Args:
+            name: Its name in any letter case, such as `"L11-5v"`, `"C5-2v"` or `"P4-2v"`.
+            **changes: Replacements for the arguments of `linear`, `convex`, `matrix` or `row_column`, in SI
+                units.
+
+        Returns:
+            The probe, without a pulse.
+
+        Example:
+            >>> sirfarm.Probe.preset("L11-5v", elements=64)
+            <Probe of 64 elements, soft baffle>
+        """
         preset = find_preset(name)
         return getattr(cls, preset.kind.replace("-", "_"))(**preset.arguments() | changes)
 
@@ -200,21 +306,48 @@ class Probe:
         facing: str | None = None,
         order: str = "file",
         baffle: str = "soft",
-    ) -> "Probe":
-        """One element for each surface of a JSON, Rhino (.3dm) or IGES file, where the file puts it.
+    ) -> Probe:
+        """A probe with one element per surface of a CAD file, placed as in the file.
 
-        A surface that faces −z is refused, unless `facing` is "+z", which flips it, or "file", which keeps
-        it so. `order` is "file", or "position": by y and then by x, so that x runs fastest.
+        Args:
+            path: A JSON, Rhino (.3dm) or IGES file. All but JSON need the extra `cad`.
+            facing: What to do with a surface that faces −z: `"+z"` flips it, and `"file"` keeps it. By
+                default it is rejected.
+            order: `"file"` numbers the elements as stored. `"position"` sorts them by y, then by x.
+            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+
+        Returns:
+            The probe, converted from the file's units to metres.
+
+        Example:
+            >>> import json, pathlib
+            >>> corners = [[[-1, -2, 0], [-1, 2, 0]], [[1, -2, 0], [1, 2, 0]]]
+            >>> text = json.dumps({"units": "mm", "surfaces": [{"control_points": corners}]})
+            >>> _ = pathlib.Path("element.json").write_text(text)
+            >>> sirfarm.Probe.from_cad("element.json").sizes
+            array([[0.002, 0.004]])
         """
         from sirfarm.model.cad import arrange, read_surfaces  # imported here: few users need it
 
         return cls(*arrange(read_surfaces(path), facing, order), baffle=baffle)
 
-    def apodized(self, function: Apodization | None) -> "Probe":
-        """The same probe with this apodization over each element, in the element's own coordinates."""
+    def apodized(self, function: Apodization | None) -> Probe:
+        """Apply an apodization over the surface of every element.
+
+        Args:
+            function: Maps points of shape (point, 3), in the element's own coordinates in metres, to real
+                weights of shape (point,). It should be smooth. None removes the apodization.
+
+        Returns:
+            A copy of the probe.
+
+        Example:
+            >>> probe = sirfarm.Probe.linear(64, pitch=0.3e-3, width=0.27e-3, height=5e-3)
+            >>> tapered = probe.apodized(lambda points: np.cos(np.pi * points[:, 1] / 5e-3))
+        """
         return self._with_apodization(dict.fromkeys(self.surfaces, function))
 
-    def _with_apodization(self, functions: Mapping[Surface, Apodization | None]) -> "Probe":
+    def _with_apodization(self, functions: Mapping[Surface, Apodization | None]) -> Probe:
         apodized = {surface: surface.apodized(function) for surface, function in functions.items()}
         probe = copy.copy(self)
         probe.surfaces = tuple(apodized[surface] for surface in self.surfaces)
@@ -228,7 +361,7 @@ class Probe:
 
     @cached_property
     def areas(self) -> Array:
-        """Each element's area, in m²."""
+        """Element areas in m², of shape (element,)."""
         return frozen([surface.area for surface in self.surfaces])
 
     @cached_property
@@ -238,7 +371,7 @@ class Probe:
 
     @cached_property
     def sizes(self) -> Array:
-        """Each element's extent along its own x and y, of shape (element, 2)."""
+        """Each element's extent along its own x and y, in metres, of shape (element, 2)."""
         extents = {surface: np.ptp(surface._outline(), axis=0) for surface in set(self.surfaces)}
         return frozen([extents[surface][:2] for surface in self.surfaces])
 
@@ -248,7 +381,20 @@ class Probe:
         return float((2 * np.pi * UNIT_DISTANCE / self.areas.mean()) ** 2)
 
     def clear_of(self, positions: ArrayLike, margin: float) -> Array:
-        """Whether each position (point, 3) lies in front of the face and at least `margin` from it."""
+        """Test which points lie in front of the probe's face, and not too near it.
+
+        Args:
+            positions: Points in metres, of shape (point, 3).
+            margin: Minimum distance from the face, in metres.
+
+        Returns:
+            Booleans of shape (point,).
+
+        Example:
+            >>> probe = sirfarm.Probe.linear(64, pitch=0.3e-3, width=0.27e-3, height=5e-3)
+            >>> probe.clear_of([[0, 0, 10e-3], [0, 0, -1e-3]], 0.3e-3)
+            array([ True, False])
+        """
         return self._face.clear_of(point_array("positions", positions), positive("margin", margin))
 
     @cached_property

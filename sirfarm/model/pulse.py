@@ -1,5 +1,7 @@
 """The two-way waveform."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from functools import cache, cached_property
 
@@ -18,11 +20,15 @@ _MIN_PASSED = 1e-6  # of the product of the greatest heights of two spectra
 
 
 class Pulse:
-    """The two-way waveform w, with an envelope peak of 1 at t = 0. Make one with a class method.
+    """The two-way (pulse-echo) waveform, scaled to an envelope peak of 1 at t = 0.
 
-    It may hold a waveform for each element, or for each transmit and element. All then share one scale
-    and shift, those of the highest envelope. `center_frequency` is the middle of the band between the
-    outermost −6 dB points, and `bandwidth` is its width as a fraction of that.
+    A pulse is not constructed directly: use a class method. It may hold one waveform per element, or per
+    transmit and element. All then share the scale and the time shift of the one with the highest envelope.
+
+    Example:
+        >>> pulse = sirfarm.Pulse.gaussian(5e6, 0.7)
+        >>> pulse.center_frequency, pulse.bandwidth
+        (5000000.0, 0.7)
     """
 
     def __init__(self, raw: Convolution, index: ArrayLike = 0) -> None:
@@ -30,8 +36,20 @@ class Pulse:
         self._index = frozen(index)  # which waveform each (transmit, element) sends, by broadcasting
 
     @classmethod
-    def gaussian(cls, center_frequency: float, bandwidth: float) -> "Pulse":
-        """A cosine under a Gaussian. `bandwidth` is the two-way fraction at −6 dB, such as 0.7."""
+    def gaussian(cls, center_frequency: float, bandwidth: float) -> Pulse:
+        """A cosine with a Gaussian envelope.
+
+        Args:
+            center_frequency: In Hz.
+            bandwidth: Two-way fractional bandwidth at −6 dB, such as 0.7.
+
+        Returns:
+            The pulse.
+
+        Example:
+            >>> sirfarm.Pulse.gaussian(5e6, 0.7)
+            <Pulse of 5 MHz, bandwidth 0.7>
+        """
         center_frequency = within("center_frequency", center_frequency, *_FREQUENCIES, " Hz")
         bandwidth = within("bandwidth", bandwidth, 0.005, 2)
         pulse = cls(Convolution((Gaussian(center_frequency, bandwidth),)))
@@ -39,8 +57,20 @@ class Pulse:
         return pulse
 
     @classmethod
-    def log_normal(cls, center_frequency: float | None = None) -> "Pulse":
-        """The pulse of Perdios et al.: as published, or stretched in time to another centre frequency."""
+    def log_normal(cls, center_frequency: float | None = None) -> Pulse:
+        """The pulse of Perdios et al.: the derivative of a sine with a log-normal envelope.
+
+        Args:
+            center_frequency: In Hz. The pulse is stretched in time to match. Default: 5.373 MHz, as
+                published.
+
+        Returns:
+            The pulse. Its bandwidth is 0.72.
+
+        Example:
+            >>> sirfarm.Pulse.log_normal(3e6)
+            <Pulse of 3 MHz, bandwidth 0.72>
+        """
         samples, (time, height), (low, high) = _published_log_normal()
         published = (low + high) / 2
         if center_frequency is None:
@@ -51,8 +81,22 @@ class Pulse:
         return pulse
 
     @classmethod
-    def sampled(cls, samples: ArrayLike, sampling_frequency: float) -> "Pulse":
-        """The band-limited interpolant of samples: (time,), (element, time) or (transmit, element, time)."""
+    def sampled(cls, samples: ArrayLike, sampling_frequency: float) -> Pulse:
+        """The band-limited (sinc) interpolant of a sampled waveform.
+
+        Args:
+            samples: Of shape (time,), (element, time) or (transmit, element, time), in any unit. Subtract any
+                baseline first.
+            sampling_frequency: Of `samples`, in Hz.
+
+        Returns:
+            The pulse.
+
+        Example:
+            >>> burst = np.hanning(61) * np.sin(2 * np.pi * 5e6 * np.arange(61) / 100e6)
+            >>> round(sirfarm.Pulse.sampled(burst, 100e6).center_frequency / 1e6)
+            5
+        """
         rate = within("sampling_frequency", sampling_frequency, 1e3, 1e12, " Hz")
         values = real_array("samples", samples)
         if not 1 <= values.ndim <= 3 or not values.size or (values.ndim > 1 and values.shape[-1] == 1):
@@ -68,11 +112,26 @@ class Pulse:
 
     @classmethod
     def tone_burst(
-        cls, frequency: ArrayLike, cycles: ArrayLike, *, response: "Pulse", window: str = "rectangular"
-    ) -> "Pulse":
-        """`cycles` of a sine, through a transducer's `response`.
+        cls, frequency: ArrayLike, cycles: ArrayLike, *, response: Pulse, window: str = "rectangular"
+    ) -> Pulse:
+        """A sine burst, convolved with a transducer's response.
 
-        Each number may be an array (element,) or (transmit, element). All bursts begin together.
+        Each number may be an array of shape (element,) or (transmit, element). All waveforms begin together.
+
+        Args:
+            frequency: In Hz.
+            cycles: Number of periods. It need not be whole.
+            response: The transducer's two-way impulse response, as a pulse with one waveform.
+            window: Envelope of the burst: `"rectangular"`, `"hann"`, `"hamming"`, `"blackman"`, or
+                `"tukey10"`, `"tukey25"`, `"tukey50"` or `"tukey75"`.
+
+        Returns:
+            The pulse.
+
+        Example:
+            >>> response = sirfarm.Pulse.gaussian(5e6, 0.7)
+            >>> sirfarm.Pulse.tone_burst(5e6, 4, response=response).bandwidth < 0.3
+            True
         """
         tones, counts = _numbers(frequency=(frequency, *_FREQUENCIES), cycles=(cycles, 0.1, 10_000))
         return cls._bursts([tones, tones, counts / tones], window).through(response)
@@ -84,10 +143,27 @@ class Pulse:
         end_frequency: ArrayLike,
         duration: ArrayLike,
         *,
-        response: "Pulse",
+        response: Pulse,
         window: str = "rectangular",
-    ) -> "Pulse":
-        """A sine whose frequency changes linearly, through a `response`. Arrays are as for `tone_burst`."""
+    ) -> Pulse:
+        """A linear frequency sweep, convolved with a transducer's response.
+
+        Each number may be an array of shape (element,) or (transmit, element). All waveforms begin together.
+
+        Args:
+            start_frequency: In Hz.
+            end_frequency: In Hz. It may be below the start.
+            duration: In seconds.
+            response: The transducer's two-way impulse response, as a pulse with one waveform.
+            window: Envelope of the sweep, as for `tone_burst`.
+
+        Returns:
+            The pulse. Simulated RF is not compressed.
+
+        Example:
+            >>> response = sirfarm.Pulse.gaussian(5e6, 0.7)
+            >>> pulse = sirfarm.Pulse.chirp(3e6, 7e6, 10e-6, response=response, window="tukey25")
+        """
         sweeps = _numbers(
             start_frequency=(start_frequency, *_FREQUENCIES),
             end_frequency=(end_frequency, *_FREQUENCIES),
@@ -96,13 +172,25 @@ class Pulse:
         return cls._bursts(sweeps, window).through(response)
 
     @classmethod
-    def _bursts(cls, sweeps: list[Array], window: str) -> "Pulse":
+    def _bursts(cls, sweeps: list[Array], window: str) -> Pulse:
         pieces(window)
         rows, index = _distinct(np.stack(sweeps, axis=-1))
         return cls(Convolution((Bursts(frozen(rows), window),), len(rows)), index)
 
-    def through(self, *responses: "Pulse") -> "Pulse":
-        """This pulse as the excitation, convolved with responses: one two-way, or transmit and receive."""
+    def through(self, *responses: Pulse) -> Pulse:
+        """Convolve this pulse, as the excitation, with impulse responses.
+
+        Args:
+            *responses: One two-way response, or a transmit and a receive response. Each has one waveform.
+
+        Returns:
+            The convolution, scaled and shifted like every pulse.
+
+        Example:
+            >>> response = sirfarm.Pulse.gaussian(5e6, 0.7)
+            >>> response.through(response)
+            <Pulse of 5 MHz, bandwidth 0.49>
+        """
         if not responses:
             return self
         factors = self._raw.factors
@@ -124,14 +212,27 @@ class Pulse:
 
     @property
     def center_frequency(self) -> float:
+        """The middle of the band between the outermost −6 dB points, in Hz."""
         return self._band[0]
 
     @property
     def bandwidth(self) -> float:
+        """The width of the −6 dB band, as a fraction of the centre frequency."""
         return self._band[1]
 
     def waveform(self, times: ArrayLike) -> Array:
-        """w at the given times, in seconds. The axes of elements and transmits, if any, come first."""
+        """Evaluate the waveform.
+
+        Args:
+            times: In seconds from the envelope's peak, of any shape.
+
+        Returns:
+            Values in the shape of `times`, preceded by the pulse's transmit and element axes, if any.
+
+        Example:
+            >>> sirfarm.Pulse.gaussian(5e6, 0.7).waveform([0, 0.1e-6]).round(2)
+            array([ 1.  , -0.65])
+        """
         times = real_array("times", times)
         own, (shift, height) = times.ravel(), self._peak
         offsets = abs(own + shift - np.mean(self._raw.support))

@@ -1,5 +1,7 @@
 """The radiating surface of one element, as an exact NURBS."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable
 from functools import cached_property
@@ -20,11 +22,24 @@ MAX_DEGREE = 15
 
 
 class Surface:
-    """A NURBS surface, in metres. It radiates toward ∂/∂u × ∂/∂v.
+    """The radiating surface of one element, as a NURBS.
 
-    `control_points` has shape (u, v, 3) and `weights` (u, v). A knot vector holds as many knots as
-    control points plus the degree plus one; with none, the surface is one Bézier patch that way.
-    `apodization` maps points of shape (point, 3), in the surface's own coordinates, to real weights.
+    It radiates toward ∂/∂u × ∂/∂v. The class methods build exact shapes that face +z. The arguments are kept
+    as attributes of the same names, and the arrays are read-only.
+
+    Args:
+        control_points: In metres, of shape (u, v, 3), not multiplied by the weights.
+        weights: Positive NURBS weights of shape (u, v). Default: all 1.
+        knots_u: Knot vector along u. Its length is the number of control points plus the degree plus one.
+            Default: one Bézier segment.
+        knots_v: The same along v.
+        apodization: Maps points of shape (point, 3), in the element's own coordinates in metres, to real
+            weights of shape (point,). It should be smooth.
+
+    Example:
+        >>> corners = [[[-1, -2, 0], [-1, 2, 0]], [[1, -2, 0], [1, 2, 0]]]
+        >>> sirfarm.Surface(1e-3 * np.array(corners))
+        <Surface of 8 mm², 2 × 2 control points>
     """
 
     def __init__(
@@ -51,14 +66,39 @@ class Surface:
         _refuse_degenerate(self._patches)
 
     @classmethod
-    def rectangle(cls, width: float, height: float) -> "Surface":
-        """A flat rectangle about the origin, `width` along x and `height` along y."""
+    def rectangle(cls, width: float, height: float) -> Surface:
+        """A flat rectangle.
+
+        Args:
+            width: Size along x, in metres.
+            height: Size along y, in metres.
+
+        Returns:
+            The surface, centred on the origin.
+
+        Example:
+            >>> sirfarm.Surface.rectangle(0.3e-3, 5e-3)
+            <Surface of 1.5 mm², ...>
+        """
         x, y = positive("width", width) / 2, positive("height", height) / 2
         return cls([[[-x, -y, 0], [-x, y, 0]], [[x, -y, 0], [x, y, 0]]])
 
     @classmethod
-    def cylindrical_shell(cls, width: float, height: float, radius: float) -> "Surface":
-        """A rectangle bent in elevation to focus at z = `radius`. Its chord along y is `height`."""
+    def cylindrical_shell(cls, width: float, height: float, radius: float) -> Surface:
+        """A rectangle that is concave in elevation, as in a focused linear array.
+
+        Args:
+            width: Size along x, in metres.
+            height: Chord along y, in metres.
+            radius: Radius of curvature, which is the depth of the elevation focus, in metres.
+
+        Returns:
+            The surface, with its middle at the origin.
+
+        Example:
+            >>> sirfarm.Surface.cylindrical_shell(0.3e-3, 5e-3, 20e-3)
+            <Surface of 1.504 mm², ...>
+        """
         x = positive("width", width) / 2
         y, z, weights = _focusing_arc("height", height, radius)
         points = np.broadcast_arrays(np.array([[-x], [x]]), y, z)
@@ -67,10 +107,21 @@ class Surface:
     @classmethod
     def toroidal_shell(
         cls, width: float, height: float, radius: float, focus: float | None = None
-    ) -> "Surface":
-        """An element of a convex array, bent about the line along y through (0, 0, −`radius`).
+    ) -> Surface:
+        """An element of a convex array, curved about the line along y through (0, 0, −radius).
 
-        `width` is the arc at y = 0. With a `focus` it is bent in elevation too, as a cylindrical shell is.
+        Args:
+            width: Arc length at y = 0, in metres.
+            height: Chord along y, in metres.
+            radius: The array's radius of curvature, in metres.
+            focus: Depth of the elevation focus, in metres. Default: no elevation focus.
+
+        Returns:
+            The surface, with its middle at the origin.
+
+        Example:
+            >>> sirfarm.Surface.toroidal_shell(0.5e-3, 12e-3, 50e-3)
+            <Surface of 6 mm², ...>
         """
         if positive("width", width) >= np.pi * positive("radius", radius):
             raise InputError(f"The width ({width:g} m) must be less than half a turn of radius {radius:g} m.")
@@ -83,20 +134,53 @@ class Surface:
         return cls(np.stack(points, -1), np.outer(across, along))
 
     @classmethod
-    def disc(cls, diameter: float) -> "Surface":
-        """A flat disc about the origin."""
+    def disc(cls, diameter: float) -> Surface:
+        """A flat disc (a circular piston).
+
+        Args:
+            diameter: In metres.
+
+        Returns:
+            The surface, centred on the origin.
+
+        Example:
+            >>> sirfarm.Surface.disc(2e-3)
+            <Surface of 3.142 mm², ...>
+        """
         return cls.ring(0.0, positive("diameter", diameter))
 
     @classmethod
-    def spherical_cap(cls, diameter: float, radius: float) -> "Surface":
-        """A bowl with its apex at the origin, focused at z = `radius`. `diameter` is that of its rim."""
+    def spherical_cap(cls, diameter: float, radius: float) -> Surface:
+        """A focused bowl.
+
+        Args:
+            diameter: Diameter of the rim, in metres.
+            radius: Radius of curvature, which is the depth of the focus, in metres.
+
+        Returns:
+            The surface, with its apex at the origin.
+
+        Example:
+            >>> sirfarm.Surface.spherical_cap(6e-3, 5e-3)
+            <Surface of 31.42 mm², ...>
+        """
         return cls.ring(0.0, positive("diameter", diameter), positive("radius", radius))
 
     @classmethod
-    def ring(cls, inner_diameter: float, outer_diameter: float, radius: float | None = None) -> "Surface":
-        """A ring about the z axis: flat, or cut from the spherical cap of that `radius`.
+    def ring(cls, inner_diameter: float, outer_diameter: float, radius: float | None = None) -> Surface:
+        """A ring about the z axis.
 
-        It has four patches, one for each quadrant, with u running outward and v around.
+        Args:
+            inner_diameter: In metres. It may be 0.
+            outer_diameter: In metres.
+            radius: Radius of curvature of the spherical cap on which it lies, in metres. Default: flat.
+
+        Returns:
+            The surface. It has one patch per quadrant, with u running outward and v around.
+
+        Example:
+            >>> sirfarm.Surface.ring(2e-3, 4e-3)
+            <Surface of 9.425 mm², ...>
         """
         if not 0 <= finite("inner_diameter", inner_diameter) < positive("outer_diameter", outer_diameter):
             raise InputError(
@@ -117,15 +201,27 @@ class Surface:
         around = np.repeat(np.arange(5.0), [3, 2, 2, 2, 3])
         return cls(points, np.outer(outward, 1 / np.hypot(x, y)), knots_v=around)
 
-    def apodized(self, function: Apodization | None) -> "Surface":
-        """The same shape with this apodization in place of its own."""
+    def apodized(self, function: Apodization | None) -> Surface:
+        """Replace the apodization over the surface.
+
+        Args:
+            function: Maps points of shape (point, 3), in the element's own coordinates in metres, to real
+                weights of shape (point,). It should be smooth. None removes the apodization.
+
+        Returns:
+            A copy of the surface.
+
+        Example:
+            >>> disc = sirfarm.Surface.disc(2e-3)
+            >>> tapered = disc.apodized(lambda points: np.exp(-(points**2).sum(1) / 1e-6))
+        """
         surface = copy.copy(self)
         surface.apodization = _checked_apodization(function)
         return surface
 
     @cached_property
     def area(self) -> float:
-        """In m², whatever the apodization."""
+        """The area in m², regardless of the apodization."""
         return float(self._nodes.areas.sum())
 
     def __repr__(self) -> str:
@@ -162,7 +258,7 @@ class Surface:
         grid = np.linspace(-1, 1, 17)
         return np.concatenate([patch.evaluate(grid, grid)[0].reshape(-1, 3) for patch in self._patches])
 
-    def _flipped(self) -> "Surface":
+    def _flipped(self) -> Surface:
         """The shape, radiating from its other side."""
         return Surface(self.control_points[::-1], self.weights[::-1], -self.knots_u[::-1], self.knots_v)
 

@@ -1,5 +1,7 @@
 """Transmit sequences: when each element fires, and how hard."""
 
+from __future__ import annotations
+
 import warnings
 
 import numpy as np
@@ -22,11 +24,19 @@ from sirfarm.model.steering import Steering, direction, element_numbers
 
 
 class Transmits:
-    """Delays, in seconds, and weights, both of shape (transmit, element). A NaN delay does not fire.
+    """A transmit sequence: a delay and a weight per transmit and element.
 
-    `receivers` lists the elements that listen, in the order of the RF's last axis; all do by default.
-    In the class methods, `elements` lists those that may fire, `window` weights them across the aperture,
-    and each transmit's first firing is at 0.
+    The class methods build the usual sequences. In those, each transmit's first element fires at t = 0.
+    `len(transmits)` is the number of transmits. The arguments are kept as read-only arrays of the same names.
+
+    Args:
+        delays: In seconds, of shape (transmit, element) or (element,). NaN turns an element off.
+        apodization: Weights that broadcast to the shape of `delays`. Default: all 1.
+        receivers: Elements that receive, counted from 0, in the order of the RF's last axis. Default: all.
+
+    Example:
+        >>> sirfarm.Transmits(np.zeros((2, 64)), np.hanning(64))
+        <Transmits: 2 of 64 elements>
     """
 
     def __init__(
@@ -60,8 +70,27 @@ class Transmits:
         elements: ArrayLike | None = None,
         receivers: ArrayLike | None = None,
         sound_speed: float = 1540.0,
-    ) -> "Transmits":
-        """Plane waves. Positive `angles` steer toward +x, and `elevation_angles` toward +y, in radians."""
+    ) -> Transmits:
+        """Steered plane waves.
+
+        Args:
+            probe: The probe that fires.
+            angles: Steering angles toward +x, in radians: one number, or one per transmit.
+            elevation_angles: Steering angles toward +y, in radians.
+            window: Apodization across the aperture: `"rectangular"`, `"hann"`, `"hamming"`, `"blackman"`, or
+                `"tukey10"`, `"tukey25"`, `"tukey50"` or `"tukey75"`.
+            elements: Elements that may fire, counted from 0. Default: all.
+            receivers: Elements that receive, as for `Transmits`.
+            sound_speed: Assumed by the delays, in m/s.
+
+        Returns:
+            One transmit per angle.
+
+        Example:
+            >>> probe = sirfarm.Probe.preset("L7-4")
+            >>> sirfarm.Transmits.plane(probe, np.radians([-8, 0, 8])).delays.shape
+            (3, 128)
+        """
         steering = Steering(probe, elements)
         angles, elevation_angles = _per_transmit(angles=angles, elevation_angles=elevation_angles)
         steering.check_angles(angles, elevation_angles)
@@ -82,8 +111,27 @@ class Transmits:
         elements: ArrayLike | None = None,
         receivers: ArrayLike | None = None,
         sound_speed: float = 1540.0,
-    ) -> "Transmits":
-        """Waves that meet at `foci` (transmit, 3). An `aperture` of that width lies under each focus."""
+    ) -> Transmits:
+        """Focused beams.
+
+        Args:
+            probe: The probe that fires.
+            foci: Points in front of the face, in metres, of shape (transmit, 3).
+            aperture: Aperture width in metres: one number, or one per transmit. It is centred on the point of
+                the face nearest the focus. Default: all elements.
+            window: Apodization across the aperture, as for `plane`.
+            elements: Elements that may fire, counted from 0. Default: all.
+            receivers: Elements that receive, as for `Transmits`.
+            sound_speed: Assumed by the delays, in m/s.
+
+        Returns:
+            One transmit per focus.
+
+        Example:
+            >>> probe = sirfarm.Probe.preset("L7-4")
+            >>> sirfarm.Transmits.focused(probe, [[0, 0, 20e-3]], aperture=10e-3)
+            <Transmits: 1 of 128 elements>
+        """
         steering, points = Steering(probe, elements), _points("foci", foci)
         if steering.project(points)[:, 2].min() <= 0:
             raise InputError(
@@ -102,8 +150,27 @@ class Transmits:
         elements: ArrayLike | None = None,
         receivers: ArrayLike | None = None,
         sound_speed: float = 1540.0,
-    ) -> "Transmits":
-        """Waves that spread from virtual `sources` (transmit, 3). An `aperture` lies over each source."""
+    ) -> Transmits:
+        """Diverging waves from virtual sources.
+
+        Args:
+            probe: The probe that fires.
+            sources: Points behind the face, in metres, of shape (transmit, 3).
+            aperture: Aperture width in metres: one number, or one per transmit. It is centred on the point of
+                the face nearest the source. Default: all elements.
+            window: Apodization across the aperture, as for `plane`.
+            elements: Elements that may fire, counted from 0. Default: all.
+            receivers: Elements that receive, as for `Transmits`.
+            sound_speed: Assumed by the delays, in m/s.
+
+        Returns:
+            One transmit per source.
+
+        Example:
+            >>> probe = sirfarm.Probe.preset("L7-4")
+            >>> sirfarm.Transmits.diverging(probe, [[-5e-3, 0, -10e-3], [5e-3, 0, -10e-3]])
+            <Transmits: 2 of 128 elements>
+        """
         steering, points = Steering(probe, elements), _points("sources", sources)
         if steering.project(points)[:, 2].max() >= 0 and points[:, 2].max() >= steering.centers[:, 2].min():
             raise InputError("sources must lie behind the probe's face. For a point before it, use focused.")
@@ -123,11 +190,32 @@ class Transmits:
         elements: ArrayLike | None = None,
         receivers: ArrayLike | None = None,
         sound_speed: float = 1540.0,
-    ) -> "Transmits":
-        """Beams focused `depth` along their lines; with a negative one, waves that diverge from behind.
+    ) -> Transmits:
+        """A line-by-line scan: linear, steered or sector.
 
-        A line leaves the face at its position along x (an arc on a convex probe), at its angles to the
-        face's normal. The `aperture` is centred there. Each is one number, or one for each transmit.
+        `depth`, `positions` and the angles are each one number, or one per transmit.
+
+        Args:
+            probe: The probe that fires.
+            depth: Distance of the focus along the line, in metres. A negative one gives a virtual source.
+            positions: Where the line leaves the face, in metres along x. On a convex probe, an arc length.
+            angles: Steering angles from the face's normal toward +x, in radians.
+            elevation_angles: Steering angles toward +y, in radians.
+            aperture: Aperture width in metres: one number, or one per transmit. It is centred where the line
+                leaves the face. Default: all elements.
+            window: Apodization across the aperture, as for `plane`.
+            elements: Elements that may fire, counted from 0. Default: all.
+            receivers: Elements that receive, as for `Transmits`.
+            sound_speed: Assumed by the delays, in m/s.
+
+        Returns:
+            One transmit per line.
+
+        Example:
+            >>> probe = sirfarm.Probe.preset("L7-4")
+            >>> lines = np.linspace(-10e-3, 10e-3, 41)
+            >>> len(sirfarm.Transmits.line_scan(probe, 20e-3, positions=lines, aperture=8e-3))
+            41
         """
         steering = Steering(probe, elements)
         depth, positions, angles, elevation_angles = _per_transmit(
@@ -148,16 +236,46 @@ class Transmits:
     @classmethod
     def full_matrix(
         cls, probe: Probe, *, elements: ArrayLike | None = None, receivers: ArrayLike | None = None
-    ) -> "Transmits":
-        """Synthetic aperture: transmit k is element k alone, or the k-th of `elements`."""
+    ) -> Transmits:
+        """Full matrix capture (synthetic transmit aperture): each element fires alone.
+
+        Args:
+            probe: The probe that fires.
+            elements: Elements that fire, in this order, counted from 0. Default: all.
+            receivers: Elements that receive, as for `Transmits`.
+
+        Returns:
+            One transmit per firing element.
+
+        Example:
+            >>> probe = sirfarm.Probe.preset("L7-4")
+            >>> len(sirfarm.Transmits.full_matrix(probe, elements=range(0, 128, 4)))
+            32
+        """
         weights = element_numbers("elements", elements, len(probe))[:, None] == np.arange(len(probe))
         return cls(np.zeros(weights.shape), weights, receivers=receivers)
 
     @classmethod
     def hadamard(
         cls, probe: Probe, *, elements: ArrayLike | None = None, receivers: ArrayLike | None = None
-    ) -> "Transmits":
-        """All fire at once, with weights H of ±1. Hᵀ · RF / (number of transmits) is the full matrix."""
+    ) -> Transmits:
+        """Hadamard encoding: all elements fire at once, with weights of ±1.
+
+        Args:
+            probe: The probe that fires.
+            elements: Elements that may fire, counted from 0. Default: all.
+            receivers: Elements that receive, as for `Transmits`.
+
+        Returns:
+            M transmits, at least one per firing element. With their apodization H, `np.tensordot(H.T, rf, 1)
+            / M` is the full matrix.
+
+        Example:
+            >>> probe = sirfarm.Probe.preset("L7-4")
+            >>> weights = sirfarm.Transmits.hadamard(probe).apodization
+            >>> np.array_equal(weights.T @ weights, 128 * np.eye(128))
+            True
+        """
         firing = element_numbers("elements", elements, len(probe))
         weights = hadamard_matrix(hadamard_order(len(firing)))[:, : len(firing)]
         return cls._placed(probe, firing, np.zeros(weights.shape), weights, receivers, {})
@@ -174,7 +292,7 @@ class Transmits:
         receivers: ArrayLike | None,
         sound_speed: float,
         sign: int = 1,
-    ) -> "Transmits":
+    ) -> Transmits:
         """Waves toward `points`, or with a `sign` of −1 from them, out of apertures about `places`."""
         widths = None if aperture is None else real_array("aperture", aperture).reshape(-1)
         if widths is not None and len(widths) not in (1, len(points)):
@@ -201,7 +319,7 @@ class Transmits:
         weights: Array,
         receivers: ArrayLike | None,
         geometry: dict[str, Array],
-    ) -> "Transmits":
+    ) -> Transmits:
         """From the delays and weights of the `firing` elements alone."""
         times, gains = np.full((2, len(delays), len(probe)), np.nan)
         times[:, firing], gains[:, firing] = np.where(weights != 0, delays, np.nan), weights
