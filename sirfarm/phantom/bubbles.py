@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sirfarm.phantom.motion import Channel, Stream
 from sirfarm.phantom.regions import Box, Cover
 from sirfarm.phantom.scatterers import Depths, Points
 
@@ -13,7 +14,7 @@ _SHARES = (0.3, 0.7)  # of a vessel's flow that its first branch takes
 
 
 @dataclass(frozen=True)
-class Tree:
+class Tree(Channel):
     """Straight vessels that fork in a plane of constant y, in which a place is x + iz.
 
     Vessel n forks into 2n + 1 and 2n + 2. Each begins with the cross-section that its parent ends with,
@@ -132,7 +133,7 @@ class Tree:
 
 
 @dataclass(frozen=True)
-class Bubbles:
+class Bubbles(Stream):
     """Rows of bubbles in a tree, heard while they are in `box`.
 
     A row's bubble goes from the inlet to a tip. After `pause` the next one enters, as far from the axis

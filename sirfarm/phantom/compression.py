@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sirfarm.phantom.motion import Motion
 from sirfarm.phantom.regions import Box, Cover
 from sirfarm.phantom.scatterers import Depths
 
@@ -34,7 +35,7 @@ class Inclusion:
 
 
 @dataclass(frozen=True)
-class Compression:
+class Compression(Motion):
     """Far from inclusions, depths shrink by `rate` of themselves in a second, and the y axis stays.
 
     With w = x + iz, that strain displaces by a w + b w̄: a swelling and a pure shear. Each inclusion adds

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sirfarm.phantom.motion import Channel, Stream
 from sirfarm.phantom.regions import Box, Cover
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Speckle
 
@@ -25,7 +26,7 @@ def heading(angle: float, tilt: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Vessel:
+class Vessel(Channel):
     """An endless tube with the `axes` of `heading`.
 
     On its axis the speed is `speed` (1 + Re Σ harmonics[n - 1] exp(2πi n frequency t)). The steady part
@@ -99,7 +100,7 @@ class Vessel:
 
 
 @dataclass(frozen=True)
-class Blood:
+class Blood(Stream):
     """Speckle of some `density` in the part of a vessel that is in `box`.
 
     It fills a length of the vessel that reaches through the box, and what leaves one end of that enters

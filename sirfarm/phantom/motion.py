@@ -1,46 +1,56 @@
 """The three ways in which a layer can move, and the motion of a rigid body."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from sirfarm.phantom.regions import Region
+from sirfarm.phantom.regions import Box, Cover
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Source
 
 
-class Motion(Protocol):
+class Motion(ABC):
     """Carries all the layers before it. At time 0 it leaves them where they are."""
 
+    @abstractmethod
     def forward(self, points: np.ndarray, time: float) -> np.ndarray:
         """Where the material that began at `points` is."""
 
+    @abstractmethod
     def backward(self, points: np.ndarray, time: float) -> np.ndarray:
         """Where the material that is at `points` began."""
 
+    @abstractmethod
     def origins(self, depths: Depths, time: float) -> Depths:
         """Depths that hold the beginnings of all that is within `depths`."""
 
 
-class Channel(Region, Protocol):
+class Channel(ABC):
     """A region in which something flows."""
 
-    @property
-    def hollow(self) -> bool:
-        """Whether it removes the scatterers before it, so that no later region brings them back."""
+    hollow: bool  # if true, it removes the scatterers before it, and no later region restores them
 
+    @property
+    @abstractmethod
+    def bounds(self) -> Box: ...
+
+    @abstractmethod
+    def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover: ...
+
+    @abstractmethod
     def drift(self, points: np.ndarray, since: float, until: float) -> np.ndarray:
         """The displacement of what is at `points`, which lie inside, at `since`."""
 
 
-class Stream(Protocol):
+class Stream(ABC):
     """Scatterers that move by themselves."""
 
+    @abstractmethod
     def at(self, time: float) -> Source: ...
 
 
 @dataclass(frozen=True)
-class Rigid:
+class Rigid(Motion):
     """A steady turn about `center`, which itself moves steadily. `spin` is a rotation vector per second."""
 
     velocity: np.ndarray

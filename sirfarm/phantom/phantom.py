@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
+from typing import TypeGuard, cast
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class _Stage:
 
     @cached_property
     def channels(self) -> list[Channel]:
-        return [cast(Channel, region) for region in self.regions if hasattr(region, "drift")]
+        return [region for region in self.regions if isinstance(region, Channel)]
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,11 @@ class Phantom:
 
     @property
     def moves(self) -> bool:
-        return any(hasattr(layer, "forward") or hasattr(layer, "at") for layer in self.layers)
+        return any(isinstance(layer, Motion | Stream) for layer in self.layers)
+
+    @property
+    def has_speckle(self) -> bool:
+        return any(source.power(np.zeros((1, 3))) is not None for source, _, _ in self._sources(0.0))
 
     def scatterers(
         self,
@@ -192,21 +196,24 @@ class Phantom:
     def _sources(self, time: float) -> Iterator[tuple[Source, list[_Stage], bool]]:
         """Each source of scatterers, with the stages that come after it and whether it moves."""
         for index, layer in enumerate(self.layers):
-            if not (hasattr(layer, "cover") or hasattr(layer, "forward")):
+            if isinstance(layer, Stream):
+                yield layer.at(time), _stages(self.layers[index + 1 :]), True
+            elif not (isinstance(layer, Motion) or _is_region(layer)):
                 stages = _stages(self.layers[index + 1 :])
-                if hasattr(layer, "at"):
-                    yield layer.at(time), stages, True
-                else:
-                    yield layer, stages, len(stages) > 1
+                yield cast(Source, layer), stages, len(stages) > 1
 
 
-def _stages(layers: Sequence[Any]) -> list[_Stage]:
+def _is_region(layer: Layer) -> TypeGuard[Region]:
+    return hasattr(layer, "cover")  # far faster than isinstance on a protocol
+
+
+def _stages(layers: Sequence[Layer]) -> list[_Stage]:
     """The last has no motion: it stands still before the probe."""
     stages = [_Stage()]
     for layer in layers:
-        if hasattr(layer, "cover"):
+        if _is_region(layer):
             stages[-1].regions.append(layer)
-        elif hasattr(layer, "forward"):
+        elif isinstance(layer, Motion):
             stages[-1].motion = layer
             stages.append(_Stage())
     return stages

@@ -74,6 +74,14 @@ def image_scale(levels: np.ndarray) -> Scale:
     return Scale("level (dB)", "gray", (max(speckle - 30, top - DYNAMIC_RANGE), top))
 
 
+def quantity_scale(quantity: str, units: str, values: np.ndarray) -> Scale:
+    """For any other map: the range of its values, widened if they are all the same."""
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    spare = 0.0 if high > low else 0.01 * abs(high) or 1.0
+    return Scale(f"{quantity} ({units})" if units else quantity, "viridis", (low - spare, high + spare))
+
+
 def mask_scale(label: str, mask: np.ndarray) -> Scale:
     return Scale(label, levels=np.union1d(mask, [0]))
 

@@ -22,7 +22,6 @@ View = dict[str, Ends]  # x and z, and y too where the probe sees a volume
 _MAX_PIXELS = 512  # along a side
 _PIXELS_PER_WAVELENGTH = 3
 _MIN_WAVELENGTHS = 20  # along a side
-_MASKS = {"classes": "class", "instances": "instance"}
 
 
 def choose_view(sample: Sample, probe: Probe, wavelength: float) -> View:
@@ -46,7 +45,7 @@ def phantom_panels(scene: Scene, frame: int, view: View) -> list[Panel]:
     targets = targets[~np.isnan(targets[:, 0])]
     maps = [scene.phantom.echogenicity(_points(axes), time) for _, axes in planes]
     scale = show.brightness_scale(np.concatenate(maps))
-    diffuse = _has_speckle(scene)
+    diffuse = scene.phantom.has_speckle
     for (note, axes), levels in zip(planes, maps, strict=True):
         across = "x" if len(axes["x"]) > 1 else "y"
         if diffuse:
@@ -112,21 +111,23 @@ def label_panels(sample: Sample, name: str, view: View) -> list[Panel]:
     axes = {axis: sample.arrays[f"labels/{name}/{axis}"] for axis in dimensions if axis != "xyz"}
     if "xyz" in dimensions:
         return show.vector_panels(title, values, axes, kind, units)
-    if kind in _MASKS:
-        scale = show.mask_scale(_MASKS[kind], values)
+    if values.dtype.kind in "biu":
+        scale = show.mask_scale(kind, values)
     elif kind == "echogenicity":
         scale = show.brightness_scale(values)
-    else:
+    elif kind == "image":
         values = show.decibels(abs(values), 1.0) if np.iscomplexobj(values) else values
         scale = show.image_scale(values)
+    else:
+        scale = show.quantity_scale(kind.replace("-", " "), units, values)
     return show.map_panels(title, values, axes, scale)
 
 
 def _attenuation(sample: Sample) -> float:
     if (drawn := sample.arrays.get("parameters/attenuation")) is not None:
         return float(drawn)
-    word = "attenuation_db_cm_mhz"
-    return float(sample.recipe["medium"][word]) * split_unit(word)[1].scale
+    key_name = "attenuation_db_cm_mhz"
+    return float(sample.recipe["medium"][key_name]) * split_unit(key_name)[1].scale
 
 
 def _in_sectors(sample: Sample, probe: Probe, points: np.ndarray) -> np.ndarray:
@@ -143,13 +144,6 @@ def _in_sectors(sample: Sample, probe: Probe, points: np.ndarray) -> np.ndarray:
         apex = part["apex_mm"] * MM if "apex_mm" in part else apex
         inside |= Sector(apex, opening, 0, np.inf).contains(points)
     return inside
-
-
-def _has_speckle(scene: Scene) -> bool:
-    somewhere = np.zeros((1, 3))
-    return any(
-        hasattr(layer, "power") and layer.power(somewhere) is not None for layer in scene.phantom.layers
-    )
 
 
 def _reach(sample: Sample, probe: Probe, axis: str) -> Ends:

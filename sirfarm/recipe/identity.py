@@ -12,7 +12,7 @@ from sirfarm.recipe.values import Value
 def resolve(item: Any) -> Any:
     """Strict JSON in the recipe's units, with defaults filled in. -inf and nan become text."""
     if isinstance(item, Table | dict):
-        return {word: resolve(value) for word, value in dict(item).items() if value is not None}
+        return {key_name: resolve(value) for key_name, value in dict(item).items() if value is not None}
     if isinstance(item, list):
         return [resolve(entry) for entry in item]
     return item.given if isinstance(item, Value | CadFile) else item
@@ -24,10 +24,10 @@ def identify(item: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     Leaving defaults out lets a later release add keys and still resume the stores of this one.
     """
     if isinstance(item, Table):
-        for word, field in type(item).model_fields.items():
-            value = getattr(item, word)
+        for key_name, field in type(item).model_fields.items():
+            value = getattr(item, key_name)
             if (value.given if isinstance(value, Value) else value) != field.default:
-                yield from identify(value, dotted(path, word))
+                yield from identify(value, dotted(path, key_name))
     elif isinstance(item, dict | list):
         for step, entry in item.items() if isinstance(item, dict) else enumerate(item):
             yield from identify(entry, dotted(path, step))

@@ -34,24 +34,24 @@ class Table(BaseModel):
         if is_distribution(raw) and not raw.keys() & cls.model_fields.keys():
             raise Refusal("cannot be drawn as a whole. Give a distribution to one of its keys.")
         if isinstance(raw, dict):
-            for word in raw:
-                if word not in cls.model_fields:
-                    raise Refusal(f"is not a known key. {cls._advice(word)}", word or '""')
-            for word, field in cls.model_fields.items():
-                if field.is_required() and word not in raw:
-                    raise Refusal(f"is missing. Add it: {field.description}.", word)
+            for key_name in raw:
+                if key_name not in cls.model_fields:
+                    raise Refusal(f"is not a known key. {cls._advice(key_name)}", key_name or '""')
+            for key_name, field in cls.model_fields.items():
+                if field.is_required() and key_name not in raw:
+                    raise Refusal(f"is missing. Add it: {field.description}.", key_name)
         return raw
 
     @classmethod
-    def _advice(cls, word: str) -> str:
+    def _advice(cls, key_name: str) -> str:
         for known in cls.model_fields:
             name, unit = split_unit(known)
-            if unit.written and f"{word}_".startswith(f"{name}_"):
+            if unit.written and f"{key_name}_".startswith(f"{name}_"):
                 return f"Did you mean {known}? Give its value in {unit.written}."
-        return suggestion(word, cls.model_fields)
+        return suggestion(key_name, cls.model_fields)
 
     def require_one_of(self, first: str, second: str) -> None:
-        given = [getattr(self, word) is not None for word in (first, second)]
+        given = [getattr(self, key_name) is not None for key_name in (first, second)]
         if all(given):
             raise Refusal(f"has both {first} and {second}. Keep one of them.")
         if not any(given):
@@ -72,16 +72,16 @@ class Reader(ABC):
     drawable: ClassVar[bool] = False  # whether `read` accepts some distribution
 
     @abstractmethod
-    def read(self, raw: Any, word: str, folder: Path) -> Any: ...
+    def read(self, raw: Any, key_name: str, folder: Path) -> Any: ...
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
         # Before pydantic 2.12, ValidationInfo does not know the field's name.
         return core_schema.with_info_plain_validator_function(partial(self._validate, handler.field_name))
 
-    def _validate(self, word: str, raw: Any, info: ValidationInfo) -> Any:
+    def _validate(self, key_name: str, raw: Any, info: ValidationInfo) -> Any:
         try:
             with under():
-                return self.read(raw, word, info.context or Path())
+                return self.read(raw, key_name, info.context or Path())
         except Refusal as refusal:
             if is_distribution(raw) and not self.drawable and "cannot be drawn" not in refusal.predicate:
                 raise Refusal(f"{NOT_DRAWN} Give one value.") from None
@@ -94,7 +94,7 @@ class OneOf(Reader):
 
     family: type[Table]
 
-    def read(self, raw: Any, word: str, folder: Path) -> Table:
+    def read(self, raw: Any, key_name: str, folder: Path) -> Table:
         known = kinds(self.family)
         if not isinstance(raw, dict):
             raise Refusal(f"is {shown(raw)}, but must be a table with a kind: {', '.join(known)}.")
@@ -114,10 +114,10 @@ class Fixed(Reader):
 
     limits: Limits
 
-    def read(self, raw: Any, word: str, folder: Path) -> float:
+    def read(self, raw: Any, key_name: str, folder: Path) -> float:
         if isinstance(raw, dict):
             raise Refusal(f"{NOT_DRAWN} Give one number.")
-        return self.limits.number(raw, word)
+        return self.limits.number(raw, key_name)
 
 
 @dataclass(frozen=True)
@@ -129,8 +129,8 @@ class Drawn(Reader):
     shapes: tuple[tuple[int | None, ...], ...] = ((),)
     form: str = "one number, or a distribution such as { uniform = [1, 5] }"
 
-    def read(self, raw: Any, word: str, folder: Path) -> Value:
-        value = parse_value(raw, word, self.limits)
+    def read(self, raw: Any, key_name: str, folder: Path) -> Value:
+        value = parse_value(raw, key_name, self.limits)
         for shape in self.shapes:
             if len(shape) == len(value.shape) and all(
                 wanted in (None, found) for wanted, found in zip(shape, value.shape, strict=True)
@@ -145,22 +145,22 @@ class DrawnOrFile(Drawn):
 
     columns: tuple[str, ...] = ()
 
-    def read(self, raw: Any, word: str, folder: Path) -> Value:
+    def read(self, raw: Any, key_name: str, folder: Path) -> Value:
         if not isinstance(raw, str):
-            return super().read(raw, word, folder)
-        numbers = read_matrix(folder, raw, self.columns, split_unit(word)[1].written)
+            return super().read(raw, key_name, folder)
+        numbers = read_matrix(folder, raw, self.columns, split_unit(key_name)[1].written)
         faults = np.argwhere(~self.limits.admits(numbers))
         if len(faults):
             row, column = faults[0]
             raise Refusal(
                 f"({raw}) holds {numbers[row, column]:g} in row {row + 1}, column {column + 1}, "
-                + self.limits.complaint(word)
+                + self.limits.complaint(key_name)
             )
-        return Value(word, Constant(numbers), raw, digest(numbers))
+        return Value(key_name, Constant(numbers), raw, digest(numbers))
 
 
 class ReadWindow(Reader):
-    def read(self, raw: Any, word: str, folder: Path) -> str:
+    def read(self, raw: Any, key_name: str, folder: Path) -> str:
         if not isinstance(raw, str) or raw not in WINDOWS:
             raise Refusal(f"is {shown(raw)}, not a known window. {suggestion(str(raw), WINDOWS)}")
         return raw

@@ -21,7 +21,7 @@ from sirfarm.recipe.io.array_files import MAX_DELAYS
 from sirfarm.recipe.io.paths import locate
 from sirfarm.recipe.io.toml_file import read_document
 from sirfarm.recipe.key_errors import Refusal, explain, under
-from sirfarm.recipe.labels import Survey
+from sirfarm.recipe.labels import LabelContext
 from sirfarm.recipe.parts import Setting
 from sirfarm.recipe.recipe import Outline, Recipe, own_pulse
 from sirfarm.recipe.scanner.outputs import choose_encoding
@@ -54,24 +54,24 @@ def load_recipe(
         raise InputError(f"{path}: {error}") from None
 
 
-def _override(word: str, given: Any, limits: Limits) -> dict[str, float]:
+def _override(key_name: str, given: Any, limits: Limits) -> dict[str, float]:
     if given is None:
         return {}
     try:
-        return {word: limits.number(int(given) if isinstance(given, np.integer) else given, word)}
+        return {key_name: limits.number(int(given) if isinstance(given, np.integer) else given, key_name)}
     except Refusal as refusal:
-        raise InputError(f"{word} {refusal.predicate}") from None
+        raise InputError(f"{key_name} {refusal.predicate}") from None
 
 
 def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     with under("probe"):
         probe = schema.probe.build()
     with under("acquisition"):
-        schema.acquisition.check_faults(probe, schema.medium.attenuation_db_cm_mhz)
+        schema.acquisition.check_impairments(probe, schema.medium.attenuation_db_cm_mhz)
     with under("pulse"):
         longest, shortest = (schema.pulse.draw(draws) for draws in _extremes())
     extremes, latest = {}, {}
-    for name, number in _survey_sequences(schema, probe).items():
+    for name, number in _count_transmits(schema, probe).items():
         with under("sequences", name):
             latest[name] = schema.sequences[name].latest(probe, float(schema.medium.sound_speed_m_s.low))
         with under("pulse" if schema.sequences[name].excitation is None else f"sequences.{name}.excitation"):
@@ -122,10 +122,10 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
             schema.sequences[name].refuse_idle_keys([encoding])
     with under("acquisition"):
         acquisition.refuse_idle_keys([layout.encoding for layout in sequences.values()])
-    labels, survey = {}, Survey(coarsest, largest, sequences, outline.pulses)
+    labels, context = {}, LabelContext(coarsest, largest, sequences, outline.pulses)
     for name, label in schema.labels.items():
         with under("labels", name):
-            labels[name] = label.layout(survey)
+            labels[name] = label.layout(context)
 
     # Defaults that follow from other keys are recorded by value: they decide the shape of the store.
     derived = {
@@ -134,9 +134,13 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     }
     resolved = resolve(schema)
     resolved["acquisition"] = derived | resolved["acquisition"]
-    identity = {word: value for word, value in identify(schema) if not word.startswith("dataset.")}
+    identity = {
+        key_name: value for key_name, value in identify(schema) if not key_name.startswith("dataset.")
+    }
     identity |= {"dataset.seed": schema.dataset.seed} | {f"acquisition.{k}": v for k, v in derived.items()}
-    identity |= {f"acquisition.{fault}": True for fault in acquisition.faults}  # a table may have no keys
+    identity |= {
+        f"acquisition.{impairment}": True for impairment in acquisition.impairments
+    }  # a table may have no keys
     return Recipe(
         name=path.stem,
         text=text,
@@ -153,7 +157,7 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
         start=acquisition.start_us * US,
         sequences=sequences,
         labels=labels,
-        label_seconds=sum(label.seconds(survey, labels[name]) for name, label in schema.labels.items()),
+        label_seconds=sum(label.seconds(context, labels[name]) for name, label in schema.labels.items()),
         parameters=draws.layouts,
         schema=schema,
     )
@@ -178,7 +182,7 @@ def _echo_time(
     return end
 
 
-def _survey_sequences(schema: Schema, probe: Probe) -> dict[str, int]:
+def _count_transmits(schema: Schema, probe: Probe) -> dict[str, int]:
     """The number of transmits in each."""
     numbers: dict[str, int] = {}
     for name, sequence in schema.sequences.items():

@@ -14,7 +14,7 @@ from sirfarm.recipe.io.array_files import MAX_SCATTERERS
 from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, OneOf, Table, key
 from sirfarm.recipe.parts import Extent, PartTable, Setting
-from sirfarm.recipe.parts.total_limits import Counted, add_up
+from sirfarm.recipe.parts.total_limits import CountLimit, add_up
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Value
 
@@ -32,14 +32,14 @@ class PhantomTable(Table):
     def _check_box(self) -> Self:
         if not 1 <= len(self.parts) <= _MAX_PARTS:
             raise Refusal(f"has {len(self.parts)} parts. Give from 1 to {_MAX_PARTS}.", "parts")
-        for word in ("x_mm", "y_mm", "z_mm") if self._sides() else ():
-            ends = getattr(self, word)
+        for key_name in ("x_mm", "y_mm", "z_mm") if self._sides() else ():
+            ends = getattr(self, key_name)
             if ends is None:
-                raise Refusal("is missing. A box needs x_mm, y_mm and z_mm.", word)
+                raise Refusal("is missing. A box needs x_mm, y_mm and z_mm.", key_name)
             if ends.high[0] > ends.low[1]:
                 raise Refusal(
                     f"runs from {ends.high[0] / MM:g} down to {ends.low[1] / MM:g}. Put the lower end first.",
-                    word,
+                    key_name,
                 )
         return self
 
@@ -63,7 +63,7 @@ class PhantomTable(Table):
                 f"({setting.wavelength / MM:.3g} mm) of it. Depth is positive, and in mm.",
                 "z_mm",
             )
-        self._take_census(setting)
+        self._check_counts(setting)
         total: Extent | None = None
         for index, part in enumerate(self.parts):
             with under("parts", index):
@@ -83,11 +83,11 @@ class PhantomTable(Table):
         assert total is not None
         return total
 
-    def _take_census(self, setting: Setting) -> None:
-        totals: Counter[Counted] = Counter()
+    def _check_counts(self, setting: Setting) -> None:
+        totals: Counter[CountLimit] = Counter()
         for index, part in enumerate(self.parts):
             with under("parts", index):
-                add_up(totals, part.census(setting))
+                add_up(totals, part.counts(setting))
 
     def draw(self, draws: Draws, setting: Setting) -> Phantom:
         layers: list[Layer] = []

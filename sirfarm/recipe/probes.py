@@ -128,9 +128,9 @@ class Matrix(ProbeTable):
         _check_spacing(nx + len(gaps_x), pitch_x / MM, self.width_mm)
         height_key = "width_mm" if self.height_mm is None else "height_mm"
         _check_spacing(ny + len(gaps_y), pitch_y / MM, getattr(self, height_key), height_key)
-        for word, gaps, number in (("gaps_x", gaps_x, nx), ("gaps_y", gaps_y, ny)):
+        for key_name, gaps, number in (("gaps_x", gaps_x, nx), ("gaps_y", gaps_y, ny)):
             if max(gaps, default=0) >= number:
-                raise Refusal(f"holds {max(gaps)}, but a gap must lie among the {number} elements.", word)
+                raise Refusal(f"holds {max(gaps)}, but a gap must lie among the {number} elements.", key_name)
         return Probe.matrix(
             (nx, ny),
             pitch=(pitch_x, pitch_y),
@@ -230,7 +230,9 @@ class Custom(ProbeTable):
         return Probe(*elements, baffle=self.baffle)
 
 
-def _refuse_overlap(surfaces: list[Surface], centers: np.ndarray, rotations: np.ndarray, word: str) -> None:
+def _refuse_overlap(
+    surfaces: list[Surface], centers: np.ndarray, rotations: np.ndarray, key_name: str
+) -> None:
     if overlap := find_overlap(surfaces, centers, rotations):
         cause = (
             "The centres look like metres: multiply them by 1000 to give mm."
@@ -240,7 +242,7 @@ def _refuse_overlap(surfaces: list[Surface], centers: np.ndarray, rotations: np.
         raise Refusal(
             f"makes the elements overlap: {overlap.first} and {overlap.second} are "
             f"{overlap.distance / MM:.3g} mm apart, but {overlap.size / MM:.3g} mm wide. {cause}",
-            word,
+            key_name,
         )
 
 
@@ -248,19 +250,19 @@ def _whole(value: Value | None) -> list[int]:
     return [] if value is None else value.typical.astype(int).tolist()
 
 
-def _tiny(word: str, size_mm: float) -> Refusal:
-    return Refusal(f"is {size_mm:g}, tiny beside the probe's other sizes. Check that it is in mm.", word)
+def _tiny(key_name: str, size_mm: float) -> Refusal:
+    return Refusal(f"is {size_mm:g}, tiny beside the probe's other sizes. Check that it is in mm.", key_name)
 
 
-def _check_spacing(elements: int, pitch_mm: float, size_mm: float, word: str = "width_mm") -> None:
+def _check_spacing(elements: int, pitch_mm: float, size_mm: float, key_name: str = "width_mm") -> None:
     if size_mm > pitch_mm * (1 + 1e-12):
         raise Refusal(
             f"is {size_mm:g}, wider than probe.pitch_mm ({pitch_mm:g}), so elements would overlap. "
             "Make it at most the pitch.",
-            word,
+            key_name,
         )
     if size_mm < pitch_mm / 500:
-        raise _tiny(word, size_mm)
+        raise _tiny(key_name, size_mm)
     if elements * pitch_mm > _LONGEST_ARRAY_MM:
         raise Refusal(
             f"is {pitch_mm:g}, which makes {elements} elements longer than {_LONGEST_ARRAY_MM} mm. "

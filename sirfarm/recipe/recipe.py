@@ -16,7 +16,7 @@ from sirfarm.model.transmits import Transmits
 from sirfarm.phantom.phantom import Phantom
 from sirfarm.recipe.array_shapes import ArrayLayout, SequenceLayout
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.labels.images import Image
+from sirfarm.recipe.labels.images import ImageTable
 from sirfarm.recipe.parts import Setting
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.schema import Schema
@@ -50,9 +50,9 @@ class Outline:
         frames, rate = schema.acquisition.frames, schema.acquisition.frame_rate_hz
         box, outer = schema.phantom.draw_box(inner), schema.phantom.outer_box()
         setting = Setting(probe, pulse, sound_speed, box, frames, rate, outer)
-        spared = {name: sequence.spared for name, sequence in schema.sequences.items()}
+        disabled = {name: sequence.disabled for name, sequence in schema.sequences.items()}
         chains = schema.acquisition.draw_chains(
-            draws, probe, 2 * attenuation * pulse.center_frequency, spared
+            draws, probe, 2 * attenuation * pulse.center_frequency, disabled
         )
         return cls(
             setting,
@@ -133,7 +133,7 @@ class Recipe:
         """For each image label, the share of the image that each model of the transmits makes."""
         models = {}
         for name, label in self.schema.labels.items():
-            if isinstance(label, Image):
+            if isinstance(label, ImageTable):
                 try:
                     models[name] = label.transmit_models(scene)
                 except InputError as error:

@@ -81,8 +81,8 @@ def _inner(annotation: Any, path: str, listed: bool = False) -> _Section | None:
 
 def _gather(table: type[Table], prefix: str, sections: _Sections) -> None:
     """Each table once, under the first key that holds it."""
-    for word, field in table.model_fields.items():
-        section = _inner(field.rebuild_annotation(), prefix + word)
+    for key_name, field in table.model_fields.items():
+        section = _inner(field.rebuild_annotation(), prefix + key_name)
         if section is not None and section.table not in sections:
             sections[section.table] = section
             members = sorted(kinds(section.table).items()) if section.has_kinds else []
@@ -113,14 +113,14 @@ def _grid(rows: list[str]) -> str:
 def _rows(table: type[Table], sections: _Sections) -> list[str]:
     """Required keys first."""
     fields = sorted(table.model_fields.items(), key=lambda item: not item[1].is_required())
-    return [_row(table, word, sections) for word, _ in fields if word != "kind"]
+    return [_row(table, key_name, sections) for key_name, _ in fields if key_name != "kind"]
 
 
-def _row(table: type[Table], word: str, sections: _Sections) -> str:
-    field, annotation = table.model_fields[word], annotation_of(table, word)
-    form, inner = form_of(annotation, {}), _inner(annotation, word)
+def _row(table: type[Table], key_name: str, sections: _Sections) -> str:
+    field, annotation = table.model_fields[key_name], annotation_of(table, key_name)
+    form, inner = form_of(annotation, {}), _inner(annotation, key_name)
     takes = ", or ".join(filter(None, [inner and f"as {sections[inner.table].link}", _escaped(form.words)]))
-    cells = f"`{word}`{' ◆' * form.drawn}", _default(field), takes, _escaped(field.description or "")
+    cells = f"`{key_name}`{' ◆' * form.drawn}", _default(field), takes, _escaped(field.description or "")
     return f"| {' | '.join(cells)} |"
 
 
@@ -132,7 +132,7 @@ def _default(field: FieldInfo) -> str:
 
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{word} = {_toml(entry)}" for word, entry in value.items()) + " }"
+        return "{ " + ", ".join(f"{key_name} = {_toml(entry)}" for key_name, entry in value.items()) + " }"
     if isinstance(value, list):
         return f"[{', '.join(map(_toml, value))}]"
     return repr(value) if isinstance(value, float) else json.dumps(value)

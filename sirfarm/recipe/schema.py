@@ -10,7 +10,7 @@ from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, OneOf, Table, key
 from sirfarm.recipe.labels import LabelTable
 from sirfarm.recipe.phantoms import PhantomTable
 from sirfarm.recipe.probes import ProbeTable
-from sirfarm.recipe.scanner.impairments import Faults
+from sirfarm.recipe.scanner.impairments import Impairments
 from sirfarm.recipe.scanner.outputs import Output
 from sirfarm.recipe.scanner.presets import expand_preset
 from sirfarm.recipe.scanner.pulses import PulseTable
@@ -26,7 +26,7 @@ _RESERVED = ("index", "parameters")  # a batch holds these beside its sequences 
 _MAX_NAMES = 256
 
 
-class Dataset(Table):
+class DatasetTable(Table):
     samples: Annotated[int, Fixed(SAMPLES)] = key("the number of samples", 1)
     seed: Annotated[int, Fixed(SEED)] = key("decides every random value", 0)
     output: str | None = key("the store's path; without it, the recipe's name with .zarr", None)
@@ -38,12 +38,12 @@ class Dataset(Table):
         return self
 
 
-class Medium(Table):
+class MediumTable(Table):
     sound_speed_m_s: Annotated[Value, Drawn(SOUND_SPEED)] = key("the speed of sound", 1540)
     attenuation_db_cm_mhz: Annotated[Value, Drawn(Limits(0, 20))] = key("the attenuation along each path", 0)
 
 
-class Acquisition(Faults, Output):
+class AcquisitionTable(Impairments, Output):
     sampling_frequency_mhz: Annotated[float | None, Fixed(Limits(0.05, 5000))] = key(
         "the rate of the RF; without it, four times the highest centre frequency", None
     )
@@ -59,11 +59,11 @@ class Acquisition(Faults, Output):
 
 
 class Schema(Table):
-    dataset: Dataset = key("how many samples, from which seed", {})
+    dataset: DatasetTable = key("how many samples, from which seed", {})
     probe: Annotated[ProbeTable, OneOf(ProbeTable)] = key("a [probe] table, which describes the array")
     pulse: Annotated[PulseTable, OneOf(PulseTable)] = key("a [pulse] table, which gives the two-way waveform")
-    medium: Medium = key("what the sound travels through", {})
-    acquisition: Acquisition = key("how the echoes are recorded", {})
+    medium: MediumTable = key("what the sound travels through", {})
+    acquisition: AcquisitionTable = key("how the echoes are recorded", {})
     sequences: dict[str, Annotated[SequenceTable, OneOf(SequenceTable)]] = key(
         "at least one [sequences.NAME] table, which says what is fired"
     )

@@ -106,7 +106,7 @@ def _parse(raw: Any, key: str, limits: Limits, depth: int) -> tuple[laws.Distrib
     if isinstance(raw, list):
         return _parse_list(raw, key, limits, depth)
     if isinstance(raw, dict):
-        is_span = any(word in raw for word in _SPAN_KEYS)
+        is_span = any(key_name in raw for key_name in _SPAN_KEYS)
         return (_parse_span if is_span else _parse_distribution)(raw, key, limits, depth)
     number = limits.number(raw, key)
     return laws.Constant(np.array(float(number))), number if math.isfinite(number) else repr(number)
@@ -133,16 +133,16 @@ def _parse_list(raw: list, key: str, limits: Limits, depth: int) -> tuple[laws.D
 def _parse_span(raw: dict, key: str, limits: Limits, depth: int) -> tuple[laws.Distribution, Any]:
     if depth:
         raise Refusal("is a span inside a list or a distribution. Write its values out.")
-    for word in raw:
-        if word not in _SPAN_KEYS:
-            raise Refusal(f"is not a key of a span. {suggestion(word, _SPAN_KEYS)}", word)
+    for key_name in raw:
+        if key_name not in _SPAN_KEYS:
+            raise Refusal(f"is not a key of a span. {suggestion(key_name, _SPAN_KEYS)}", key_name)
     given, ends = {}, []
-    for word in _SPAN_KEYS:
-        if word not in raw:
-            raise Refusal("is missing. A span is { from = -16, to = 16, count = 75 }.", word)
-    for word in ("from", "to"):
-        with under(word):
-            end, given[word] = _parse(raw[word], key, limits, depth + 1)
+    for key_name in _SPAN_KEYS:
+        if key_name not in raw:
+            raise Refusal("is missing. A span is { from = -16, to = 16, count = 75 }.", key_name)
+    for key_name in ("from", "to"):
+        with under(key_name):
+            end, given[key_name] = _parse(raw[key_name], key, limits, depth + 1)
             if end.typical().shape or not np.isfinite(end.limits()).all():
                 raise Refusal("must be one finite number, or a distribution of one.")
         ends.append(end)

@@ -1,6 +1,6 @@
-"""All that degrades one sequence of one sample, from its firing to its time samples."""
+"""The impairments of one sequence in one sample, from transmit to sampled RF."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -26,8 +26,13 @@ class Chain:
     noise: Noise | None = None
     time_gain: TimeGain | None = None
 
+    @property
+    def acts_on_samples(self) -> bool:
+        """True if `receive` has work to do. Every effect but the phase screen acts there."""
+        return any(getattr(self, each.name) is not None for each in fields(self) if each.name != "screen")
+
     def fire(self, commanded: Recording) -> Recording:
-        """What the engine must simulate. Delays cannot wait for the time samples, which may alias."""
+        """What the engine must simulate. Delays come before sampling, because the RF may be aliased."""
         if self.screen is None and self.gains is None:
             return commanded
         transmits = commanded.transmits
@@ -46,7 +51,7 @@ class Chain:
 
         Both are (frame, transmit, time, receiver), in which a single frame stands for `frames` alike.
         """
-        if self.gains is None and self.noise is None and self.time_gain is None:
+        if not self.acts_on_samples:
             return echoes, 0.0
         gains = np.ones(1) if self.gains is None else self.gains[recording.transmits.receivers]
         rf = np.empty((len(echoes) if self.noise is None else frames, *echoes.shape[1:]), echoes.dtype)

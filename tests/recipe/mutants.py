@@ -24,7 +24,7 @@ from sirfarm.recipe.phantoms import PhantomTable
 from sirfarm.recipe.probes import ProbeTable
 from sirfarm.recipe.scanner.pulses import PulseTable
 from sirfarm.recipe.scanner.sequences import SequenceTable
-from sirfarm.recipe.schema import Acquisition, Medium, Schema
+from sirfarm.recipe.schema import AcquisitionTable, MediumTable, Schema
 from tests.recipe.documents import to_toml
 
 ORIGINALS = [tomllib.loads(path.read_text(encoding="utf-8")) for path in bundled_recipes().values()]
@@ -35,7 +35,7 @@ FAMILIES = {
     "phantom": PartTable,
     "labels": LabelTable,
 }
-PLAIN = {("acquisition",): Acquisition, ("medium",): Medium, ("phantom",): PhantomTable}
+PLAIN = {("acquisition",): AcquisitionTable, ("medium",): MediumTable, ("phantom",): PhantomTable}
 NUMBERS = [0, -0.0, 1, -1, 2, 0.5, 1e-9, 5e-324, 1e9, 1e308, 2**63, 10**400, math.inf, -math.inf, math.nan]
 WRONG = [True, False, "", "5", "é", "a.npy", "../a", "\0", [], [[]], {}, [1, "a"], [[1, 2], [3]], {"kind": 1}]
 MAX_DRAWN = 200_000  # scatterers; beyond it, only the sample's values are drawn

@@ -11,7 +11,7 @@ from sirfarm.recipe import load_recipe
 from sirfarm.recipe.io import array_files, csv_tables, file_sets, pictures, toml_file, waveforms
 from sirfarm.recipe.io.grids import grid
 from sirfarm.recipe.labels.base import LONGEST_SIDE, MAX_VALUES
-from sirfarm.recipe.parts.total_limits import Counted
+from sirfarm.recipe.parts.total_limits import CountLimit
 from tests.recipe.documents import SPECKLE, only
 
 DOT = {"kind": "ellipsoid", "radius_mm": 0.01, "echogenicity_db": 3}
@@ -94,7 +94,7 @@ def test_deep_nesting_is_refused(tmp_path, text):
 
 def test_the_manual_states_the_limits():
     manual = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8").replace("`", "")
-    for words, most in (counted.value for counted in Counted):
+    for words, most in (counted.value for counted in CountLimit):
         assert f"| {words} | {most:,} |" in manual.lower()
     for most in (
         *(MAX_ELEMENTS, MAX_VALUES, LONGEST_SIDE, array_files.MAX_SCATTERERS, array_files.MAX_DELAYS),

@@ -20,7 +20,7 @@ BASE = {
         "parts": [{"kind": "speckle", "density_per_mm3": 5}],
     },
 }
-FAULTS = {
+IMPAIRMENTS = {
     "acquisition.aberration": {"rms_ns": {"uniform": [30, 60]}, "correlation_length_mm": 1},
     "acquisition.gains": {"deviation_db": 2},
     "acquisition.dead_elements": {"count": 2},

@@ -10,7 +10,7 @@ from sirfarm.data.writer import open_store
 from sirfarm.farm.plan import Block
 from sirfarm.farm.tasks import make_sample, run_block
 from sirfarm.scanner.encoding import HOLE, demodulate, quantize, restore
-from tests.scanner.conftest import FAULTS, PLANE
+from tests.scanner.conftest import IMPAIRMENTS, PLANE
 
 
 def error(found, expected):
@@ -74,7 +74,7 @@ def test_plain_readers_find_every_form_and_tell_holes_from_silence(plan, store_d
     }
     output = {"acquisition.signal": "iq", "acquisition.decimation": 2, "acquisition.start_us": 1.03}
     quiet = {"acquisition.noise": {"snr_db": np.inf}, "acquisition.frames": 2}
-    made = plan(FAULTS | quiet | output | {"sequences": forms})
+    made = plan(IMPAIRMENTS | quiet | output | {"sequences": forms})
     with open_store(store_dir, made.recipe, made.layout) as store:
         store.ledger.record(run_block(made, store.folder, store.layout, Block(0, (1,))).rows)
     tree, root = xarray.open_datatree(store_dir, engine="zarr").load(), zarr.open_group(store_dir, mode="r")

@@ -11,7 +11,7 @@ from sirfarm.farm import plan as planning
 from sirfarm.farm import tasks
 from sirfarm.farm.sample_regions import fold
 from tests.engine import reference
-from tests.scanner.conftest import FAULTS
+from tests.scanner.conftest import IMPAIRMENTS
 
 MOVING = {
     "acquisition.frames": 5,
@@ -49,11 +49,11 @@ def test_each_frame_is_the_echo_of_all_its_scatterers(plan, monkeypatch):
 
 @pytest.mark.parametrize("by_depth", [False, True])
 def test_a_split_sample_is_the_whole_one(plan, monkeypatch, by_depth):
-    whole = tasks.make_sample(plan(MOVING | FAULTS), 1)
+    whole = tasks.make_sample(plan(MOVING | IMPAIRMENTS), 1)
     monkeypatch.setattr(planning, "_REGION_SECONDS", 2e-4)
     monkeypatch.setattr(route_choice, "_WORK_PER_FINISHING", 0 if by_depth else 1e9)
     monkeypatch.setattr(planning, "_REGION_SCATTERERS", 5 if by_depth else 1000)
-    made = plan(MOVING | FAULTS)
+    made = plan(MOVING | IMPAIRMENTS)
     assert len(made.regions) > 11 if by_depth else len(made.regions) == 6
     summed = fold(made.regions, partial(tasks.simulate_region, made.recipe, 1), tasks.add_echoes)
     alone, first, retried = (tasks.make_sample(made, 1, echoes) for echoes in (None, summed, summed))
@@ -65,7 +65,7 @@ def test_a_split_sample_is_the_whole_one(plan, monkeypatch, by_depth):
 
 def test_only_frames_that_differ_cost_a_simulation(plan):
     one, many = (plan(MOVING | {"acquisition.frames": frames}) for frames in (1, 200))
-    still, noisy = (plan({"acquisition.frames": 200} | faults) for faults in ({}, FAULTS))
+    still, noisy = (plan({"acquisition.frames": 200} | faults) for faults in ({}, IMPAIRMENTS))
     assert many.seconds > 30 * one.seconds
     assert still.seconds < noisy.seconds < many.seconds / 5
     frames = 200 * 2 * 12 * 4 * still.recipe.sequences["input"].time_samples

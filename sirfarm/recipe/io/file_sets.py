@@ -81,24 +81,24 @@ class FileType(Generic[Summary]):
 
     noun: str
     suffixes: tuple[str, ...]
-    most_bytes: int
+    max_bytes: int
     check: Callable[[Member], tuple[str, Summary]]
     threads: int = _MAX_THREADS
     data_file: Callable[[Path], Path | None] = lambda path: None
     precedence: tuple[tuple[str, ...], ...] = ()
 
-    def collect(self, raw: Any, word: str, folder: Path) -> Collection[Summary]:
+    def collect(self, raw: Any, key_name: str, folder: Path) -> Collection[Summary]:
         paths = self._paths(raw, folder)
         for path in paths:
-            check_file(path, self.most_bytes)
+            check_file(path, self.max_bytes)
         data_files = {path: found.absolute() for path in paths if (found := self.data_file(path))}
         for path in data_files.values():
-            check_file(path, self.most_bytes)
+            check_file(path, self.max_bytes)
         carried = sum(path.stat().st_size for path in (*paths, *data_files.values())) <= MAX_CARRIED_BYTES
         members, digests, summaries = zip(*self._check_all(paths, data_files, carried), strict=True)
         law = Integers(0, len(paths) - 1) if len(paths) > 1 else Constant(np.array(0.0))
         digest = f"sha256:{hashlib.sha256(' '.join(digests).encode()).hexdigest()}"
-        return Collection(word, law, raw, digest, members=members, summaries=summaries)
+        return Collection(key_name, law, raw, digest, members=members, summaries=summaries)
 
     def _paths(self, raw: Any, folder: Path) -> list[Path]:
         paths: list[Path] = []

@@ -16,7 +16,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
 )
 
 
-def check_file(path: Path, most_bytes: int) -> None:
+def check_file(path: Path, max_bytes: int) -> None:
     """Refuse what is missing, no plain file, empty or too large, before any of it is read."""
     try:
         status = path.stat()
@@ -28,9 +28,9 @@ def check_file(path: Path, most_bytes: int) -> None:
         raise InputError(f"{path} is not a file. Give the path of the file itself.")
     if status.st_size == 0:
         raise InputError(f"{path} is empty. Check that it was saved.")
-    if status.st_size > most_bytes:
+    if status.st_size > max_bytes:
         raise InputError(
-            f"{path} has {status.st_size:,} bytes, and the limit for such a file is {most_bytes:,}. "
+            f"{path} has {status.st_size:,} bytes, and the limit for such a file is {max_bytes:,}. "
             "Keep large tables in .npy files, and split what is larger still."
         )
 
@@ -45,9 +45,9 @@ def _nearest(path: Path) -> str:
     return "Check the path."
 
 
-def read_text(path: Path, most_bytes: int) -> tuple[str, bool]:
+def read_text(path: Path, max_bytes: int) -> tuple[str, bool]:
     """A file's text, and whether its letters beyond ASCII are a guess, because it is in some code page."""
-    check_file(path, most_bytes)
+    check_file(path, max_bytes)
     try:
         data = path.read_bytes()
     except OSError as error:

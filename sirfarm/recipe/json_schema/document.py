@@ -17,7 +17,7 @@ from sirfarm.recipe.json_schema.value_forms import (
 )
 from sirfarm.recipe.keys import Drawn, OneOf, Reader, Table, kinds
 from sirfarm.recipe.labels import LabelTable
-from sirfarm.recipe.parts.tissue_table import ReadTissues, Tissue
+from sirfarm.recipe.parts.tissue_table import ReadTissues, TissueTable
 from sirfarm.recipe.probes import ProbeTable
 from sirfarm.recipe.scanner.probe_surfaces import FixedArray
 from sirfarm.recipe.scanner.pulses import PulseTable, ReadResponse
@@ -31,7 +31,7 @@ _PLAIN: dict[Any, Form] = {
 }
 _READS_TABLES: dict[type, Any] = {
     ReadResponse: Annotated[PulseTable, OneOf(PulseTable)],
-    ReadTissues: list[Tissue] | str,
+    ReadTissues: list[TissueTable] | str,
 }
 
 
@@ -40,7 +40,9 @@ def json_schema() -> Json:
     definitions: Definitions = {}
     recipe = _table(Schema, definitions)
     # A preset fills keys of the probe and the pulse, so what those require depends on it.
-    written_out = {word: recipe["properties"][word].pop("allOf")[0] for word in ("probe", "pulse")}
+    written_out = {
+        key_name: recipe["properties"][key_name].pop("allOf")[0] for key_name in ("probe", "pulse")
+    }
     recipe["required"].remove("pulse")
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
@@ -70,8 +72,8 @@ def unwrap(annotation: Any) -> tuple[Any, Reader | None]:
     return annotation, None
 
 
-def annotation_of(table: type[Table], word: str) -> Any:
-    annotation = table.model_fields[word].rebuild_annotation()
+def annotation_of(table: type[Table], key_name: str) -> Any:
+    annotation = table.model_fields[key_name].rebuild_annotation()
     inner, reader = unwrap(annotation)
     if issubclass(table, LabelTable) and type(reader) is Drawn:  # labels draw nothing
         return Annotated[inner, FixedArray(reader.limits, reader.shapes, reader.form)]
@@ -99,9 +101,9 @@ def form_of(annotation: Any, definitions: Definitions) -> Form:
         return choices(arguments)
     if origin in (list, dict):
         entry = form_of(arguments[-1], definitions)
-        container, word = ("array", "items") if origin is list else ("object", "additionalProperties")
+        container, key_name = ("array", "items") if origin is list else ("object", "additionalProperties")
         words = entry.words and f"a {'list' if origin is list else 'table'}, each {entry.words}"
-        return Form({"type": container, word: entry.schema}, words, entry.drawn)
+        return Form({"type": container, key_name: entry.schema}, words, entry.drawn)
     if is_union(annotation):
         forms = [form_of(option, definitions) for option in arguments if option is not NoneType]
         words = ", or ".join(form.words for form in forms if form.words)
@@ -109,8 +111,8 @@ def form_of(annotation: Any, definitions: Definitions) -> Form:
     return _PLAIN.get(annotation, Form({}))
 
 
-def _key(table: type[Table], word: str, definitions: Definitions) -> Json:
-    field, schema = table.model_fields[word], form_of(annotation_of(table, word), definitions).schema
+def _key(table: type[Table], key_name: str, definitions: Definitions) -> Json:
+    field, schema = table.model_fields[key_name], form_of(annotation_of(table, key_name), definitions).schema
     notes: Json = {"description": field.description} if field.description else {}
     if isinstance(field.default, str | int | float | list):
         notes["default"] = field.default
@@ -119,8 +121,8 @@ def _key(table: type[Table], word: str, definitions: Definitions) -> Json:
 
 def _table(table: type[Table], definitions: Definitions) -> Json:
     fields = table.model_fields
-    required = [word for word, field in fields.items() if field.is_required()]
-    return closed({word: _key(table, word, definitions) for word in fields}, *required)
+    required = [key_name for key_name, field in fields.items() if field.is_required()]
+    return closed({key_name: _key(table, key_name, definitions) for key_name in fields}, *required)
 
 
 def _family(family: type[Table], definitions: Definitions) -> Json:
@@ -149,7 +151,7 @@ def _with_preset(definitions: Definitions) -> Json:
     probes = []
     for kind in sorted({preset.kind for preset in PRESETS.values()}):
         keys = definitions[f"{ProbeTable.__name__}.{kind}"]["properties"]
-        removable = {word: {"anyOf": [schema, {"const": False}]} for word, schema in keys.items()}
+        removable = {key_name: {"anyOf": [schema, {"const": False}]} for key_name, schema in keys.items()}
         probes.append(closed(removable | {"preset": keys["preset"] | {"examples": list(PRESETS)}}))
     pulses = {
         kind: closed(definitions[f"{PulseTable.__name__}.{kind}"]["properties"])

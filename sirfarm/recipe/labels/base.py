@@ -22,7 +22,7 @@ LONGEST_SIDE = 100_000  # pixels
 
 
 @dataclass(frozen=True)
-class Survey:
+class LabelContext:
     """What all samples share. The setting has the box that holds the box of every sample."""
 
     setting: Setting
@@ -35,14 +35,14 @@ class LabelTable(Table):
     kind: str
 
     @abstractmethod
-    def layout(self, survey: Survey) -> ArrayLayout:
+    def layout(self, context: LabelContext) -> ArrayLayout:
         """Check the label, and give the layout that it has in every sample. Its first axis is the frame."""
 
     @abstractmethod
     def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
         """`rf` has each sequence as recorded, in floats: (frame, transmit, time, receiver)."""
 
-    def seconds(self, survey: Survey, layout: ArrayLayout) -> float:
+    def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
         """About how long `render` takes on one core."""
         return 1e-7 * math.prod(layout.shape)
 
@@ -64,9 +64,9 @@ class Gridded(LabelTable):
         self, setting: Setting, dtype: str, units: str | None, fill: float, *, vectors: bool = False
     ) -> ArrayLayout:
         """The layout (frame, z, x), then y for a volume, then xyz for `vectors`."""
-        for word in ("pixel_mm", "x_mm", "y_mm", "z_mm"):
-            if (value := getattr(self, word)) is not None and value.random:
-                raise Refusal("cannot be drawn, because all samples of a dataset share it.", word)
+        for key_name in ("pixel_mm", "x_mm", "y_mm", "z_mm"):
+            if (value := getattr(self, key_name)) is not None and value.random:
+                raise Refusal("cannot be drawn, because all samples of a dataset share it.", key_name)
         box = setting.given_box
         if self.y_mm is None and box is not None and not box.low[1] <= 0 <= box.high[1]:
             raise Refusal("lies on the plane y = 0, outside the box. Let phantom.y_mm include 0.")

@@ -13,7 +13,7 @@ from sirfarm.imaging.response import Speckle, unsupported
 from sirfarm.recipe.array_shapes import ArrayLayout
 from sirfarm.recipe.key_errors import Refusal, shown, suggestion
 from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, Window, key
-from sirfarm.recipe.labels.base import Gridded, Survey
+from sirfarm.recipe.labels.base import Gridded, LabelContext
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.values import Limits, Value
 
@@ -26,7 +26,7 @@ _GAIN_SECONDS = 8e-4  # to predict the level of speckle, per element
 _SAMPLE_SECONDS = 2e-8  # for each value of the RF
 
 
-class Image(Gridded):
+class ImageTable(Gridded):
     """A delay-and-sum image of one sequence."""
 
     kind: Literal["image"]
@@ -57,19 +57,19 @@ class Image(Gridded):
         "the sound speed that the beamformer assumes; without it, the sample's own", None
     )
 
-    def layout(self, survey: Survey) -> ArrayLayout:
-        names = list(survey.sequences)
+    def layout(self, context: LabelContext) -> ArrayLayout:
+        names = list(context.sequences)
         if self.sequence is None and len(names) > 1:
             raise Refusal(f"is missing. Add one of: {', '.join(names)}.", "sequence")
         if self.sequence is not None and self.sequence not in names:
             advice = suggestion(self.sequence, names)
             raise Refusal(f"is {shown(self.sequence)}, not a sequence of this recipe. {advice}", "sequence")
-        self._check_transmits(survey.sequences[self._name(survey.sequences)].transmits)
-        if self.gain == "speckle" and (reason := unsupported(survey.setting.probe)):
+        self._check_transmits(context.sequences[self._name(context.sequences)].transmits)
+        if self.gain == "speckle" and (reason := unsupported(context.setting.probe)):
             raise Refusal(f'is "speckle", which does not support {reason}. Use "point".', "gain")
         if self.form == "iq":
-            return self.grid(survey.setting, "complex64", None, np.nan)
-        return self.grid(survey.setting, "float32", "dB", np.nan)
+            return self.grid(context.setting, "complex64", None, np.nan)
+        return self.grid(context.setting, "float32", "dB", np.nan)
 
     def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
         name = self._name(scene.recordings)
@@ -96,13 +96,13 @@ class Image(Gridded):
         )
         return np.broadcast_to(image if self.form == "iq" else decibels(image), layout.shape)
 
-    def seconds(self, survey: Survey, layout: ArrayLayout) -> float:
-        sequence, chosen = survey.sequences[self._name(survey.sequences)], self._chosen()
+    def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
+        sequence, chosen = context.sequences[self._name(context.sequences)], self._chosen()
         transmits, receivers = sequence.transmits if chosen is None else len(chosen), len(sequence.receivers)
         summing = _PAIR_SECONDS * math.prod(layout.shape) * (transmits + _TABLE_PAIRS) * receivers
         filtering = _SAMPLE_SECONDS * layout.shape[0] * transmits * sequence.time_samples * receivers
-        modelling = _GAIN_SECONDS * len(survey.setting.probe) * (self.gain == "speckle")
-        return super().seconds(survey, layout) + summing + filtering + modelling
+        modelling = _GAIN_SECONDS * len(context.setting.probe) * (self.gain == "speckle")
+        return super().seconds(context, layout) + summing + filtering + modelling
 
     def transmit_models(self, scene: Scene) -> dict[str, float]:
         """The share of a sample's image that each model of the transmits makes."""

@@ -8,49 +8,51 @@ import numpy as np
 
 from sirfarm.recipe.array_shapes import ArrayLayout
 from sirfarm.recipe.key_errors import Refusal
-from sirfarm.recipe.labels.base import MAX_VALUES, LabelTable, Survey
+from sirfarm.recipe.labels.base import MAX_VALUES, LabelContext, LabelTable
 from sirfarm.recipe.scene import Scene
 
 _SECONDS_PER_ROW = 2e-7
 _ROUNDING = 500  # each of up to 1,000 parts may round its count up by a half
 
 
-class Targets(LabelTable):
+class TargetsTable(LabelTable):
     """The position (x, y, z) of each point target or microbubble in metres; NaN while it is absent."""
 
     kind: Literal["targets"]
 
-    def layout(self, survey: Survey) -> ArrayLayout:
-        if not survey.extent.targets:
+    def layout(self, context: LabelContext) -> ArrayLayout:
+        if not context.extent.targets:
             raise Refusal('lists targets, but no part has any. Add a part such as kind = "points".')
-        return _list_layout(survey, survey.extent.targets, ("target", "xyz"), "m")
+        return _list_layout(context, context.extent.targets, ("target", "xyz"), "m")
 
     def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
         return _padded(scene, layout, lambda frame: scene.phantom.targets(scene.setting.times[frame]))
 
-    def seconds(self, survey: Survey, layout: ArrayLayout) -> float:
-        return _list_seconds(survey, layout)
+    def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
+        return _list_seconds(context, layout)
 
 
-class Scatterers(LabelTable):
+class ScatterersTable(LabelTable):
     """Every scatterer that echoes in each frame, as rows of x, y, z in metres and amplitude."""
 
     kind: Literal["scatterers"]
 
-    def layout(self, survey: Survey) -> ArrayLayout:
-        most = survey.extent.most
-        return _list_layout(survey, int(most + min(most / 2, _ROUNDING)), ("scatterer", "xyza"), None)
+    def layout(self, context: LabelContext) -> ArrayLayout:
+        most = context.extent.most
+        return _list_layout(context, int(most + min(most / 2, _ROUNDING)), ("scatterer", "xyza"), None)
 
     def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
         still = np.column_stack(scene.still())
         return _padded(scene, layout, lambda frame: np.vstack([still, np.column_stack(scene.moving(frame))]))
 
-    def seconds(self, survey: Survey, layout: ArrayLayout) -> float:
-        return _list_seconds(survey, layout)
+    def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
+        return _list_seconds(context, layout)
 
 
-def _list_layout(survey: Survey, most: int, dimensions: tuple[str, str], units: str | None) -> ArrayLayout:
-    shape = (survey.setting.frames, max(most, 1), len(dimensions[1]))
+def _list_layout(
+    context: LabelContext, most: int, dimensions: tuple[str, str], units: str | None
+) -> ArrayLayout:
+    shape = (context.setting.frames, max(most, 1), len(dimensions[1]))
     if math.prod(shape) > MAX_VALUES:
         raise Refusal(
             f"can have {most:,} rows in each of {shape[0]:,} frames, and the limit is "
@@ -59,8 +61,8 @@ def _list_layout(survey: Survey, most: int, dimensions: tuple[str, str], units: 
     return ArrayLayout(("frame", *dimensions), shape, "float64", units, {}, np.nan)
 
 
-def _list_seconds(survey: Survey, layout: ArrayLayout) -> float:
-    return _SECONDS_PER_ROW * layout.shape[1] * (survey.setting.frames if survey.extent.moving else 1)
+def _list_seconds(context: LabelContext, layout: ArrayLayout) -> float:
+    return _SECONDS_PER_ROW * layout.shape[1] * (context.setting.frames if context.extent.moving else 1)
 
 
 def _padded(scene: Scene, layout: ArrayLayout, rows_of: Callable[[int], np.ndarray]) -> np.ndarray:

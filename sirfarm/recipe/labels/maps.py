@@ -11,7 +11,7 @@ from sirfarm.phantom.phantom import Phantom
 from sirfarm.recipe.array_shapes import ArrayLayout
 from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import key
-from sirfarm.recipe.labels.base import Gridded, Survey, pixel_centers
+from sirfarm.recipe.labels.base import Gridded, LabelContext, pixel_centers
 from sirfarm.recipe.scene import Scene
 
 _SECONDS_PER_PIXEL = 1e-7
@@ -29,9 +29,9 @@ class Map(Gridded):
     def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The values at points (point, xyz). `times` has the instant of each frame up to the one wanted."""
 
-    def layout(self, survey: Survey) -> ArrayLayout:
+    def layout(self, context: LabelContext) -> ArrayLayout:
         fill = np.nan if np.dtype(self.dtype).kind == "f" else 0
-        return self.grid(survey.setting, self.dtype, self.units, fill, vectors=self.vectors)
+        return self.grid(context.setting, self.dtype, self.units, fill, vectors=self.vectors)
 
     def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
         points, times = pixel_centers(layout).reshape(-1, 3), scene.setting.times
@@ -40,14 +40,14 @@ class Map(Gridded):
             frame[...] = self.at(scene.phantom, points, times[: number + 1]).reshape(frame.shape)
         return np.broadcast_to(frames, layout.shape)
 
-    def seconds(self, survey: Survey, layout: ArrayLayout) -> float:
+    def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
         pixels = math.prod(map(len, layout.coordinates.values()))
-        if survey.extent.moving:
-            return _SECONDS_PER_MOVING_PIXEL * pixels * survey.setting.frames
+        if context.extent.moving:
+            return _SECONDS_PER_MOVING_PIXEL * pixels * context.setting.frames
         return _SECONDS_PER_PIXEL * pixels
 
 
-class Echogenicity(Map):
+class EchogenicityTable(Map):
     """The phantom's brightness in dB."""
 
     kind: Literal["echogenicity"]
@@ -57,7 +57,7 @@ class Echogenicity(Map):
         return phantom.echogenicity(points, times[-1])
 
 
-class Classes(Map):
+class ClassesTable(Map):
     """A mask with the `class_id` of the part at each pixel, and 0 for the background."""
 
     kind: Literal["classes"]
@@ -67,7 +67,7 @@ class Classes(Map):
         return phantom.classes(points, times[-1])[0]
 
 
-class Instances(Map):
+class InstancesTable(Map):
     """A mask with a number for each shape, the same in every frame, and 0 for the background."""
 
     kind: Literal["instances"]
@@ -77,7 +77,7 @@ class Instances(Map):
         return phantom.classes(points, times[-1])[1]
 
 
-class Displacement(Map):
+class DisplacementTable(Map):
     """How far the material that lay at each pixel in an earlier frame has moved by this one, in metres."""
 
     kind: Literal["displacement"]
@@ -85,10 +85,10 @@ class Displacement(Map):
     units = "m"
     vectors = True
 
-    def layout(self, survey: Survey) -> ArrayLayout:
-        if survey.setting.frames == 1:
+    def layout(self, context: LabelContext) -> ArrayLayout:
+        if context.setting.frames == 1:
             raise Refusal("is a displacement, which needs two frames or more. Raise acquisition.frames.")
-        return super().layout(survey)
+        return super().layout(context)
 
     def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         if len(times) == 1:
@@ -96,7 +96,7 @@ class Displacement(Map):
         return phantom.displacement(points, times[0 if self.since == "first" else -2], times[-1])
 
 
-class Velocity(Map):
+class VelocityTable(Map):
     """The velocity of the material at each pixel, at the instant of each frame, in m/s."""
 
     kind: Literal["velocity"]

@@ -19,7 +19,7 @@ from sirfarm.recipe.io.pictures import PICTURES, WHITE, read_picture
 from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, Fixed, Reader, key
 from sirfarm.recipe.parts.base import PartTable, Setting
-from sirfarm.recipe.parts.tissue_table import DefaultTissue, ReadTissues, Tissue, Tissues
+from sirfarm.recipe.parts.tissue_table import DefaultTissueTable, ReadTissues, Tissues, TissueTable
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
@@ -30,18 +30,18 @@ _ANGLE = Limits(-360, 360)
 class ReadPictures(Reader):
     drawable = True
 
-    def read(self, raw: Any, word: str, folder: Path) -> Collection[float]:
-        return PICTURES.collect(raw, word, folder)
+    def read(self, raw: Any, key_name: str, folder: Path) -> Collection[float]:
+        return PICTURES.collect(raw, key_name, folder)
 
 
 class ReadLabelMaps(Reader):
     drawable = True
 
-    def read(self, raw: Any, word: str, folder: Path) -> Collection[MapSummary]:
-        return LABEL_MAPS.collect(raw, word, folder)
+    def read(self, raw: Any, key_name: str, folder: Path) -> Collection[MapSummary]:
+        return LABEL_MAPS.collect(raw, key_name, folder)
 
 
-class _Placed(PartTable):
+class GridTable(PartTable):
     """A grid that is mirrored, then turned, then moved."""
 
     center_mm: Annotated[Value | None, Drawn(COORDINATE, ((3,),), "[x, y, z]")] = key(
@@ -70,7 +70,7 @@ class _Placed(PartTable):
             )
 
 
-class Picture(_Placed):
+class PictureTable(GridTable):
     """A picture in the imaging plane, whose shades scale the scatterers of the parts before it."""
 
     kind: Literal["picture"]
@@ -136,7 +136,7 @@ class Picture(_Placed):
         return Cover(seen, opacity * gain + (1 - opacity), self.class_id, multiplies=True)
 
 
-class LabelMap(_Placed):
+class LabelMapTable(GridTable):
     """Tissues from a 2-D or 3-D map of labels, which scale the scatterers of the parts before them."""
 
     kind: Literal["label-map"]
@@ -148,7 +148,7 @@ class LabelMap(_Placed):
         "a list of tables with label, echogenicity_db and perhaps class_id and name, or a CSV file of them",
         None,
     )
-    default_tissue: DefaultTissue | None = key(
+    default_tissue: DefaultTissueTable | None = key(
         "the tissue of every label other than 0 that is not in tissues. Default: such labels are refused",
         None,
     )
@@ -194,7 +194,7 @@ class LabelMap(_Placed):
         return self
 
     @cached_property
-    def _all_tissues(self) -> list[Tissue]:
+    def _all_tissues(self) -> list[TissueTable]:
         """The listed tissues, then the default one for each other label in any of the maps."""
         listed = list(self.tissues.rows) if self.tissues else []
         if self.default_tissue is None:

@@ -14,7 +14,7 @@ from sirfarm.recipe.distributions import Stack, Uniform
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import Drawn, Fixed, Table
-from sirfarm.recipe.parts.total_limits import Census
+from sirfarm.recipe.parts.total_limits import PartCounts
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
@@ -57,10 +57,10 @@ class Setting:
         """The box in whose middle a resolution cell is sized, so that a smaller one never holds more."""
         return self.outer_box or self.box
 
-    def anywhere(self, word: str) -> Value:
-        """A position that is uniform in the box, as the value of the key `word`."""
+    def anywhere(self, key_name: str) -> Value:
+        """A position that is uniform in the box, as the value of the key `key_name`."""
         ends = zip(self.box.low / MM, self.box.high / MM, strict=True)
-        return Value(word, Stack(tuple(Uniform(low, high) for low, high in ends)), None)
+        return Value(key_name, Stack(tuple(Uniform(low, high) for low, high in ends)), None)
 
     def require_clear(self, positions: np.ndarray, cure: str) -> None:
         near = positions[~self.probe.clear_of(positions, self.margin)] / MM
@@ -99,7 +99,7 @@ ClassId = Annotated[int, Fixed(Limits(0, 255, whole=True))]
 class PartTable(Table):
     kind: str
 
-    def census(self, setting: Setting) -> Census:
+    def counts(self, setting: Setting) -> PartCounts:
         """The most that any sample has of the things that are limited over all parts."""
         return {}
 

@@ -16,7 +16,7 @@ from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts import placement
 from sirfarm.recipe.parts.base import ClassId, Extent, PartTable, Setting
 from sirfarm.recipe.parts.motion import greatest, require_frame_rate
-from sirfarm.recipe.parts.total_limits import Census, Counted
+from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.values import Limits, Value
 
 _MAX_STRAIN = 0.1
@@ -26,7 +26,7 @@ _EACH = ((), (None,)), "one number, or a list with one for each centre"
 _CROWDED = "Use fewer or smaller inclusions, or spread their centres."
 
 
-class Compression(PartTable):
+class CompressionTable(PartTable):
     """Elastic compression of the parts before it, around cylindrical inclusions of another stiffness."""
 
     kind: Literal["compression"]
@@ -55,9 +55,11 @@ class Compression(PartTable):
             raise Refusal("is given beside a list of centres, which sets it. Remove it.", "count")
         if self._listed > _MAX_INCLUSIONS:
             raise Refusal(f"has {self._listed} centres. Keep it to {_MAX_INCLUSIONS}.", "center_mm")
-        for word in ("radius_mm", "stiffness_ratio", "echogenicity_db"):
-            if getattr(self, word).shape not in ((), (self._listed,)):
-                raise Refusal("must have one entry for each of a list in center_mm, or be one number.", word)
+        for key_name in ("radius_mm", "stiffness_ratio", "echogenicity_db"):
+            if getattr(self, key_name).shape not in ((), (self._listed,)):
+                raise Refusal(
+                    "must have one entry for each of a list in center_mm, or be one number.", key_name
+                )
         return self
 
     @property
@@ -66,31 +68,31 @@ class Compression(PartTable):
         return self.center_mm.shape[0] if self.center_mm and len(self.center_mm.shape) == 2 else 0
 
     @property
-    def _most(self) -> int:
+    def _max_count(self) -> int:
         return int(self.count.high) if self.count is not None else self._listed or 1
 
     def _centers(self, setting: Setting) -> Value:
         return self.center_mm or setting.anywhere("center_mm")
 
-    def census(self, setting: Setting) -> Census:
-        return {Counted.SHAPES: self._most}
+    def counts(self, setting: Setting) -> PartCounts:
+        return {CountLimit.SHAPES: self._max_count}
 
     def survey(self, setting: Setting) -> None:
         require_frame_rate(setting)
-        if (strain := self._most_strain(setting)) > _MAX_STRAIN * (1 + 1e-9):
+        if (strain := self._max_strain(setting)) > _MAX_STRAIN * (1 + 1e-9):
             raise Refusal(
                 f"adds up to {strain:g} over {setting.frames} frames, and linear elasticity is trusted up to "
                 f"{_MAX_STRAIN:g}. Lower it, or use fewer frames.",
                 "strain_per_frame",
             )
-        if self._most > 1 and not self._fits(self._centers(setting)):
+        if self._max_count > 1 and not self._fits(self._centers(setting)):
             raise Refusal(f"has inclusions that may overlap, which its solution does not allow. {_CROWDED}")
 
-    def _most_strain(self, setting: Setting) -> float:
+    def _max_strain(self, setting: Setting) -> float:
         return float(greatest(self.strain_per_frame)) * (setting.frames - 1)
 
     def _fits(self, centers: Value) -> bool:
-        radii = np.broadcast_to(self.radius_mm.high, self._most)
+        radii = np.broadcast_to(self.radius_mm.high, self._max_count)
         if not self._listed:
             if np.pi * (radii**2).sum() > (centers.high - centers.low + 2 * radii[0])[::2].prod():
                 return False
@@ -98,11 +100,11 @@ class Compression(PartTable):
         gaps = np.maximum(centers.low[:, None] - centers.high, 0)[..., ::2]
         distances = np.linalg.norm(np.maximum(gaps, gaps.swapaxes(0, 1)), axis=-1)
         return bool(
-            (distances >= (radii[:, None] + radii) * (1 - 1e-9))[np.triu_indices(self._most, 1)].all()
+            (distances >= (radii[:, None] + radii) * (1 - 1e-9))[np.triu_indices(self._max_count, 1)].all()
         )
 
     def check_reach(self, earlier: Box) -> None:
-        if self.center_mm is not None and self._most:
+        if self.center_mm is not None and self._max_count:
             radius = self.radius_mm.high[..., None]
             outside = (self.center_mm.low - radius > earlier.high) | (
                 self.center_mm.high + radius < earlier.low
@@ -114,16 +116,18 @@ class Compression(PartTable):
                 )
 
     def carry(self, earlier: Extent, setting: Setting) -> Extent:
-        box, strain = earlier.bounds, self._most_strain(setting)
+        box, strain = earlier.bounds, self._max_strain(setting)
         # The lateral strain is at most the axial one.
         slack = np.maximum(abs(box.low), abs(box.high))
-        slack = slack + compression.MAX_DISTURBANCE * self._most * self.radius_mm.high.max()
+        slack = slack + compression.MAX_DISTURBANCE * self._max_count * self.radius_mm.high.max()
         slack = slack * strain * np.array([1, 0, 1])
         return replace(earlier, bounds=Box(box.low - slack, box.high + slack), moving=earlier.typical)
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         assert setting.frame_rate is not None
-        instances = Instances(self._most, self._most) if self.count is None else draws.instances(self.count)
+        instances = (
+            Instances(self._max_count, self._max_count) if self.count is None else draws.instances(self.count)
+        )
         radii, ratios, decibels = (
             draws.array(value, "instance") if value.shape else draws.each(value, instances)
             for value in (self.radius_mm, self.stiffness_ratio, self.echogenicity_db)
@@ -143,7 +147,9 @@ class Compression(PartTable):
         if self._listed:
             return draws.array(value, "instance", "xyz")
         allowed = (
-            placement.within_speckle(value, placement.Room.of(setting)) if self.center_mm is None else value
+            placement.within_speckle(value, placement.PlacementState.of(setting))
+            if self.center_mm is None
+            else value
         )
         centers = draws.each(
             placement.placed(value, lambda rng, _: _apart(allowed, radii, rng)), instances, "xyz"

@@ -19,7 +19,7 @@ from sirfarm.recipe.keys import Drawn, key
 from sirfarm.recipe.parts import placement
 from sirfarm.recipe.parts.base import ClassId, Echogenicity, Extent, PartTable, Setting
 from sirfarm.recipe.parts.motion import SPEED, Center, require_frame_rate
-from sirfarm.recipe.parts.total_limits import Census, Counted
+from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
@@ -36,7 +36,7 @@ def _centers(given: Value | None, setting: Setting) -> Value:
     if given is not None:
         return given
     anywhere = placement.anywhere(setting, "center_mm", on_plane=True)
-    return placement.within_speckle(anywhere, placement.Room.of(setting))
+    return placement.within_speckle(anywhere, placement.PlacementState.of(setting))
 
 
 def _cell(setting: Setting, depth: float | np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ def _miss(what: str) -> Refusal:
     return Refusal(f"puts the {what} outside the box. Move it, or check that it is in mm.", "center_mm")
 
 
-class Flow(PartTable):
+class FlowTable(PartTable):
     """Straight vessels of flowing blood, steady or pulsatile, in place of the tissue before them."""
 
     kind: Literal["flow"]
@@ -93,8 +93,8 @@ class Flow(PartTable):
         cell = _cell(setting, (max(box.low[2], 0) + box.high[2]) / 2)
         return self.per_cell, float(1 / np.minimum(cell, box.size).prod())
 
-    def census(self, setting: Setting) -> Census:
-        return {Counted.SHAPES: float(self.count.high)}
+    def counts(self, setting: Setting) -> PartCounts:
+        return {CountLimit.SHAPES: float(self.count.high)}
 
     def survey(self, setting: Setting) -> Extent:
         require_frame_rate(setting)
@@ -105,17 +105,17 @@ class Flow(PartTable):
         axes = flow.heading(float(self.angle_deg.typical), float(self.tilt_deg.typical))
         widest = flow.Vessel(_centers(self.center_mm, setting).typical, axes, float(self.radius_mm.high))
         if self.center_mm is None or any(v.random for v in (self.center_mm, self.angle_deg, self.tilt_deg)):
-            room = self._most_room(box)
-        elif (room := widest.span(box).volume) == 0:
+            span = self._max_volume(box)
+        elif (span := widest.span(box).volume) == 0:
             raise _miss("vessel")
         density, factor = self._density(setting)
         volume = replace(widest, radius=float(self.radius_mm.typical)).volume(box)
         typical = float(self.count.typical * density.typical * factor * volume)
         return Extent(
-            box, typical, float(self.count.high * (density.high * factor * room + 1)), moving=typical
+            box, typical, float(self.count.high * (density.high * factor * span + 1)), moving=typical
         )
 
-    def _most_room(self, box: Box) -> float:
+    def _max_volume(self, box: Box) -> float:
         """A bound on the volume of the span of any vessel."""
         diagonal = float(np.linalg.norm(box.size))
         width = min(2 * float(self.radius_mm.high), diagonal)
@@ -157,7 +157,7 @@ class Flow(PartTable):
         ]
 
 
-class Microbubbles(PartTable):
+class MicrobubblesTable(PartTable):
     """Point targets that flow through trees of branching vessels."""
 
     kind: Literal["microbubbles"]
@@ -180,12 +180,12 @@ class Microbubbles(PartTable):
     branch_angle_deg: Annotated[Value, Drawn(Limits(1, 90))] = key("the angle between two branches", 60)
     class_id: ClassId = key("the class of the vessels in a mask", 1)
 
-    def census(self, setting: Setting) -> Census:
+    def counts(self, setting: Setting) -> PartCounts:
         trees = float(self.count.high)
         return {
-            Counted.SHAPES: trees,
-            Counted.TARGETS: trees * float(self.bubbles.high),
-            Counted.BRANCHES: trees * (2 ** (float(self.forks.high) + 1) - 1),
+            CountLimit.SHAPES: trees,
+            CountLimit.TARGETS: trees * float(self.bubbles.high),
+            CountLimit.BRANCHES: trees * (2 ** (float(self.forks.high) + 1) - 1),
         }
 
     def survey(self, setting: Setting) -> Extent:

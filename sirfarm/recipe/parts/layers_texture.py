@@ -16,7 +16,7 @@ from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts.base import ClassId, PartTable, Setting
-from sirfarm.recipe.parts.total_limits import Census, Counted
+from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
@@ -25,7 +25,7 @@ _ONE_OR_EACH = ((), (None,)), "one number, or a list with one for each layer"
 _BORDER_WAVES = 16
 
 
-class Layers(PartTable):
+class LayersTable(PartTable):
     """Flat, tilted or wavy layers of tissue, apart or in a stack."""
 
     kind: Literal["layer"]
@@ -49,7 +49,7 @@ class Layers(PartTable):
     def _lists(self) -> list[Value]:
         return [value for value in (self.thickness_mm, self.echogenicity_db) if value.shape]
 
-    def _most(self) -> int:
+    def _max_count(self) -> int:
         lists = self._lists()
         return lists[0].shape[0] if lists else int(self.count.high) if self.count else 1
 
@@ -62,7 +62,7 @@ class Layers(PartTable):
             raise Refusal(
                 "must have one entry for each of thickness_mm, or be one number.", "echogenicity_db"
             )
-        if self._most() > 1 and not self.stacked and self.top_mm is not None and not self.top_mm.random:
+        if self._max_count() > 1 and not self.stacked and self.top_mm is not None and not self.top_mm.random:
             raise Refusal("puts every layer at one depth. Draw it, or add stacked = true.", "top_mm")
         return self
 
@@ -71,8 +71,8 @@ class Layers(PartTable):
             "top_mm", Uniform(setting.box.low[2] / MM, setting.box.high[2] / MM), None
         )
 
-    def census(self, setting: Setting) -> Census:
-        return {Counted.SHAPES: self._most()}
+    def counts(self, setting: Setting) -> PartCounts:
+        return {CountLimit.SHAPES: self._max_count()}
 
     def survey(self, setting: Setting) -> None:
         self._tops(setting)
@@ -128,7 +128,7 @@ def _border(rng: np.random.Generator, depth: float, tilt: float, waviness: float
     return Border(depth, math.tan(tilt), waviness, Waves.correlated(rng, length, _BORDER_WAVES))
 
 
-class Texture(PartTable):
+class TextureTable(PartTable):
     """A smooth random change of brightness, which multiplies that of the parts before it."""
 
     kind: Literal["texture"]

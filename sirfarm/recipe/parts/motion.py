@@ -32,7 +32,7 @@ def greatest(value: Value) -> np.ndarray:
     return np.asarray(np.maximum(abs(value.low), abs(value.high)))
 
 
-class Rigid(PartTable):
+class RigidTable(PartTable):
     """A steady translation and rotation of the parts before it."""
 
     kind: Literal["rigid"]

@@ -23,7 +23,7 @@ _TRIES = 1000  # batches of random points, of which those in a sector are kept
 
 
 @dataclass
-class Room:
+class PlacementState:
     """What the parts so far have put in one setting, for later parts to keep within or clear of."""
 
     sectors: list[Sector | None] = field(default_factory=list)  # None for speckle that fills the box
@@ -32,10 +32,10 @@ class Room:
     _trials: dict[int, tuple[Setting, int]] = field(default_factory=dict)
 
     @staticmethod
-    def of(setting: Setting) -> "Room":
+    def of(setting: Setting) -> "PlacementState":
         """Each sample and each survey has a setting of its own, and so a room."""
-        room: Room = setting.notes.setdefault(Room, Room())
-        return room
+        state: PlacementState = setting.notes.setdefault(PlacementState, PlacementState())
+        return state
 
     @property
     def fanned(self) -> bool:
@@ -46,7 +46,7 @@ class Room:
             return np.ones(len(points), bool)
         return np.asarray(np.any([s.contains(points, margin) for s in self.sectors if s], axis=0))
 
-    def rehearse(self, setting: Setting, trial: int) -> tuple[Draws, Setting]:
+    def trial_placement(self, setting: Setting, trial: int) -> tuple[Draws, Setting]:
         """A trial sample that holds the surveyed parts, for the next part to draw in."""
         stage, done = self._trials.get(trial) or (replace(setting), 0)
         for index in range(done, len(self.surveyed)):
@@ -77,29 +77,29 @@ def placed(value: Value, place: Callable[[np.random.Generator, int], np.ndarray]
     return replace(value, law=_Placed(value.law, place))
 
 
-def anywhere(setting: Setting, word: str, *, on_plane: bool) -> Value:
+def anywhere(setting: Setting, key_name: str, *, on_plane: bool) -> Value:
     """A position that is uniform in the box, or in its cut with the plane y = 0."""
     if not on_plane:
-        return setting.anywhere(word)
+        return setting.anywhere(key_name)
     low, high = setting.box.low / MM, setting.box.high / MM
     if not low[1] <= 0 <= high[1]:
         raise Refusal("lies on the plane y = 0, outside the box. Let phantom.y_mm include 0.")
-    return Value(word, Stack((Uniform(low[0], high[0]), Uniform(0, 0), Uniform(low[2], high[2]))), None)
+    return Value(key_name, Stack((Uniform(low[0], high[0]), Uniform(0, 0), Uniform(low[2], high[2]))), None)
 
 
-def within_speckle(value: Value, room: Room) -> Value:
+def within_speckle(value: Value, state: PlacementState) -> Value:
     """A random position, kept to the sectors if all speckle so far lies in sectors."""
 
     def place(rng: np.random.Generator, count: int) -> np.ndarray:
         found = np.empty((0, 3))
         for _ in range(_TRIES):
             points = value.draw(rng, max(count, 1024))
-            found = np.vstack([found, points[room.in_speckle(points)]])
+            found = np.vstack([found, points[state.in_speckle(points)]])
             if len(found) >= count:
                 break
         return np.vstack([found, points])[:count]
 
-    return placed(value, place) if room.fanned else value
+    return placed(value, place) if state.fanned else value
 
 
 def centers_inside(box: Box, hull: np.ndarray, *, on_plane: bool) -> Box:

@@ -35,9 +35,9 @@ class NamedFunction(Value):
 
 
 class _ReadFunction(Reader):
-    def read(self, raw: Any, word: str, folder: Path) -> NamedFunction:
+    def read(self, raw: Any, key_name: str, folder: Path) -> NamedFunction:
         function = UserFunction.find(raw, folder)
-        return NamedFunction(word, Constant(np.array(0.0)), raw, function.digest, function=function)
+        return NamedFunction(key_name, Constant(np.array(0.0)), raw, function.digest, function=function)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,18 +60,18 @@ class Argument(Value):
 class _ReadArguments(Reader):
     drawable = True
 
-    def read(self, raw: Any, word: str, folder: Path) -> dict[str, Argument]:
+    def read(self, raw: Any, key_name: str, folder: Path) -> dict[str, Argument]:
         if not isinstance(raw, dict):
             raise Refusal(f"is {shown(raw)}, but must be a table, such as {{ count = 5 }}.")
-        names = [split_unit(word)[0] for word in raw]
+        names = [split_unit(key_name)[0] for key_name in raw]
         arguments = {}
-        for word, name in zip(raw, names, strict=True):
-            with under(word or '""'):
-                if not (word.isidentifier() and word.isascii() and name and len(word) <= 64):
+        for key_name, name in zip(raw, names, strict=True):
+            with under(key_name or '""'):
+                if not (key_name.isidentifier() and key_name.isascii() and name and len(key_name) <= 64):
                     raise Refusal("is no name of an argument. Use up to 64 letters, digits and underscores.")
                 if names.count(name) > 1:
                     raise Refusal("differs from another argument by its unit alone. Rename one.")
-                arguments[word] = _argument(word, raw[word])
+                arguments[key_name] = _argument(key_name, raw[key_name])
         return arguments
 
 
@@ -79,16 +79,16 @@ def _leaves(raw: Any) -> list[Any]:
     return [leaf for item in raw for leaf in _leaves(item)] if isinstance(raw, list) else [raw]
 
 
-def _argument(word: str, raw: Any) -> Argument:
+def _argument(key_name: str, raw: Any) -> Argument:
     options = raw["choice"] if isinstance(raw, dict) and list(raw) == ["choice"] else [raw]
     leaves = _leaves(options)
     if isinstance(options, list) and options and all(isinstance(leaf, str | bool) for leaf in leaves):
         law = Integers(0, len(options) - 1) if len(options) > 1 else Constant(np.array(0.0))
-        return Argument(split_unit(word)[0], law, raw, options=tuple(options))
-    value = parse_value(raw, word, _ANY_NUMBER)
+        return Argument(split_unit(key_name)[0], law, raw, options=tuple(options))
+    value = parse_value(raw, key_name, _ANY_NUMBER)
     whole = _is_whole(raw)
     # 5 and 5.0 reach the function as different types, so the identity tells them apart.
-    return Argument(word, value.law, value.given, f"{value.given}{' whole' * whole}", whole=whole)
+    return Argument(key_name, value.law, value.given, f"{value.given}{' whole' * whole}", whole=whole)
 
 
 def _is_whole(raw: Any) -> bool:
@@ -119,7 +119,7 @@ class _Called:
         return np.empty((0, 3))
 
 
-class Python(PartTable):
+class PythonTable(PartTable):
     """Scatterers from your own function, called as function(rng, box, **arguments)."""
 
     kind: Literal["python"]
@@ -165,7 +165,7 @@ class Python(PartTable):
 
     def _source(self, draws: Draws, box: Box) -> _Called:
         seed, inner = draws.stream("scatterers"), draws.within("arguments")
-        arguments = {word: self.arguments[word].passed(inner) for word in sorted(self.arguments)}
+        arguments = {key_name: self.arguments[key_name].passed(inner) for key_name in sorted(self.arguments)}
         function = self.function.function
         return _Called(lambda: function.scatterers(seed, box, copy.deepcopy(arguments), self.most_scatterers))
 

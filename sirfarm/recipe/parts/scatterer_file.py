@@ -29,13 +29,13 @@ class ScattererFiles(Value):
 class ReadScattererFiles(Reader):
     drawable = True
 
-    def read(self, raw: Any, word: str, folder: Path) -> ScattererFiles:
+    def read(self, raw: Any, key_name: str, folder: Path) -> ScattererFiles:
         files = tuple((name, read_scatterers(folder, name)) for name in chosen_names(raw))
         law = Integers(0, len(files) - 1) if len(files) > 1 else Constant(np.array(0.0))
-        return ScattererFiles(word, law, raw, " ".join(digest(rows) for _, rows in files), files=files)
+        return ScattererFiles(key_name, law, raw, " ".join(digest(rows) for _, rows in files), files=files)
 
 
-class File(PartTable):
+class FileTable(PartTable):
     """Scatterers from a file, as given."""
 
     kind: Literal["file"]

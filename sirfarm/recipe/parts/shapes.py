@@ -18,8 +18,8 @@ from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts import placement
 from sirfarm.recipe.parts.base import ClassId, Echogenicity, PartTable, Setting
-from sirfarm.recipe.parts.placement import Room, Rotation
-from sirfarm.recipe.parts.total_limits import Census, Counted
+from sirfarm.recipe.parts.placement import PlacementState, Rotation
+from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.values import Limits, Value
 
 _SIZE = Limits(0.01, 1000)
@@ -58,7 +58,7 @@ class _Shape(PartTable):
     def _forms(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
         """Each instance at the origin, unturned."""
 
-    def _most_radii(self) -> np.ndarray:
+    def _max_radii(self) -> np.ndarray:
         return np.broadcast_to(self.radius_mm.high, 3)
 
     def _enclosed(self, hull: np.ndarray) -> np.ndarray:
@@ -68,27 +68,29 @@ class _Shape(PartTable):
     def _centers(self, setting: Setting) -> Value:
         return self.center_mm or placement.anywhere(setting, "center_mm", on_plane=self.on_plane)
 
-    def census(self, setting: Setting) -> Census:
+    def counts(self, setting: Setting) -> PartCounts:
         most = float(self.count.high)
         return {
-            Counted.SHAPES: most,
-            Counted.APART: 0 if self.overlap else most,
-            Counted.REHEARSED: self.inside or not self.overlap,
+            CountLimit.SHAPES: most,
+            CountLimit.APART: 0 if self.overlap else most,
+            CountLimit.CONSTRAINED: self.inside or not self.overlap,
         }
 
     def survey(self, setting: Setting) -> None:
         self._centers(setting)
         if self.inside or not self.overlap:
-            self._rehearse(setting)
-        Room.of(setting).surveyed.append(self)
+            self._check_fit(setting)
+        PlacementState.of(setting).surveyed.append(self)
 
-    def _rehearse(self, setting: Setting) -> None:
+    def _check_fit(self, setting: Setting) -> None:
         """Place the greatest count in some trial samples, which are the same whatever the seed."""
         most = int(self.count.high)
-        earlier = sum(int(p.census(setting).get(Counted.SHAPES, 0)) for p in Room.of(setting).surveyed)
+        earlier = sum(
+            int(p.counts(setting).get(CountLimit.SHAPES, 0)) for p in PlacementState.of(setting).surveyed
+        )
         trials = min(_SHAPES_IN_ALL_TRIALS // max(most, 1), _EARLIER_SHAPES_IN_ALL_TRIALS // max(earlier, 1))
         for trial in range(np.clip(trials, 1, _MAX_TRIALS)):
-            draws, stage = Room.of(setting).rehearse(setting, trial)
+            draws, stage = PlacementState.of(setting).trial_placement(setting, trial)
             if (fitted := len(self._place(draws, Instances(most, most), stage))) < most:
                 raise self._no_room(fitted, most)
 
@@ -104,7 +106,7 @@ class _Shape(PartTable):
     def check_reach(self, earlier: Box) -> None:
         if self.center_mm is None:
             return
-        radii = self._most_radii()
+        radii = self._max_radii()
         if self.any_orientation or placement.is_turned(self.rotation_deg):
             radii = np.full(3, np.linalg.norm(radii))
         if (self.center_mm.low - radii > earlier.high).any() or (
@@ -117,7 +119,7 @@ class _Shape(PartTable):
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         shapes = self._place(draws, draws.instances(self.count), setting)
-        Room.of(setting).solids.extend(shapes)
+        PlacementState.of(setting).solids.extend(shapes)
         return list(shapes)
 
     def _place(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
@@ -125,13 +127,13 @@ class _Shape(PartTable):
         forms = [
             replace(f, turn=t) for f, t in zip(self._forms(draws, instances, setting), turns, strict=True)
         ]
-        law, room = self._centers(setting), Room.of(setting)
+        law, state = self._centers(setting), PlacementState.of(setting)
         if self.inside or not self.overlap:
             hulls = np.reshape([form.hull for form in forms], (-1, 4, 3))
-            propose, obstacles = partial(self._propose, setting), None if self.overlap else room.solids
+            propose, obstacles = partial(self._propose, setting), None if self.overlap else state.solids
             law = placement.placed(law, lambda rng, _: packing.scatter(rng, hulls, propose, obstacles))
         elif self.center_mm is None:
-            law = placement.within_speckle(law, room)
+            law = placement.within_speckle(law, state)
         centers = draws.each(law, instances, "xyz")
         gains = 10 ** (draws.each(self.echogenicity_db, instances) / 20)
         return [
@@ -152,13 +154,13 @@ class _Shape(PartTable):
             return np.asarray(centers[allowed.contains(centers)])
         centers = allowed.low + allowed.size * rng.random((count if (allowed.size >= 0).all() else 0, 3))
         centers[:, 1] *= not self.on_plane
-        room = Room.of(setting)
-        if room.fanned:
-            centers = centers[room.in_speckle(centers, float(reach(hull, packing.IN_PLANE).max()))]
+        state = PlacementState.of(setting)
+        if state.fanned:
+            centers = centers[state.in_speckle(centers, float(reach(hull, packing.IN_PLANE).max()))]
         return np.asarray(centers)
 
 
-class Ellipsoid(_Shape):
+class EllipsoidTable(_Shape):
     """Spheres and ellipsoids that scale the scatterers of the parts before them."""
 
     kind: Literal["ellipsoid"]
@@ -168,7 +170,7 @@ class Ellipsoid(_Shape):
         return [regions.Ellipsoid(_ORIGIN, np.broadcast_to(own, 3), 1.0) for own in radii]
 
 
-class Cylinder(_Shape):
+class CylinderTable(_Shape):
     """Cylinders along y, which show as discs, unless they are turned."""
 
     kind: Literal["cylinder"]
@@ -182,7 +184,7 @@ class Cylinder(_Shape):
             raise Refusal("is missing. Add it, or give the phantom a box to run through.", "length_mm")
         super().survey(setting)
 
-    def _most_radii(self) -> np.ndarray:
+    def _max_radii(self) -> np.ndarray:
         return np.insert(
             np.broadcast_to(self.radius_mm.high, 2), 1, self.length_mm.high / 2 if self.length_mm else np.inf
         )
@@ -204,7 +206,7 @@ class Cylinder(_Shape):
         ]
 
 
-class Lesion(_Shape):
+class LesionTable(_Shape):
     """Ellipsoids with a random, lobed outline."""
 
     kind: Literal["lesion"]
@@ -213,8 +215,8 @@ class Lesion(_Shape):
     )
     lobes: Annotated[Value, Drawn(Limits(1, 50))] = key("about how many bulges a cut through it has", 5)
 
-    def _most_radii(self) -> np.ndarray:
-        return np.asarray(super()._most_radii() * (1 + self.irregularity.high))
+    def _max_radii(self) -> np.ndarray:
+        return np.asarray(super()._max_radii() * (1 + self.irregularity.high))
 
     def _forms(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
         rng = np.random.default_rng(draws.stream("outline"))

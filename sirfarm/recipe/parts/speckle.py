@@ -15,12 +15,12 @@ from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, Fixed, key
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
-from sirfarm.recipe.parts.placement import Room
+from sirfarm.recipe.parts.placement import PlacementState
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
 
-class Speckle(PartTable):
+class SpeckleTable(PartTable):
     """Diffuse scatterers throughout the box, or a sector of it."""
 
     kind: Literal["speckle"]
@@ -40,9 +40,9 @@ class Speckle(PartTable):
 
     @model_validator(mode="after")
     def _check_sector(self) -> Self:
-        for word in ("angle_deg", "range_mm", "apex_mm"):
-            if getattr(self, word) is not None and not self.sector:
-                raise Refusal("describes a sector. Add sector = true, or remove it.", word)
+        for key_name in ("angle_deg", "range_mm", "apex_mm"):
+            if getattr(self, key_name) is not None and not self.sector:
+                raise Refusal("describes a sector. Add sector = true, or remove it.", key_name)
         if self.range_mm is not None and self.range_mm.high[0] >= self.range_mm.low[1]:
             raise Refusal("must run from a lesser depth to a greater. Put the lower end first.", "range_mm")
         return self
@@ -81,7 +81,7 @@ class Speckle(PartTable):
             raise Refusal(f"is speckle in a box with no volume. Give phantom.{axis}_mm two different ends.")
         sector = self._sector(setting)
         box = _around(sector, setting.box)
-        share, most_share = (1.0, 1.0) if sector is None else sector.share(box)
+        share, max_share = (1.0, 1.0) if sector is None else sector.share(box)
         if share * box.volume == 0:
             raise Refusal("is a sector that misses the box. Widen the box, or check range_mm and angle_deg.")
         amount, factor = self._amount(setting, box)
@@ -90,9 +90,9 @@ class Speckle(PartTable):
             raise Refusal(
                 "puts no scatterer in the box. Raise it, or check that the box is in mm.", amount.key
             )
-        Room.of(setting).surveyed.append(self)
+        PlacementState.of(setting).surveyed.append(self)
         # How many fall in a sector is binomial, and passes this bound less than once in 10²⁰ samples.
-        most = min(drawn, drawn * most_share + 5 * math.sqrt(drawn))
+        most = min(drawn, drawn * max_share + 5 * math.sqrt(drawn))
         return Extent(box, float(amount.typical * factor * share), most)
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
@@ -101,7 +101,7 @@ class Speckle(PartTable):
         amount, factor = self._amount(setting, box)
         count = max(1, round(draws.number(amount) * factor))
         gain = 10 ** (draws.number(self.echogenicity_db) / 20)
-        Room.of(setting).sectors.append(sector)
+        PlacementState.of(setting).sectors.append(sector)
         return [sources.Speckle(box, count, draws.stream("scatterers"), gain, sector)]
 
 

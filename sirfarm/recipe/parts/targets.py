@@ -14,8 +14,8 @@ from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts import placement
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
-from sirfarm.recipe.parts.placement import Room, Rotation
-from sirfarm.recipe.parts.total_limits import Census, Counted
+from sirfarm.recipe.parts.placement import PlacementState, Rotation
+from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.values import Limits, Value
 
 _MAX_TARGETS = 100_000
@@ -56,18 +56,20 @@ class _Targets(PartTable):
             raise Refusal("is for random places. Remove it, or give count.", "on_plane")
         if self.echogenicity_db is not None and "amplitude" in self.model_fields_set:
             raise Refusal("has both amplitude and echogenicity_db. Keep one of them.")
-        if self.grid_z_mm is not None and self._most() > _MAX_TARGETS:
-            raise Refusal(f"is a grid of {self._most():,}; the limit is {_MAX_TARGETS:,}. Use fewer lines.")
+        if self.grid_z_mm is not None and self._max_count() > _MAX_TARGETS:
+            raise Refusal(
+                f"is a grid of {self._max_count():,}; the limit is {_MAX_TARGETS:,}. Use fewer lines."
+            )
         strength = self.echogenicity_db or self.amplitude
-        if strength.shape not in ((), self.count is None and (self._most(),)):
-            places = "positions_mm" if self.grid_z_mm is None else f"the grid's {self._most()} places"
+        if strength.shape not in ((), self.count is None and (self._max_count(),)):
+            places = "positions_mm" if self.grid_z_mm is None else f"the grid's {self._max_count()} places"
             raise Refusal(f"must have one entry for each of {places}, or be one number.", strength.key)
         return self
 
     def _lines(self) -> list[Value | None]:
         return [self.grid_x_mm, self.grid_y_mm, self.grid_z_mm]
 
-    def _most(self) -> int:
+    def _max_count(self) -> int:
         if self.count is not None:
             return int(self.count.high)
         if self.positions_mm is not None:
@@ -80,11 +82,11 @@ class _Targets(PartTable):
             return np.asarray(getattr(self.positions_mm, which))
         return _grid([getattr(line, which) if line else 0.0 for line in self._lines()])
 
-    def census(self, setting: Setting) -> Census:
-        return {Counted.TARGETS: self._most()}
+    def counts(self, setting: Setting) -> PartCounts:
+        return {CountLimit.TARGETS: self._max_count()}
 
     def survey(self, setting: Setting) -> Extent:
-        most = self._most()
+        most = self._max_count()
         if self.count is not None:
             placement.anywhere(setting, "positions_mm", on_plane=self.on_plane)
             return Extent(setting.box, float(self.count.typical), most, most)
@@ -98,7 +100,9 @@ class _Targets(PartTable):
         if self.count is not None:
             instances = draws.instances(self.count)
             law = placement.anywhere(setting, "positions_mm", on_plane=self.on_plane)
-            return draws.each(placement.within_speckle(law, Room.of(setting)), instances, "xyz"), instances
+            return draws.each(
+                placement.within_speckle(law, PlacementState.of(setting)), instances, "xyz"
+            ), instances
         if self.positions_mm is not None:
             positions = draws.array(self.positions_mm, "instance", "xyz")
         else:
@@ -130,7 +134,7 @@ def _cells(positions: np.ndarray, setting: Setting) -> np.ndarray:
     )
 
 
-class Points(_Targets):
+class PointsTable(_Targets):
     """Point targets: given, on a grid, or at random."""
 
     kind: Literal["points"]
@@ -141,7 +145,7 @@ class Points(_Targets):
         return [sources.Points(positions, amplitudes)]
 
 
-class Wires(_Targets):
+class WiresTable(_Targets):
     """Thin straight wires, along y unless they are turned: given, on a grid, or at random."""
 
     kind: Literal["wires"]
@@ -159,8 +163,8 @@ class Wires(_Targets):
             raise Refusal("turns a wire about its own axis. Give three angles, as [x, y, z].", "rotation_deg")
         return self
 
-    def census(self, setting: Setting) -> Census:
-        return super().census(setting) | {Counted.WIRE_SCATTERERS: self.survey(setting).most}
+    def counts(self, setting: Setting) -> PartCounts:
+        return super().counts(setting) | {CountLimit.WIRE_SCATTERERS: self.survey(setting).most}
 
     def survey(self, setting: Setting) -> Extent:
         centers = super().survey(setting)

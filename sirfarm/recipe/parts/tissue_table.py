@@ -32,17 +32,17 @@ class _Properties(Table):
     )
 
 
-class Tissue(_Properties):
+class TissueTable(_Properties):
     """One label of a map."""
 
     label: Annotated[int, Fixed(Limits(0, HIGHEST_LABEL, whole=True))] = key("the number in the map")
     name: str | None = key("a name, for the reader of the recipe", None)
 
 
-class DefaultTissue(_Properties):
+class DefaultTissueTable(_Properties):
     """The tissue of the labels that are not listed. Each label draws its own values."""
 
-    def for_labels(self, labels: set[int]) -> list[Tissue]:
+    def for_labels(self, labels: set[int]) -> list[TissueTable]:
         if len(labels) > _MAX_TISSUES:
             raise Refusal(
                 f"would apply to {len(labels):,} labels, and the limit is {_MAX_TISSUES:,}. "
@@ -50,20 +50,20 @@ class DefaultTissue(_Properties):
             )
         if self.class_id is None and max(labels, default=0) > 255:
             raise Refusal(f"applies to the label {max(labels)}, and classes end at 255. Give it a class_id.")
-        return [Tissue.model_construct(label=label, **dict(self)) for label in sorted(labels)]
+        return [TissueTable.model_construct(label=label, **dict(self)) for label in sorted(labels)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tissues(Value):
     """Tissues in order of label. Their names, their order and the form of their table change no data."""
 
-    rows: tuple[Tissue, ...]
+    rows: tuple[TissueTable, ...]
 
 
 class ReadTissues(Reader):
     """A list of tissues, or the path of a CSV file with a row for each."""
 
-    def read(self, raw: Any, word: str, folder: Path) -> Tissues:
+    def read(self, raw: Any, key_name: str, folder: Path) -> Tissues:
         if isinstance(raw, str):
             tissues = _read_file(locate(folder, raw))
         elif isinstance(raw, list) and all(isinstance(entry, dict) for entry in raw):
@@ -81,7 +81,7 @@ class ReadTissues(Reader):
             (t.label, t.echogenicity_db.given, t.class_id.given if t.class_id else t.label) for t in rows
         ]
         digest = f"sha256:{hashlib.sha256(json.dumps(facts).encode()).hexdigest()}"
-        return Tissues(word, Constant(np.array(0.0)), resolve(tissues), digest, rows=rows)
+        return Tissues(key_name, Constant(np.array(0.0)), resolve(tissues), digest, rows=rows)
 
 
 def _check_count(count: int) -> None:
@@ -89,15 +89,15 @@ def _check_count(count: int) -> None:
         raise Refusal(f"has {count:,} tissues. Give from 1 to {_MAX_TISSUES:,}.")
 
 
-def _tissue(raw: dict[str, Any], place: str) -> Tissue:
+def _tissue(raw: dict[str, Any], place: str) -> TissueTable:
     try:
-        return Tissue.model_validate(raw)
+        return TissueTable.model_validate(raw)
     except ValidationError as error:
-        word, _, predicate = explain(error)[0].partition(" ")
-        raise Refusal(predicate, f"{place}.{word}") from None
+        key_name, _, predicate = explain(error)[0].partition(" ")
+        raise Refusal(predicate, f"{place}.{key_name}") from None
 
 
-def _read_file(path: Path) -> list[Tissue]:
+def _read_file(path: Path) -> list[TissueTable]:
     table = read_columns(path, ("label", "echogenicity_db"), ("class_id", "class"), _MAX_CELLS)
     if table.shape[1] > 3:
         raise InputError(f"{path} has the columns class_id and class. Remove or rename one.")

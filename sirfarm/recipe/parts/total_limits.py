@@ -6,22 +6,22 @@ from enum import Enum
 from sirfarm.recipe.key_errors import Refusal
 
 
-class Counted(Enum):
+class CountLimit(Enum):
     """The words for a thing, and the most of it in a phantom."""
 
     SHAPES = "shapes, layers, vessels, trees and inclusions", 20_000
     APART = "shapes with overlap = false", 5_000
-    REHEARSED = "parts with inside = true or overlap = false", 50
+    CONSTRAINED = "parts with inside = true or overlap = false", 50
     TARGETS = "points, wires and bubbles", 2_000_000
     WIRE_SCATTERERS = "scatterers in wires", 5_000_000
     BRANCHES = "branches of trees", 500_000
 
 
-Census = dict[Counted, float]
+PartCounts = dict[CountLimit, float]
 
 
-def add_up(totals: Counter[Counted], census: Census) -> None:
-    for counted, number in census.items():
+def add_up(totals: Counter[CountLimit], counts: PartCounts) -> None:
+    for counted, number in counts.items():
         words, most = counted.value
         totals[counted] += int(number)
         if totals[counted] > most:

@@ -14,8 +14,8 @@ from sirfarm.recipe.values import Limits, Value
 from sirfarm.scanner.phase_screen import CREST, draw_screen, screen_places
 from sirfarm.scanner.signal_chain import Chain, Noise
 
-Fault = Literal["aberration", "gains", "dead_elements", "noise", "tgc"]
-FAULTS: tuple[Fault, ...] = get_args(Fault)
+Impairment = Literal["aberration", "gains", "dead_elements", "noise", "tgc"]
+IMPAIRMENTS: tuple[Impairment, ...] = get_args(Impairment)
 
 _APART = 1e-7  # metres between two places that a screen can tell apart
 
@@ -80,7 +80,7 @@ class TgcTable(Table):
         return TimeGain(slope, draws.number(self.max_gain_db, always_record=True), self.sound_speed_m_s)
 
 
-class Faults(Table):
+class Impairments(Table):
     aberration: AberrationTable | None = key("a screen of delays at the elements", None)
     gains: GainsTable | None = key("a random gain for each element", None)
     dead_elements: DeadElementsTable | None = key("elements that neither fire nor hear", None)
@@ -88,16 +88,16 @@ class Faults(Table):
     tgc: TgcTable | None = key("time-gain compensation", None)
 
     @property
-    def faults(self) -> list[Fault]:
+    def impairments(self) -> list[Impairment]:
         """Those that the recipe has."""
-        return [fault for fault in FAULTS if getattr(self, fault) is not None]
+        return [impairment for impairment in IMPAIRMENTS if getattr(self, impairment) is not None]
 
     @property
     def lateness(self) -> float:
         """The most that a screen can delay an echo, out and back."""
         return 0.0 if self.aberration is None else 2 * CREST * float(self.aberration.rms_ns.high)
 
-    def check_faults(self, probe: Probe, attenuation: Value) -> None:
+    def check_impairments(self, probe: Probe, attenuation: Value) -> None:
         if self.aberration is not None and np.ptp(screen_places(probe), axis=0).max() < _APART:
             raise Refusal("needs elements in two places or more. Remove it, or add elements.", "aberration")
         if self.dead_elements is not None and self.dead_elements.count.high >= len(probe):
@@ -112,10 +112,10 @@ class Faults(Table):
             )
 
     def draw_chains(
-        self, draws: Draws, probe: Probe, loss: float, spared: dict[str, tuple[Fault, ...]]
+        self, draws: Draws, probe: Probe, loss: float, disabled: dict[str, tuple[Impairment, ...]]
     ) -> dict[str, Chain]:
         """The chain of each sequence, given what it is spared. Echoes lose `loss` dB in a metre of depth."""
-        own = {fault: draws.within(f"acquisition.{fault}") for fault in FAULTS}
+        own = {impairment: draws.within(f"acquisition.{impairment}") for impairment in IMPAIRMENTS}
         screen = self.aberration.draw(own["aberration"], probe) if self.aberration else None
         factors = {"gains": self.gains.draw(own["gains"], probe)} if self.gains else {}
         if self.dead_elements:
@@ -123,8 +123,8 @@ class Faults(Table):
         snr = own["noise"].number(self.noise.snr_db, always_record=True) if self.noise else None
         time_gain = self.tgc.draw(own["tgc"], loss) if self.tgc else None
         chains = {}
-        for name, without in spared.items():
-            kept = [values for fault, values in factors.items() if fault not in without]
+        for name, without in disabled.items():
+            kept = [values for impairment, values in factors.items() if impairment not in without]
             noise = None
             if snr is not None and "noise" not in without:
                 noise = Noise(snr, own["noise"].stream(f"sequences.{name}"))

@@ -27,9 +27,9 @@ class Output(Table):
 
     def refuse_idle_keys(self, encodings: Sequence[Encoding]) -> None:
         """Given the encodings that this table has a say in."""
-        for word in _IQ_KEYS:
-            if getattr(self, word) is not None and not any(encoding.iq for encoding in encodings):
-                raise Refusal('applies only to IQ. Add signal = "iq", or remove it.', word)
+        for key_name in _IQ_KEYS:
+            if getattr(self, key_name) is not None and not any(encoding.iq for encoding in encodings):
+                raise Refusal('applies only to IQ. Add signal = "iq", or remove it.', key_name)
 
 
 def choose_encoding(tables: dict[str, Output], pulses: Sequence[Pulse], rate: float) -> Encoding:

@@ -22,9 +22,9 @@ def expand_preset(document: dict[str, Any]) -> dict[str, Any]:
         )
     filled = preset.counts | {f"{name}_mm": length for name, length in preset.lengths_mm.items()}
     probe = {
-        word: value
-        for word, value in ({"kind": preset.kind} | filled | given).items()
-        if value is not False or word not in filled
+        key_name: value
+        for key_name, value in ({"kind": preset.kind} | filled | given).items()
+        if value is not False or key_name not in filled
     }
     return document | {"probe": probe, "pulse": _pulse(preset, document.get("pulse", {}))}
 
@@ -39,4 +39,8 @@ def _pulse(preset: Preset, given: Any) -> Any:
     if kind != "gaussian" and {"transmit_response", "receive_response"} & set(given):
         wanted.discard("bandwidth")  # it would stand for a second response
     offered = {"center_frequency_mhz": preset.center_frequency_mhz, "bandwidth": preset.bandwidth}
-    return {"kind": kind} | {word: value for word, value in offered.items() if word in wanted} | given
+    return (
+        {"kind": kind}
+        | {key_name: value for key_name, value in offered.items() if key_name in wanted}
+        | given
+    )

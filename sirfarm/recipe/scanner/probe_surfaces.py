@@ -32,10 +32,10 @@ _TRIPLES = ((3,), (None, 3)), "[x, y, z], a list of them, or the path of a .npy,
 class FixedArray(DrawnOrFile):
     """Numbers that every sample shares, written out or in a file."""
 
-    def read(self, raw: Any, word: str, folder: Path) -> Value:
+    def read(self, raw: Any, key_name: str, folder: Path) -> Value:
         if isinstance(raw, str) and all(len(shape) != 2 for shape in self.shapes):
             raise Refusal(f"is {shown(raw)}, but must be {self.form}.")
-        value = super().read(raw, word, folder)
+        value = super().read(raw, key_name, folder)
         if value.random:
             raise Refusal("cannot be drawn, because all samples of a dataset share it. Give plain numbers.")
         if isinstance(raw, str) and not {(None, None), (None, value.shape[1])} & set(self.shapes):
@@ -53,7 +53,7 @@ class CadFile:
 
 
 class CadPath(Reader):
-    def read(self, raw: Any, word: str, folder: Path) -> CadFile:
+    def read(self, raw: Any, key_name: str, folder: Path) -> CadFile:
         if not isinstance(raw, str):
             raise Refusal(f"is {shown(raw)}, but must be the path of a .json, .3dm or .igs file, in quotes.")
         named = read_surfaces(locate(folder, raw))

@@ -40,8 +40,8 @@ class Extreme(Draws):
 
 
 class ReadResponse(Reader):
-    def read(self, raw: Any, word: str, folder: Path) -> Table:
-        table = OneOf(PulseTable).read(raw, word, folder)
+    def read(self, raw: Any, key_name: str, folder: Path) -> Table:
+        table = OneOf(PulseTable).read(raw, key_name, folder)
         assert isinstance(table, PulseTable)
         if table.electrical:
             raise Refusal(f"is {table.kind}, an excitation. Use gaussian, log-normal or sampled.", "kind")
@@ -61,8 +61,8 @@ class PulseTable(Table):
         """This table's own waveform, through the responses."""
 
     def responses(self, draws: Draws) -> list[Pulse]:
-        tables = {word: getattr(self, word) for word in _RESPONSES}
-        return [table.draw(draws.within(word)) for word, table in tables.items() if table is not None]
+        tables = {key_name: getattr(self, key_name) for key_name in _RESPONSES}
+        return [table.draw(draws.within(key_name)) for key_name, table in tables.items() if table is not None]
 
     def draw(self, draws: Draws) -> Pulse:
         responses = self.responses(draws)
@@ -77,14 +77,14 @@ class PulseTable(Table):
         return self.responses(draws) or [self.draw(draws)]
 
     def refuse_responses(self) -> None:
-        for word in (*_RESPONSES, "bandwidth") if self.electrical else _RESPONSES:
-            if getattr(self, word) is not None:
-                raise Refusal("describes the transducer. Move it to [pulse].", word)
+        for key_name in (*_RESPONSES, "bandwidth") if self.electrical else _RESPONSES:
+            if getattr(self, key_name) is not None:
+                raise Refusal("describes the transducer. Move it to [pulse].", key_name)
 
     @property
     def wanders(self) -> bool:
         """Whether the envelope's peak can lie elsewhere in the pulse from sample to sample."""
-        inner = [getattr(self, word) for word in _RESPONSES if getattr(self, word) is not None]
+        inner = [getattr(self, key_name) for key_name in _RESPONSES if getattr(self, key_name) is not None]
         return self.random and (self.electrical or bool(inner))
 
     @property
@@ -125,11 +125,11 @@ class WaveformFile(Value):
 
 
 class ReadWaveforms(Reader):
-    def read(self, raw: Any, word: str, folder: Path) -> WaveformFile:
+    def read(self, raw: Any, key_name: str, folder: Path) -> WaveformFile:
         if not isinstance(raw, str):
             raise Refusal(f"is {shown(raw)}, but must be the path of a .npy, .mat or .csv file, in quotes.")
         table = read_waveforms(folder, raw)
-        return WaveformFile(word, Constant(table.numbers), raw, table=table)
+        return WaveformFile(key_name, Constant(table.numbers), raw, table=table)
 
 
 class Sampled(PulseTable):
@@ -186,7 +186,7 @@ class _Burst(Table):
 
     @model_validator(mode="after")
     def _check_response(self) -> Self:
-        if self.bandwidth is not None and any(getattr(self, word) for word in _RESPONSES):
+        if self.bandwidth is not None and any(getattr(self, key_name) for key_name in _RESPONSES):
             raise Refusal("stands for a response, and so do the tables beside it. Keep one.", "bandwidth")
         return self
 

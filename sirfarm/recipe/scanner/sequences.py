@@ -16,7 +16,7 @@ from sirfarm.model.transmits import Transmits
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, SOUND_SPEED, Drawn, DrawnOrFile, OneOf, Table, Window, key
-from sirfarm.recipe.scanner.impairments import FAULTS, Fault
+from sirfarm.recipe.scanner.impairments import IMPAIRMENTS, Impairment
 from sirfarm.recipe.scanner.outputs import Output
 from sirfarm.recipe.scanner.pulses import PulseTable
 from sirfarm.recipe.units import MM
@@ -35,10 +35,10 @@ _LENGTH = Drawn(Limits(0.01, 1000), *_EACH)
 
 
 class ReadElements(Drawn):
-    def read(self, raw: Any, word: str, folder: Path) -> Value:
+    def read(self, raw: Any, key_name: str, folder: Path) -> Value:
         if isinstance(raw, dict) and set(raw) == {"from", "to"} and all(type(n) is int for n in raw.values()):
             raw = raw | {"count": abs(raw["to"] - raw["from"]) + 1}
-        value = super().read(raw, word, folder)
+        value = super().read(raw, key_name, folder)
         if value.random:
             raise Refusal("cannot be drawn, because all samples of a dataset share it. List the elements.")
         if abs(value.typical - value.typical.round()).max() > 1e-6:
@@ -77,7 +77,7 @@ class SequenceTable(Output):
         "what drives the elements in this sequence, through the response of [pulse]", None
     )
     clean: bool = key("true spares it all the faults under [acquisition], tgc included", False)
-    without: list[Fault] = key("the faults under [acquisition] that it is spared", [])
+    without: list[Impairment] = key("the faults under [acquisition] that it is spared", [])
 
     @field_validator("without", mode="before")
     @classmethod
@@ -85,8 +85,8 @@ class SequenceTable(Output):
         return raw if isinstance(raw, list) else [raw]
 
     @property
-    def spared(self) -> tuple[Fault, ...]:
-        return FAULTS if self.clean else tuple(self.without)
+    def disabled(self) -> tuple[Impairment, ...]:
+        return IMPAIRMENTS if self.clean else tuple(self.without)
 
     def check(self, probe: Probe) -> int:
         """Refuse what cannot be fired on this probe, in any sample. Return the number of transmits."""
@@ -94,10 +94,10 @@ class SequenceTable(Output):
         if self.excitation is not None:
             with under("excitation"):
                 self.excitation.refuse_responses()
-        return self.survey(probe)
+        return self.count_transmits(probe)
 
     @abstractmethod
-    def survey(self, probe: Probe) -> int:
+    def count_transmits(self, probe: Probe) -> int:
         """The kind's own part of `check`."""
 
     @abstractmethod
@@ -134,9 +134,11 @@ class _Steered(_Firing):
 
     def _geometry(self) -> list[Value]:
         units = ("_mm", "_deg")
-        return [value for word, value in dict(self).items() if word.endswith(units) and value is not None]
+        return [
+            value for key_name, value in dict(self).items() if key_name.endswith(units) and value is not None
+        ]
 
-    def survey(self, probe: Probe) -> int:
+    def count_transmits(self, probe: Probe) -> int:
         lists = [value for value in self._geometry() if value.shape]
         transmits = max((value.shape[0] for value in lists), default=1)
         for value in lists:
@@ -166,7 +168,7 @@ class _Steered(_Firing):
         return self._longest_path(Steering(probe, options["elements"])) / sound_speed
 
     def _options(self, sound_speed: float) -> dict[str, Any]:
-        lists = {word: _numbers(getattr(self, word)) for word in ("elements", "receivers")}
+        lists = {key_name: _numbers(getattr(self, key_name)) for key_name in ("elements", "receivers")}
         return {"window": self.window, "sound_speed": sound_speed, **lists}
 
 
@@ -197,7 +199,7 @@ class _Spherical(_Steered):
     angles_deg: Annotated[Value, _ANGLES] = key("the angle of each line to the face's normal", 0)
     aperture_mm: Annotated[Value | None, _LENGTH] = key("the width that fires; without it, all", None)
 
-    def survey(self, probe: Probe) -> int:
+    def count_transmits(self, probe: Probe) -> int:
         self.require_one_of(*self.names)
         for value in self.positions_mm, self.angles_deg, self.elevation_angles_deg:
             if getattr(self, self.names[0]) is not None and (value.low.any() or value.high.any()):
@@ -210,10 +212,10 @@ class _Spherical(_Steered):
             raise Refusal(
                 f"leaves the firing elements. Keep it from {low:.4g} to {high:.4g}.", "positions_mm"
             )
-        return super().survey(probe)
+        return super().count_transmits(probe)
 
     def _fire(self, pick: Callable[[Value], np.ndarray], probe: Probe, **options: Any) -> Transmits:
-        points, length = (getattr(self, word) for word in self.names)
+        points, length = (getattr(self, key_name) for key_name in self.names)
         options["aperture"] = None if self.aperture_mm is None else pick(self.aperture_mm)
         if points is not None:
             return (Transmits.focused if self.sign > 0 else Transmits.diverging)(
@@ -261,7 +263,7 @@ class FullMatrix(_Firing, SequenceTable):
 
     kind: Literal["full-matrix"]
 
-    def survey(self, probe: Probe) -> int:
+    def count_transmits(self, probe: Probe) -> int:
         return self._firing(probe)
 
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
@@ -275,7 +277,7 @@ class Hadamard(_Firing, SequenceTable):
 
     kind: Literal["hadamard"]
 
-    def survey(self, probe: Probe) -> int:
+    def count_transmits(self, probe: Probe) -> int:
         return hadamard_order(self._firing(probe))
 
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
@@ -293,7 +295,7 @@ class Custom(SequenceTable):
         Value, DrawnOrFile(Limits(-1e6, 1e6), ((), (None, None)), f"one number, {_ROWS}")
     ] = key("the weight of each element in each transmit", 1)
 
-    def survey(self, probe: Probe) -> int:
+    def count_transmits(self, probe: Probe) -> int:
         shape = self.delays_us.shape
         if shape[1] != len(probe) or not shape[0]:
             cure = "Transpose it" if shape[0] == len(probe) else "Give one column for each element"

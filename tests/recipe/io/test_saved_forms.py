@@ -9,7 +9,7 @@ from scipy.io import savemat
 from sirfarm import InputError
 from sirfarm.recipe import load_recipe
 from tests.recipe.documents import BASE, changed, to_toml
-from tests.recipe.test_input_files import CSV, ROWS, SAVED_FORMS, delays_from, from_file, scatterers
+from tests.recipe.io.test_input_files import CSV, ROWS, SAVED_FORMS, delays_from, from_file, scatterers
 
 TIMES = np.arange(81) / 50  # µs
 WAVE = np.exp(-(((TIMES - 0.8) / 0.16) ** 2)) * np.cos(10 * np.pi * (TIMES - 0.8))

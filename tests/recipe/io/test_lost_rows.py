@@ -5,8 +5,8 @@ import pytest
 from scipy.io import savemat
 from scipy.spatial.transform import Rotation
 
-from tests.recipe.test_input_files import CSV, ROWS, from_file, scatterers
-from tests.recipe.test_saved_forms import CENTERS, centers_from, csv, save_73, tissues_from
+from tests.recipe.io.test_input_files import CSV, ROWS, from_file, scatterers
+from tests.recipe.io.test_saved_forms import CENTERS, centers_from, csv, save_73, tissues_from
 
 NORMALS = np.array([[0.6, 0, 0.8], [0, -0.28, 0.96], [0.48, 0.6, 0.64]])
 

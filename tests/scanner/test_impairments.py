@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.scanner.conftest import FAULTS, PLANE
+from tests.scanner.conftest import IMPAIRMENTS, PLANE
 
 
 def pair(values):
@@ -33,7 +33,7 @@ def test_noise_is_gaussian_and_fresh_along_every_axis_and_in_each_sequence_and_s
 
 
 def test_the_snr_is_that_of_the_degraded_rf_and_time_gain_amplifies_the_noise(sample):
-    values = sample(FAULTS | {"sequences.target": PLANE | {"without": "noise"}, "acquisition.frames": 8})
+    values = sample(IMPAIRMENTS | {"sequences.target": PLANE | {"without": "noise"}, "acquisition.frames": 8})
     gain = 10 ** (8 * 150_000 * np.arange(values["sequences/input/rf"].shape[2]) / 20e6 / 2 / 20)
     noisy, quiet = (rf / gain[:, None] for rf in pair(values))
     measured = 10 * np.log10(np.mean(quiet**2) / np.mean((noisy - quiet) ** 2))
@@ -55,7 +55,7 @@ def test_time_gain_makes_up_for_attenuation_until_its_limit(sample):
 
 def test_gains_and_dead_elements_act_on_transmit_and_on_receive(sample):
     matrices = {"input": {"kind": "full-matrix"}, "target": {"kind": "full-matrix", "clean": True}}
-    faults = {word: FAULTS[word] for word in ("acquisition.gains", "acquisition.dead_elements")}
+    faults = {word: IMPAIRMENTS[word] for word in ("acquisition.gains", "acquisition.dead_elements")}
     values = sample(faults | {"sequences": matrices})
     (faulty, clean), dead = pair(values), values["parameters/acquisition.dead_elements.mask"]
     gains = values["parameters/acquisition.gains.factors"] * ~dead
@@ -66,7 +66,7 @@ def test_gains_and_dead_elements_act_on_transmit_and_on_receive(sample):
 
 
 def test_gains_have_the_deviation_asked_for_and_any_element_may_die(plan):
-    recipe = plan(FAULTS).recipe
+    recipe = plan(IMPAIRMENTS).recipe
     drawn = [recipe.draw(index).parameters for index in range(100)]
     levels = 20 * np.log10([values["acquisition.gains.factors"] for values in drawn])
     assert (levels.mean(), levels.std()) == pytest.approx((0, 2), abs=0.15)
@@ -75,7 +75,7 @@ def test_gains_have_the_deviation_asked_for_and_any_element_may_die(plan):
 
 @pytest.mark.parametrize("fault", ["aberration", "gains", "dead_elements", "noise", "tgc"])
 def test_a_sequence_spared_a_fault_is_as_if_the_recipe_had_none(sample, fault):
-    faults = FAULTS | {"acquisition.time_samples": 300}
+    faults = IMPAIRMENTS | {"acquisition.time_samples": 300}
     spared = sample(faults | {"sequences.input.without": [fault]})["sequences/input/rf"]
     absent = sample({word: value for word, value in faults.items() if fault not in word})
     assert np.linalg.norm(spared - absent["sequences/input/rf"]) < 1e-3 * np.linalg.norm(spared)
@@ -83,7 +83,7 @@ def test_a_sequence_spared_a_fault_is_as_if_the_recipe_had_none(sample, fault):
 
 
 def test_adding_a_sequence_changes_no_fault_and_no_noise(sample):
-    before, after = sample(FAULTS), sample(FAULTS | {"sequences.another": {"kind": "full-matrix"}})
+    before, after = sample(IMPAIRMENTS), sample(IMPAIRMENTS | {"sequences.another": {"kind": "full-matrix"}})
     for path, values in before.items():
         allowed = 1e-3 if path.endswith(("/rf", "noise_rms")) else 0
         assert np.linalg.norm(np.subtract(after[path], values, dtype=float)) <= allowed * np.linalg.norm(
@@ -104,7 +104,7 @@ def test_a_table_with_no_keys_is_part_of_the_identity(plan):
         ({"acquisition.noise": {}}, "acquisition.noise.snr_db is missing"),
         ({"acquisition.noise": 20}, "Write it under [acquisition.noise]"),
         ({"acquisition.aberration": {"rms_us": 0.05}}, "Did you mean rms_ns?"),
-        (FAULTS | {"probe.elements": 1}, "acquisition.aberration needs elements in two places"),
+        (IMPAIRMENTS | {"probe.elements": 1}, "acquisition.aberration needs elements in two places"),
         ({"sequences.input.without": ["nois"]}, "sequences.input.without[0] is the text 'nois'"),
         ({"sequences.input.decimation": 2}, "sequences.input.decimation applies only to IQ"),
         ({"acquisition.decimation": 2}, "acquisition.decimation applies only to IQ"),

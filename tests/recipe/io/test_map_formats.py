@@ -17,7 +17,7 @@ from sirfarm import InputError
 from sirfarm.recipe.io import file_sets
 from sirfarm.recipe.io.grids import grid_files, read_grid_file
 from tests.needs import need
-from tests.recipe.test_label_maps import LABELS, MIDDLE, classes, offsets, part
+from tests.recipe.parts.test_label_maps import LABELS, MIDDLE, classes, offsets, part
 
 VOLUME = LABELS.astype(np.uint8)
 PAGE = VOLUME[0]
