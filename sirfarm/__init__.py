@@ -16,8 +16,8 @@ if TYPE_CHECKING:
         pressure,
     )
     from sirfarm.engine.simulation import simulate
-    from sirfarm.farm.generate import generate
-    from sirfarm.farm.streaming.stream import stream
+    from sirfarm.farm.generate import Summary, generate
+    from sirfarm.farm.streaming.stream import Stream, stream
     from sirfarm.model.probe import Probe
     from sirfarm.model.pulse import Pulse
     from sirfarm.model.surface import Surface
@@ -29,6 +29,8 @@ __all__ = [
     "Probe",
     "Pulse",
     "RunError",
+    "Stream",
+    "Summary",
     "Surface",
     "Transmits",
     "beam_map",
@@ -52,6 +54,8 @@ _HOMES = {
     "open": "data.reading.dataset",
     "generate": "farm.generate",
     "stream": "farm.streaming.stream",
+    "Stream": "farm.streaming.stream",
+    "Summary": "farm.generate",
     "simulate": "engine.simulation",
     "Field": "engine.one_way.fields",
     "beam_map": "engine.one_way.fields",

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from sirfarm.cli.reports import Facts
+from sirfarm.cli.reports import Facts, backend_rows
 from sirfarm.wording import format_bytes
 
 _PHYSICS = """\
@@ -18,7 +18,7 @@ _LIMITS = """\
 - The data are simulated. How well a model trained on them does on measured data has to be tested on those.
 - Propagation is linear, so tissue makes no harmonics.
 - Scattering is single, so there is no reverberation.
-- Each sample has one sound speed, so there is no refraction. Aberration, if any, is a screen at the elements.
+- Each sample has one sound speed, so there is no refraction. Aberration, if any, is a phase screen.
 - Attenuation, if any, is uniform and proportional to frequency, without dispersion.
 - The tolerance holds for scatterers at least a wavelength from the face."""
 
@@ -55,9 +55,8 @@ def _overview(store: Facts) -> str:
         ("Probe", f"{_code(settings['probe']['kind'])}, {store['elements']:,} elements"),
         ("Baffle", _code(store["baffle"])),
         ("Labels", ", ".join(labels) or "none"),
+        *backend_rows(store),
     ]
-    if made := [f"{count:,} on {name}" for name, count in (store["backends"] or {}).items() if count]:
-        rows.append(("Backend", ", ".join(made)))
     return f"Channel data simulated by sirfarm, in Zarr version 3.\n\n{_table(('Fact', 'Value'), rows)}"
 
 
@@ -96,7 +95,7 @@ def _parameters(store: Facts) -> str:
         )
         for path, ends in sorted(store["ranges"].items())
     ]
-    table = _table(("Parameter", "Least", "Greatest", "Unit"), rows)
+    table = _table(("Parameter", "Minimum", "Maximum", "Unit"), rows)
     return f"Over the samples that are done. The recipe gives their distributions.\n\n{table}"
 
 
@@ -145,7 +144,7 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def _code(text: str) -> str:
-    """Text that stays text, and within its cell of a table."""
+    """An inline code span that is safe in a table cell."""
     text = " ".join(text.split()).replace("|", r"\|")
     ticks, gap = _ticks(text, 1), " " * ("`" in text)
     return f"{ticks}{gap}{text}{gap}{ticks}"

@@ -32,8 +32,8 @@ class _Commands(click.Group):
 
 
 _json = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
-_samples = click.option("--samples", type=int, metavar="N", help="Use this in place of dataset.samples.")
-_seed = click.option("--seed", type=int, metavar="S", help="Use this in place of dataset.seed.")
+_samples = click.option("--samples", type=int, metavar="N", help="Override dataset.samples.")
+_seed = click.option("--seed", type=int, metavar="S", help="Override dataset.seed.")
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -54,16 +54,18 @@ def main() -> None:
 )
 @_samples
 @_seed
-@click.option("--workers", type=int, metavar="N", help="Cores to use. Default: all that this process may.")
+@click.option("--workers", type=int, metavar="N", help="Number of cores. Default: all available.")
 @click.option(
     "--backend",
     type=click.Choice(["auto", "cpu", "gpu"]),
     default="auto",
-    help="Default: auto, which uses GPUs where there are any.",
+    help="Compute device. Default: auto, which uses GPUs if available.",
 )
-@click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Run on this Dask cluster, not on a local one.")
-@click.option("--cluster", metavar="FILE", help="Run in Slurm, PBS, LSF or SGE jobs, as this TOML file says.")
-@click.option("--dry-run", is_flag=True, help="Print the job script of --cluster, and do nothing else.")
+@click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Run on this existing Dask cluster.")
+@click.option(
+    "--cluster", metavar="FILE", help="Run in Slurm, PBS, LSF or SGE jobs, configured by this file."
+)
+@click.option("--dry-run", is_flag=True, help="Print the job script of --cluster and exit.")
 @click.option("--overwrite", is_flag=True, help="Replace the store, if it is a sirfarm store.")
 @_json
 def generate(recipe: str, as_json: bool, dry_run: bool, **options: Any) -> None:
@@ -75,7 +77,7 @@ def generate(recipe: str, as_json: bool, dry_run: bool, **options: Any) -> None:
         script = run.job_script(recipe, **options)
         click.echo(json.dumps({"script": script}) if as_json else script.rstrip())
         return
-    os.environ.update(ONE_THREAD)  # the cores are the workers'
+    os.environ.update(ONE_THREAD)  # leave the cores to the workers
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # not under nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
@@ -105,8 +107,8 @@ def plan(recipe: str, samples: int | None, seed: int | None, as_json: bool) -> N
 @main.command()
 @click.argument("source", metavar="RECIPE_OR_STORE")
 @click.option("-o", "--output", metavar="PICTURE", required=True, help="A .png, .jpg, .pdf or .svg file.")
-@click.option("--sample", type=int, default=0, metavar="I", help="Counted from 0. Default: 0.")
-@click.option("--frame", type=int, default=None, metavar="F", help="Counted from 0. Default: the middle one.")
+@click.option("--sample", type=int, default=0, metavar="I", help="Sample index. Default: 0.")
+@click.option("--frame", type=int, default=None, metavar="F", help="Frame index. Default: the middle frame.")
 def preview(source: str, output: str, sample: int, frame: int | None) -> None:
     """Draw one sample: its phantom, channel data, B-mode and labels."""
     from sirfarm.preview.render import write_preview
@@ -140,7 +142,7 @@ def info(store: str, as_json: bool, card: bool) -> None:
 @click.argument("store")
 @_json
 def verify(store: str, as_json: bool) -> None:
-    """Read all of STORE, and name each missing or damaged sample."""
+    """Verify the checksums of STORE, and list missing or damaged samples."""
     from sirfarm.data.verify import verify_store
 
     facts = verify_store(store)
@@ -151,18 +153,22 @@ def verify(store: str, as_json: bool) -> None:
             "Once that has changed, run verify again, and then sirfarm generate on the recipe."
         )
     if not facts["complete"]:
-        raise RunError(f"{facts['path']} is incomplete. Run sirfarm generate on its recipe to mend it.")
+        raise RunError(f"{facts['path']} is incomplete. Run sirfarm generate on its recipe to repair it.")
 
 
 @main.command()
 @click.argument("store")
-@click.option("--format", "form", type=click.Choice(["zea", "uff"]), required=True, help="Of the files.")
-@click.option("-o", "--output", metavar="FOLDER", required=True, help="New, empty, or of the same export.")
-@click.option("--sequence", "sequences", multiple=True, metavar="NAME", help="Only these. Default: all.")
-@click.option("--sample", "samples", multiple=True, metavar="I", help="Only these, such as 0-99,120.")
+@click.option("--format", "form", type=click.Choice(["zea", "uff"]), required=True, help="Output format.")
+@click.option(
+    "-o", "--output", metavar="FOLDER", required=True, help="A new or empty folder, or one to resume."
+)
+@click.option(
+    "--sequence", "sequences", multiple=True, metavar="NAME", help="Sequence to export. Default: all."
+)
+@click.option("--sample", "samples", multiple=True, metavar="I", help="Sample indices, such as 0-99,120.")
 @_json
 def export(store: str, as_json: bool, **options: Any) -> None:
-    """Write STORE as zea's HDF5 or USTB's UFF, or go on doing so."""
+    """Write STORE as zea's HDF5 or USTB's UFF. An interrupted export resumes."""
     from sirfarm.export.exporter import Export
 
     job = Export(store, **options)
@@ -203,7 +209,7 @@ def init(name: str | None) -> None:
 
 @main.command()
 def schema() -> None:
-    """Print the JSON Schema of a recipe, with which an editor completes and checks its keys."""
+    """Print the JSON Schema of a recipe, for completion and validation in editors."""
     from sirfarm.recipe.reference import json_schema
 
     click.echo(json.dumps(json_schema(), indent=2))

@@ -24,9 +24,7 @@ def closing_line(run: Facts) -> str:
 def plan_report(recipe: str, plan: Facts) -> str:
     seconds = plan["cpu_seconds"]
     hours = f"{seconds / 3600:,.1f}" if seconds >= 3600 else f"{seconds / 3600:.2g}"
-    grouping = (
-        f"{plan['regions']} for each sample" if plan["regions"] > 1 else f"in blocks of {plan['block']:,}"
-    )
+    grouping = f"{plan['regions']} per sample" if plan["regions"] > 1 else f"in blocks of {plan['block']:,}"
     rows = [
         ("Recipe", recipe),
         ("Samples", f"{plan['samples']:,}, each of about {plan['scatterers']:,} scatterers"),
@@ -34,7 +32,7 @@ def plan_report(recipe: str, plan: Facts) -> str:
         ("Tasks", f"{plan['tasks']:,}, {grouping}"),
         ("Memory", f"about {format_bytes(plan['task_memory_bytes'])} for a worker with one task"),
         ("Route", plan["route"]),
-        ("Cost", f"about {hours} core-hours ({format_duration(seconds / plan['samples'])} a sample)"),
+        ("Cost", f"about {hours} core-hours ({format_duration(seconds / plan['samples'])} per sample)"),
     ]
     for name, models in plan["transmit_models"].items():
         shares = [f"{model} ({share:.0%})" if share < 1 else model for model, share in models.items()]
@@ -50,9 +48,12 @@ def store_report(store: Facts) -> str:
         ("Size", format_bytes(store["bytes"])),
         ("Made by", f"sirfarm {store['versions']['sirfarm']}, format {store['format']}"),
     ]
-    if made := [f"{count:,} on {name}" for name, count in (store["backends"] or {}).items() if count]:
-        rows.append(("Backend", ", ".join(made)))
-    return f"{_table(rows)}\n\n{_arrays(store['arrays'])}"
+    return f"{_table(rows + backend_rows(store))}\n\n{_arrays(store['arrays'])}"
+
+
+def backend_rows(store: Facts) -> list[tuple[str, str]]:
+    made = [f"{count:,} on {name}" for name, count in (store["backends"] or {}).items() if count]
+    return [("Backend", ", ".join(made))] if made else []
 
 
 def verify_report(found: Facts) -> str:
@@ -77,7 +78,7 @@ def export_report(facts: Facts) -> str:
     line = f"Wrote {facts['written']:,} of {facts['files']:,} files to {facts['path']}"
     lines = [f"{line}; the rest were there already." if kept else f"{line}."]
     if facts["left_out"]:
-        lines.append(f"The format has no room for these labels, left out: {', '.join(facts['left_out'])}.")
+        lines.append(f"The format does not support these labels, left out: {', '.join(facts['left_out'])}.")
     return "\n".join(lines)
 
 

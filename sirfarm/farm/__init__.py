@@ -1,1 +1,1 @@
-"""Spreading a recipe's samples over a Dask cluster."""
+"""Distributing a recipe's samples over a Dask cluster."""

@@ -1,6 +1,6 @@
-"""Checking the workers that others start: those that are there before a run, and those that join it.
+"""Checks of externally managed workers, before a run and when one joins it.
 
-Workers of any version load this module's names from their own copy, so they keep their signatures.
+Workers of any version unpickle this module's names from their own copy, so those names must not change.
 """
 
 import asyncio
@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from distributed import Client, Worker, WorkerPlugin
 
 import sirfarm
+from sirfarm.data.writer import RESUME
 from sirfarm.errors import InputError, RunError
 from sirfarm.farm.executors.local_processes import WorkerProcesses
 from sirfarm.wording import format_bytes
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 REDUCE_MEMORY = "Use fewer scatterers, transmits, time samples or pixels"
 _INSTALL_SAME = "Install the same sirfarm for the client, the scheduler and every worker."
 _MAX_NAMED = 3
-_HOLD_SECONDS = 5  # in which an unfit worker takes no task, while the client stops the run
+_HOLD_SECONDS = 5  # a rejected worker takes no task for this long, while the client stops the run
 
 
 class RunTarget(Protocol):
@@ -45,7 +46,7 @@ class _Terms(WorkerPlugin):
     version: str
     source: str
     memory: int
-    folder: bytes | None = None  # the client's, left packed until the versions are known to agree
+    folder: bytes | None = None  # the client's `RunTarget`, unpickled only once the versions match
     topic: str = ""
 
     async def fault(self, worker: Worker) -> str | None:
@@ -81,7 +82,7 @@ class _Terms(WorkerPlugin):
 
 
 class RemoteWorkers(WorkerProcesses):
-    """No processes of ours. Where the dispatcher would supervise those, it hears what should stop the run."""
+    """Stand-in for externally managed workers: `supervise` runs health checks, which raise on failure."""
 
     def __init__(self, *checks: Callable[[], None]) -> None:
         super().__init__()
@@ -92,8 +93,13 @@ class RemoteWorkers(WorkerProcesses):
             check()
 
 
+def plugin_name(prefix: str, target: RunTarget) -> str:
+    """Derived from the store, so that a resumed run replaces the plugin that a killed client left behind."""
+    return f"{prefix}-{hashlib.sha256(os.fsencode(str(target.root))).hexdigest()[:16]}"
+
+
 def check_workers(client: Client, plan: "Plan") -> None:
-    """Refuse a cluster in which a worker has another sirfarm, or too little memory."""
+    """Reject a cluster in which a worker has another version of sirfarm, or too little memory."""
     if client.asynchronous or client.status != "running":
         raise InputError("client must be an open dask.distributed.Client that is not asynchronous.")
     if faults := _check_all(client, _terms(plan)):
@@ -102,26 +108,25 @@ def check_workers(client: Client, plan: "Plan") -> None:
 
 @contextmanager
 def checking_workers(client: Client, plan: "Plan", folder: RunTarget) -> Iterator[Callable[[], None]]:
-    """Check that the workers reach the store. The function given raises once an unfit one has joined."""
+    """Check that the workers reach the store. Yields a function that raises if a later worker fails."""
     terms = replace(_terms(plan), folder=pickle.dumps(folder), topic=f"sirfarm-{folder.run}")
     if faults := _check_all(client, terms):
         raise RunError(faults)
-    heard: list[tuple[float, Any]] = []
+    rejections: list[tuple[float, Any]] = []
 
     def check() -> None:
-        if heard:
-            raise RunError(f"{heard[0][1]}\nWhat is done is kept, and the same command resumes.")
+        if rejections:
+            raise RunError(f"{rejections[0][1]}\n{RESUME}")
 
-    # Named for the store, so that a resumed run replaces what a killed client left behind.
-    name = f"sirfarm-terms-{hashlib.sha256(os.fsencode(str(folder.root))).hexdigest()[:16]}"
-    client.subscribe_topic(terms.topic, heard.append)
+    name = plugin_name("sirfarm-terms", folder)
+    client.subscribe_topic(terms.topic, rejections.append)
     try:
         with suppress(OSError):  # a worker died meanwhile, and the scheduler has the plugin all the same
             client.register_plugin(terms, name)
         yield check
     finally:
         if client.status == "running":
-            with suppress(Exception):  # the cluster may be gone, and the error in flight says so
+            with suppress(Exception):  # the cluster may be gone, which the pending error reports
                 client.unregister_worker_plugin(name)
                 client.unsubscribe_topic(terms.topic)
 
@@ -139,7 +144,7 @@ def _check_all(client: Client, terms: _Terms) -> str:
     for address, answer in sorted(client.run(_fault, terms, on_error="return").items()):
         if isinstance(answer, str):
             faults.append(answer)
-        elif answer is not None and not isinstance(answer, OSError):  # which is of a worker that just left
+        elif answer is not None and not isinstance(answer, OSError):  # OSError: the worker has just left
             faults.append(
                 f"The worker at {address} cannot load sirfarm {terms.version} ({answer!r}). {_INSTALL_SAME}"
             )

@@ -1,4 +1,4 @@
-"""Keeping BLAS to one thread inside tasks, since the order of its sums follows its threads."""
+"""Limits BLAS to one thread inside tasks, since its summation order depends on the thread count."""
 
 import threading
 from collections.abc import Iterator
@@ -9,9 +9,9 @@ from threadpoolctl import threadpool_limits
 
 
 class _SharedLimit:
-    """The cap of libraries that have one for the whole process, held while any of its tasks runs.
+    """The process-wide thread limit, held while any task of this process runs.
 
-    threadpoolctl lets only the thread that set such a cap lift it, so one thread is kept for both.
+    threadpoolctl lets only the thread that set such a limit remove it, so one dedicated thread does both.
     """
 
     def __init__(self) -> None:
@@ -38,6 +38,6 @@ _SHARED_LIMIT = _SharedLimit()
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Safe where a user's worker runs several tasks at once, and undone when the last of them ends."""
-    with _SHARED_LIMIT, threadpool_limits(1):  # the second is for libraries with a cap for each thread
+    """Limit BLAS to one thread. With concurrent tasks, the limit is removed when the last one ends."""
+    with _SHARED_LIMIT, threadpool_limits(1):  # the second is for libraries with a per-thread limit
         yield

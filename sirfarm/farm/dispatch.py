@@ -1,7 +1,5 @@
 """Running a store's missing blocks, and recording the results in its ledger."""
 
-import hashlib
-import os
 import random
 import time
 from collections.abc import Callable, Sequence
@@ -12,6 +10,7 @@ from sirfarm.data.storage.interface import StorageError
 from sirfarm.data.storage.local_disk import write_failure
 from sirfarm.data.writer import RESUME, OpenStore
 from sirfarm.errors import RunError
+from sirfarm.farm.admission import plugin_name
 from sirfarm.farm.executors.kinds import Started
 from sirfarm.farm.plan import Block, BlockResult, Plan, block_of, missing_blocks
 from sirfarm.farm.progress import Progress
@@ -31,8 +30,7 @@ class Dispatcher(TaskQueue[Block]):
     def __init__(self, started: Started, plan: Plan, progress: Progress, store: OpenStore) -> None:
         super().__init__(started, plan, progress, store.folder.run)
         self._store, self.progressed = store, bool(store.ledger.done.any())
-        # Named after the store, so that a resumed run replaces the plugin that a killed client left behind.
-        self._name = f"sirfarm-{hashlib.sha256(os.fsencode(str(store.folder.root))).hexdigest()[:16]}"
+        self._name = plugin_name("sirfarm", store.folder)
         self._task_errors, self._client_errors = ErrorHistory(), ErrorHistory()
         self._unflushed = 0
 
@@ -82,7 +80,7 @@ class Dispatcher(TaskQueue[Block]):
                 f"{who} could not write sample {group.make[0]} of {self._store.folder.root}: "
                 f"{cause.rstrip('.')}. No retry succeeded. {RESUME}"
             ) from error
-        self.progress.note(f"{who} had an error, and its work is tried again: {cause}", topic=who)
+        self.progress.note(f"{who} had an error, so its task is retried: {cause}", topic=who)
         others = [address for address in self.workers if address not in self._task_errors.workers]
         self.submit(group, random.choice(others) if others else None)
 
@@ -105,7 +103,7 @@ class Dispatcher(TaskQueue[Block]):
                         self._store.folder.root, error, "Check the storage and its permissions."
                     )
                     raise RunError(f"{failure} {RESUME}") from error
-                self.progress.note(f"Writing failed, and is tried again: {error}", topic="writing")
+                self.progress.note(f"Writing failed and is retried: {error}", topic="writing")
                 time.sleep(_RETRY_SECONDS)
             else:
                 self._client_errors.clear()

@@ -1,7 +1,8 @@
-"""`generate`: from a recipe's file to a finished store."""
+"""`generate`: from a recipe to a finished store."""
 
 import os
 import time
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,15 +17,31 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Summary:
-    """What a call of `generate` left behind."""
+    """The result of `generate`. It is not constructed directly.
 
-    path: Path | str  # a folder or a URL
-    samples: int  # asked for
-    done: int  # of those, now in the store
-    generated: int  # of those, made by this call
+    Attributes:
+        path: The store: an absolute `Path`, or a URL as a string.
+        samples: The number of samples requested.
+        done: How many of those the store now holds.
+        generated: How many of those this call simulated.
+        bytes: The size of the store, in bytes.
+        seconds: The wall-clock time of the call, in seconds.
+        failures: The error messages of up to 20 failed samples, by sample index. If any sample fails,
+            `generate` raises a `RunError` that has the summary as its attribute `summary`.
+
+    Example:
+        >>> summary = sirfarm.generate("quickstart.toml", "quickstart.zarr", samples=2)  # already complete
+        >>> summary.done, summary.generated, summary.failures
+        (2, 0, {})
+    """
+
+    path: Path | str
+    samples: int
+    done: int
+    generated: int
     bytes: int
     seconds: float
-    failures: dict[int, str]  # the causes of the first few samples that failed, by index
+    failures: dict[int, str]
 
 
 class IncompleteError(RunError):
@@ -41,11 +58,11 @@ class IncompleteError(RunError):
         lines += [f"  sample {index}: {cause}" for index, cause in sorted(summary.failures.items())]
         if failed > len(summary.failures):
             lines.append(f"  and {failed - len(summary.failures):,} more")
-        return "\n".join([*lines, "The same command tries them again."])
+        return "\n".join([*lines, "The same command retries them."])
 
 
 def generate(
-    recipe: str | os.PathLike[str],
+    recipe: str | os.PathLike[str] | Mapping[str, Any],
     output: str | os.PathLike[str] | None = None,
     *,
     samples: int | None = None,
@@ -60,11 +77,47 @@ def generate(
 ) -> Summary:
     """Simulate a recipe's samples into a Zarr store, resuming or extending the store if it exists.
 
-    `samples` and `seed` override the recipe's. The work runs on `workers` cores of this machine (by
-    default all), in the batch jobs that the file `cluster` describes, or on the Dask cluster of
-    `scheduler` (an address or a scheduler file) or `client`.
-    `backend` is "cpu", "gpu", or "auto" for GPUs where there are any.
-    Raises InputError for bad input, before anything is written, and RunError if the work fails.
+    This does the same as the command `sirfarm generate`. A script needs no `if __name__ == "__main__"`
+    guard. Give at most one of `workers`, `scheduler`, `cluster` and `client`.
+
+    Args:
+        recipe: The path of a TOML recipe, or its tables as a dict. A dict has the same keys and units as
+            the file. It may hold tuples, NumPy arrays and paths, and a key set to None is omitted. Its
+            paths are relative to the current folder, and the store keeps it as TOML text.
+        output: The store's folder, or an `s3://`, `gs://` or `az://` URL. Default: the recipe's
+            `dataset.output`, or else its name + `.zarr` in the current folder (`recipe.zarr` for a dict).
+        samples: The number of samples. Default: the recipe's `dataset.samples`.
+        seed: The random seed. Default: the recipe's `dataset.seed`.
+        workers: The number of local cores to use. Default: all, as far as memory allows.
+        backend: `"cpu"`, `"gpu"`, or `"auto"` to use GPUs if they are available.
+        scheduler: The address or scheduler file of an existing Dask cluster to run on.
+        cluster: The path of a TOML file that describes Slurm, PBS, LSF or SGE jobs to run in.
+        client: A synchronous `dask.distributed.Client` to run on.
+        overwrite: Delete the data of an existing sirfarm store, and start again.
+        progress: Show progress and notes on standard error.
+
+    Returns:
+        A `Summary` with the store's path, its size, and the number of samples.
+
+    Raises:
+        InputError: The input is invalid. Nothing has been written.
+        RunError: The run failed. Finished samples are kept, and the same call resumes.
+
+    Example:
+        >>> recipe = {
+        ...     "dataset": {"samples": 2},
+        ...     "probe": {"preset": "L7-4"},
+        ...     "sequences": {"planes": {"kind": "plane", "angles_deg": [0]}},
+        ...     "phantom": {
+        ...         "x_mm": [-5, 5],
+        ...         "y_mm": [-1, 1],
+        ...         "z_mm": [10, 15],
+        ...         "parts": [{"kind": "points", "count": 3}],
+        ...     },
+        ... }
+        >>> summary = sirfarm.generate(recipe, "points.zarr", workers=1, progress=False)
+        >>> sirfarm.open(summary.path)[0]["planes"].shape  # (frame, transmit, time, element)
+        (1, 1, ..., 128)
     """
     began = time.monotonic()
     options = ExecutorOptions(workers, backend, scheduler, cluster, client)
@@ -90,7 +143,7 @@ def generate(
         done = store.ledger.done[: loaded.samples]
         report = Progress(loaded.samples, int(done.sum()), show=progress)
         if lost:
-            report.note(f"Files of {lost:,} done samples are missing or cut short, so those are made again.")
+            report.note(f"Files of {lost:,} done samples are missing or truncated, so those are regenerated.")
 
         def tasks() -> int:
             return count_blocks(done, store.layout.block) * len(plan.regions)

@@ -99,10 +99,10 @@ def _work(args: argparse.Namespace, host: str, slot: int, threads: int) -> None:
         discovery.pin(slot)
     logging.getLogger("distributed").setLevel(logging.WARNING)
     dask.config.set(LOCAL_SETTINGS)
-    asyncio.run(_serve(args, host, threads))
+    asyncio.run(serve(args, host, threads))
 
 
-async def _serve(args: argparse.Namespace, host: str, threads: int) -> None:
+async def serve(args: argparse.Namespace, host: str, threads: int) -> None:
     worker = await Worker(
         args.scheduler,
         name=f"{args.job}-{host}-{os.getpid()}",
@@ -115,21 +115,21 @@ async def _serve(args: argparse.Namespace, host: str, threads: int) -> None:
         dashboard_address=f"{LOOPBACK}:0",
     )
     worker.http_server.stop()
-    await _until(lambda: worker.status != Status.running, args.retirement - time.time())
+    await until(lambda: worker.status != Status.running, args.retirement - time.time())
     if worker.status == Status.running:
-        await _retire(worker, args.margin)
+        await retire(worker, args.margin)
     os._exit(0)  # a polite exit would wait for running kernels
 
 
-async def _retire(worker: Worker, margin: float) -> None:
+async def retire(worker: Worker, margin: float) -> None:
     """Dask's own retirement drops the tasks that are running, so those are finished first."""
     worker.status = Status.paused
-    await _until(lambda: not worker.state.executing_count, 0.8 * margin)
-    await _until(lambda: not worker.data, min(_HANDOVER_SECONDS, 0.1 * margin))
+    await until(lambda: not worker.state.executing_count, 0.8 * margin)
+    await until(lambda: not worker.data, min(_HANDOVER_SECONDS, 0.1 * margin))
     await worker.scheduler.retire_workers(workers=[worker.address], close_workers=False, remove=True)
 
 
-async def _until(condition: Callable[[], bool], seconds: float) -> None:
+async def until(condition: Callable[[], bool], seconds: float) -> None:
     end = time.time() + seconds
     while not condition() and time.time() < end:
         await asyncio.sleep(0.1)

@@ -2,9 +2,10 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sirfarm.model.recording import Workload
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe import Recipe, load_recipe
 from sirfarm.recipe.bundled import bundled_recipes
+from sirfarm.recipe.io import mapping
 from sirfarm.recipe.leaks import sound_speed_leaks
 from sirfarm.recipe.recipe import Scan
 
@@ -97,9 +99,13 @@ class BlockResult:
     notes: list[str] = field(default_factory=list)  # for the user, from the worker
 
 
-def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, seed: int | None = None) -> Plan:
-    _refuse_near_misses(os.fspath(source))
-    recipe = load_recipe(source, samples=samples, seed=seed)
+def load_plan(
+    given: str | os.PathLike[str] | Mapping[str, Any], *, samples: int | None = None, seed: int | None = None
+) -> Plan:
+    if not isinstance(given, Mapping):
+        _refuse_near_misses(os.fspath(given))
+    source = mapping.NAME if isinstance(given, Mapping) else os.fspath(given)
+    recipe = load_recipe(given, samples=samples, seed=seed)
     scan = recipe.central()
     try:
         still = _Pass.of(recipe, scan, recipe.still_workload, 1)
@@ -125,7 +131,7 @@ def load_plan(source: str | os.PathLike[str], *, samples: int | None = None, see
     route = (moving if moving.seconds > still.seconds else still).route.name
     layout, setup = Layout.of_recipe(recipe, block), still.route.setup + moving.route.setup
     return Plan(
-        os.fspath(source),
+        source,
         recipe,
         layout,
         route,

@@ -1,4 +1,4 @@
-"""A run's tally, shown on standard error: a bar in a terminal, plain lines anywhere else."""
+"""A run's progress, shown on standard error: a bar in a terminal, plain lines anywhere else."""
 
 import sys
 from collections.abc import Callable, Mapping
@@ -21,7 +21,7 @@ class Progress:
         self.made = 0
         self.failed = 0
         self.failures: dict[int, str] = {}  # the first few
-        # Whoever starts the workers knows best why there are none. It is asked each time the tally shows.
+        # Why there are no workers. An executor that knows more replaces it.
         self.waiting_for: Callable[[], str] = lambda: "a worker to join"
         self._total, self._before, self._show = total, done, show
         self._began = self._shown = self._workers_seen = self._advanced = monotonic()
@@ -56,7 +56,7 @@ class Progress:
         self.failures.update(list(failures.items())[: _MAX_FAILURES_KEPT - len(self.failures)])
 
     def note(self, text: str | None, topic: str | None = None) -> None:
-        """Say this on a line of its own, once, or once for all texts with the same topic."""
+        """Print a message on its own line, once per text, or once per topic if that is given."""
         if text is None or (topic or text) in self._notes:
             return
         self._notes.add(topic or text)
@@ -66,7 +66,7 @@ class Progress:
             self._display(text)
 
     def refresh(self, *, idle: bool) -> None:
-        """Show the tally if it is time to. `idle` says that the cluster has no workers."""
+        """Update the display if it is due. `idle` is true if the cluster has no workers."""
         now = monotonic()
         if not idle:
             self._workers_seen = now

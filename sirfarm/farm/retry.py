@@ -1,17 +1,17 @@
-"""Telling errors that pass, or that one worker alone meets, from those that must end a run."""
+"""Distinguishes transient errors, and those of a single worker, from errors that must end a run."""
 
 from collections.abc import Collection
 from time import monotonic
 
-_TOLERATED_SECONDS = (3.0, 900.0)  # with errors alone: at the start, and late in a long run
+_TOLERATED_SECONDS = (3.0, 900.0)  # without any success: at the start, and late in a long run
 _MIN_REPORTS = 3
 
 
 class ErrorHistory:
-    """The errors since the last success. A run gives up only if they last, and on several workers."""
+    """The errors since the last success. A run stops only if they persist on several workers."""
 
     def __init__(self) -> None:
-        self.workers: set[str] = set()  # that have met them
+        self.workers: set[str] = set()  # that have reported them
         self._began = monotonic()
         self._first: float | None = None
         self._count = 0
@@ -26,7 +26,7 @@ class ErrorHistory:
         self.workers |= {worker} if worker else set()
 
     def is_persistent(self, present: Collection[str] = ()) -> bool:
-        """Whether they have outlasted a tenth of the run before them. `present` are all the workers."""
+        """True if errors have persisted for over 10 % of the elapsed run time. `present`: all workers."""
         if self._first is None or self._count < _MIN_REPORTS:
             return False
         if 0 < len(self.workers) < _MIN_REPORTS and not self.workers.issuperset(present):

@@ -1,4 +1,4 @@
-"""A heavy sample's regions, and the one order in which they are summed, on a cluster or in one process."""
+"""A heavy sample's regions, and their summation order, which is the same on any number of workers."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -15,7 +15,7 @@ RUN = 8
 
 
 class SampleRegion(NamedTuple):
-    """Within a range of depths: what stands still, if `still`, and what moves, in each of `frames`."""
+    """A range of depths: its static scatterers, if `still`, and its moving ones in each of `frames`."""
 
     depths: Depths
     still: bool

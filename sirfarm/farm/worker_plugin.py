@@ -1,6 +1,6 @@
 """The functions that Dask calls on a worker, and the context that they share there.
 
-They import their work when they run, so that the client is spared the import of Numba.
+They import `tasks` lazily, so that the client does not import Numba.
 """
 
 import time
@@ -36,7 +36,7 @@ class RunContext(WorkerPlugin):
 
 
 class WorkerError(Exception):
-    """An error that is no sample's, so that another worker or a later try may succeed: (address, cause)."""
+    """An error of the worker, not of a sample, so a retry may succeed. Its args are (address, cause)."""
 
 
 def block_task(name: str, run: str, block: Block, *summed: Any) -> BlockResult:
@@ -74,7 +74,7 @@ def _context(name: str, run: str, *, writes: bool = True) -> Iterator[RunContext
             )
         yield context
     except (OSError, StorageError, MemoryError) as error:
-        # Failing is quicker than working, so with no pause a broken worker would draw most of the tasks.
+        # A failure is quicker than a task, so without backoff a broken worker would take most tasks.
         context.backoff = min(max(2 * context.backoff, _BACKOFF_SECONDS[0]), _BACKOFF_SECONDS[1])
         _back_off(context)
         raise WorkerError(worker.address, str(error) or type(error).__name__) from error
@@ -83,7 +83,7 @@ def _context(name: str, run: str, *, writes: bool = True) -> Iterator[RunContext
 
 
 def _back_off(context: RunContext) -> None:
-    """Cut short when the run ends, so that the worker is free for the next."""
+    """Sleep for the backoff time, or until the run ends."""
     end = time.monotonic() + context.backoff
     while time.monotonic() < end and context in list(get_worker().plugins.values()):
         time.sleep(0.05)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from sirfarm.model.transmits import Transmits
 from sirfarm.recipe.array_shapes import SequenceLayout
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.identity import identify, resolve
+from sirfarm.recipe.io import mapping
 from sirfarm.recipe.io.array_files import MAX_DELAYS
 from sirfarm.recipe.io.paths import locate
 from sirfarm.recipe.io.toml_file import read_document
@@ -35,15 +37,18 @@ _MAX_RF_VALUES = 2**35  # in one sequence of one sample: 128 GiB
 
 
 def load_recipe(
-    path: str | os.PathLike[str], *, samples: int | None = None, seed: int | None = None
+    path: str | os.PathLike[str] | Mapping[str, Any], *, samples: int | None = None, seed: int | None = None
 ) -> Recipe:
     """Read and check a recipe and its input files. `samples` and `seed` replace the recipe's own.
 
     Raises InputError, naming the file, the key and the cure, if any sample of it could not be drawn.
     """
-    path = locate(Path(), os.fspath(path))
     overrides = {**_override("samples", samples, SAMPLES), **_override("seed", seed, SEED)}
-    text, document = read_document(path)
+    if isinstance(path, Mapping):
+        (text, document), path = mapping.mapping_document(path), Path(mapping.NAME)
+    else:
+        path = locate(Path(), os.fspath(path))
+        text, document = read_document(path)
     try:
         schema = Schema.model_validate(document, context=path.parent)
         schema = schema.model_copy(update={"dataset": schema.dataset.model_copy(update=overrides)})

@@ -12,17 +12,17 @@ import numpy as np
 import pytest
 import zarr
 from click.testing import CliRunner
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import sirfarm
 from sirfarm.cli import main
 from sirfarm.data.info import describe_store
-from sirfarm.engine.pulse_echo import route_choice
 from sirfarm.errors import RunError
 from sirfarm.farm import plan as planning
 from sirfarm.farm.gpu import backend_choice
 from sirfarm.farm.tasks import make_sample
 from sirfarm.recipe import load_recipe
+from tests.farm.runs import dask_cluster, split_samples
 from tests.gpu import machine
 from tests.needs import need
 from tests.stores import TINY, fill
@@ -48,9 +48,8 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def cluster(fake):
     """A user's scheduler, and a call that adds a worker which sees these devices."""
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
     with ExitStack() as stack:
-        scheduler = stack.enter_context(LocalCluster(n_workers=0, **local))
+        scheduler = stack.enter_context(dask_cluster(0))
         client = stack.enter_context(Client(scheduler, set_as_default=False))
 
         def join(*visible):
@@ -146,8 +145,7 @@ def test_a_mixed_cluster_shares_a_samples_regions_and_is_refused_for_gpu(cluster
         sirfarm.generate("tiny.toml", client=client, backend="gpu")
     assert not Path("tiny.zarr").exists()
     with monkeypatch.context() as patch:
-        patch.setattr(planning, "_REGION_SECONDS", 1e-5)
-        patch.setattr(route_choice, "_WORK_PER_FINISHING", 0)
+        split_samples(patch)
         sirfarm.generate("tiny.toml", client=client, samples=1)
     assert describe_store("tiny.zarr")["backends"] == {"cpu": 0, "gpu": 0, "both": 1}
     assert_as_on_the_cpu()

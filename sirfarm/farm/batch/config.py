@@ -1,4 +1,4 @@
-"""The file of `--cluster`: what to ask of a batch queue, and whether a run fits it."""
+"""The file of `--cluster`: the resources of a batch job, and a check that a run fits them."""
 
 import os
 import sys
@@ -23,7 +23,7 @@ from sirfarm.wording import format_bytes, format_duration
 
 _KINDS = ("slurm", "pbs", "lsf", "sge")
 _MAX_MARGIN_SECONDS = 300
-_SYNONYMS = {  # the queues' own, and ours without their unit
+_SYNONYMS = {  # the schedulers' own terms, and our keys without their unit
     "memory_gb": ("mem",),
     "walltime_min": ("wall", "time"),
     "queue": ("partition",),
@@ -52,7 +52,7 @@ class _Text(Reader):
         for letter in raw:
             if letter in self.barred or unicodedata.category(letter) == "Cc":
                 advice = "Give each line as an entry of a list." if self.many else "Leave it out."
-                raise Refusal(f"holds {letter!r}, which cannot stand there in a job script. {advice}")
+                raise Refusal(f"holds {letter!r}, which is not allowed there in a job script. {advice}")
         return raw
 
 
@@ -80,17 +80,19 @@ _MINUTES = Fixed(Limits(0.05, 1e6, hint="Check that the value is in minutes."))
 
 class ClusterFile(Table):
     kind: Annotated[str, _Kind()] = key(f"the batch system, one of {', '.join(_KINDS)}")
-    jobs: Annotated[int, Fixed(Limits(1, 10_000, whole=True))] = key("the most jobs in the queue at once")
-    cores: Annotated[int, Fixed(Limits(1, 4096, whole=True))] = key("the cores of a job, all on one node")
-    memory_gb: Annotated[float, Fixed(Limits(0.1, 1e5, hint="Check that the value is in GB."))] = key(
-        "the memory of a job, in GB"
+    jobs: Annotated[int, Fixed(Limits(1, 10_000, whole=True))] = key(
+        "the maximum number of queued and running jobs"
     )
-    walltime_min: Annotated[float, _MINUTES] = key("the time limit of a job, in minutes")
-    gpus: Annotated[int, Fixed(Limits(0, 64, whole=True))] = key("the GPUs of a job", 0)
+    cores: Annotated[int, Fixed(Limits(1, 4096, whole=True))] = key("cores per job, all on one node")
+    memory_gb: Annotated[float, Fixed(Limits(0.1, 1e5, hint="Check that the value is in GB."))] = key(
+        "the memory per job, in GB"
+    )
+    walltime_min: Annotated[float, _MINUTES] = key("the time limit per job, in minutes")
+    gpus: Annotated[int, Fixed(Limits(0, 64, whole=True))] = key("GPUs per job", 0)
     margin_min: Annotated[float | None, _MINUTES] = key("how long before the limit workers retire", None)
     queue: _Name = key("the queue or partition", None)
     account: _Name = key("the account or project", None)
-    directives: _Lines = key("more options for the queue, as it spells them", [])
+    directives: _Lines = key("extra scheduler options, in its own syntax", [])
     setup: _Lines = key("shell lines that run before the workers start", [])
     python: _Lines = key("the workers' Python, or the words of a command that runs it", sys.executable)
     folder: Annotated[Path, _Folder()] = key("a shared folder for keys and logs", "sirfarm-jobs")
@@ -129,7 +131,7 @@ class ClusterFile(Table):
 
     @property
     def threads(self) -> list[int]:
-        """Of each of a job's workers."""
+        """The thread count of each worker of a job."""
         return split_threads(self.cores, self.gpus) if self.gpus else [1] * self.cores
 
     @property
@@ -148,7 +150,7 @@ class ClusterFile(Table):
 
 
 def load_cluster(source: str | os.PathLike[str], plan: Plan, backend: str) -> ClusterFile:
-    """Read a cluster file, and refuse it if its jobs could not do this run."""
+    """Read a cluster file, and reject it if its jobs cannot do this run."""
     path = Path(source)
     document = read_document(path)[1]
     try:

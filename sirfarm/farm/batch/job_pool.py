@@ -18,8 +18,8 @@ from sirfarm.errors import RunError
 from sirfarm.farm.batch.config import ClusterFile
 from sirfarm.farm.batch.schedulers import BatchQueue, JobState, QueueError, log_names
 
-_POLL_SECONDS = (0.5, 60.0)  # just after a change, and when all is quiet
-_PAUSE_SECONDS = 60.0  # before more jobs are submitted, after trouble that need not end the run
+_POLL_SECONDS = (0.5, 60.0)  # just after a change, and in steady state
+_PAUSE_SECONDS = 60.0  # before more jobs are submitted, after a non-fatal error
 _MAX_CONSECUTIVE_FAILURES = 3
 _MAX_REJECTIONS = 10
 _LOG_LINES, _LOG_BYTES = 12, 4096
@@ -57,7 +57,7 @@ class _Job:
 
 
 class JobPool:
-    """A thread of its own speaks to the queue, so that neither a slow queue nor Ctrl-C can lose a job."""
+    """Calls the batch scheduler from its own thread, so that neither a slow reply nor Ctrl-C loses a job."""
 
     def __init__(
         self,
@@ -88,7 +88,7 @@ class JobPool:
         self._thread.join()
 
     def report(self, note: Callable[[str], None]) -> None:
-        """Pass on what the user should know, and raise what ends the run."""
+        """Pass pending messages to `note`, and raise a pending fatal error."""
         while not self._messages.empty():
             if isinstance(item := self._messages.get(), Exception):
                 raise item
@@ -180,7 +180,7 @@ class JobPool:
             self._rejections += not self._jobs
             if not self._submitted or self._rejections >= _MAX_REJECTIONS:
                 raise RunError(message) from None
-            # It has taken such a job before, so this is a limit on their number, or a passing fault.
+            # It has taken such a job before, so this is a limit on their number, or a transient error.
             self._messages.put(f"{message}\nThe run goes on, and tries again every minute.")
             self._resume = monotonic() + _PAUSE_SECONDS
         else:

@@ -32,12 +32,12 @@ class Launcher:
         self.backend = self._cluster.backend
 
     def script(self) -> str:
-        """The first job's, with words in capitals for what only a run can know."""
+        """The first job's script, with placeholders in capitals for values known only at run time."""
         address = f"{self._protocol}HOST:{self._cluster.port or 'PORT'}"
         return self._queue.script(1, self._cluster.folder / "RUN", address)
 
     def check(self) -> None:
-        """Refuse what would stop `start`, with nothing written."""
+        """Raise InputError if `start` would fail. Writes nothing."""
         self._queue.check(self._source)
         try:
             socket.create_server((self._host(), self._cluster.port)).close()
@@ -51,7 +51,7 @@ class Launcher:
     def start(
         self, tasks: Callable[[], int], note: Callable[[str], None]
     ) -> Iterator[tuple[Client, JobPool]]:
-        """`tasks` tells how many are left. The pool has jobs from when it is entered until it is left."""
+        """Start the scheduler. The pool submits jobs once entered. `tasks` counts the remaining tasks."""
         cluster = self._cluster
         cluster.folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=cluster.folder))

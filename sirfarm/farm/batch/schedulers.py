@@ -1,4 +1,4 @@
-"""Speaking to a batch queue: a job's script, and the commands that submit, list and cancel jobs.
+"""Batch schedulers: a job's script, and the commands that submit, list and cancel jobs.
 
 dask-jobqueue writes the directives and knows the commands. Its own clusters are not used, since they
 neither notice a job that has left the queue nor quote what they put in a script.
@@ -10,13 +10,14 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from textwrap import indent
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import dask
 
@@ -34,7 +35,7 @@ class QueueError(Exception):
 
 
 class JobState(NamedTuple):
-    """Of a job that is still in the queue."""
+    """The state of a job that is pending or running."""
 
     pending: bool
     reason: str = ""
@@ -88,7 +89,7 @@ _DIALECTS = {
 
 
 def log_names(number: int) -> tuple[str, str]:
-    """What the queue says of a job, and what the job says. PBS hands finished the first only at the end."""
+    """The scheduler's log of a job, and the job's own output. PBS delivers the first only at the end."""
     return f"job-{number}.queue.log", f"job-{number}.log"
 
 
@@ -99,7 +100,7 @@ class BatchQueue:
         self.lag = self._dialect.lag
 
     def script(self, number: int, folder: Path, address: str) -> str:
-        """It is submitted from `folder`, so that no path has to pass through the queue's own quoting."""
+        """A job's script. It is submitted from `folder`, so that no path needs quoting in a directive."""
         cluster, (queue_log, log) = self._cluster, log_names(number)
         if cluster.kind == "slurm" and "%" in str(folder):
             queue_log = os.devnull  # Slurm would take it for a pattern, and fail to open the file
@@ -124,7 +125,7 @@ class BatchQueue:
         return "\n".join(lines) + "\n"
 
     def check(self, source: object) -> None:
-        """Refuse, with nothing written, what the queue is sure to refuse."""
+        """Raise InputError if the scheduler is absent or would reject the job. Writes nothing."""
         kind = self._cluster.kind
         for command in (self._job_class.submit_command, self._dialect.listing.split()[0]):
             if not shutil.which(command):
@@ -141,7 +142,7 @@ class BatchQueue:
                 ) from None
 
     def submit(self, script: str, folder: Path) -> str:
-        """The new job's id."""
+        """Submit a script, and return the job's id."""
         output = _call([self._job_class.submit_command], script, folder)
         # A site's wrapper may print a banner first.
         for line in reversed(output.splitlines()):
@@ -150,7 +151,7 @@ class BatchQueue:
         raise QueueError(output or "It gave no job id.")
 
     def list_jobs(self) -> dict[str, JobState]:
-        """This user's, by id."""
+        """This user's pending and running jobs, by id."""
         dialect = self._dialect
         try:
             output = _call([*shlex.split(dialect.listing), getpass.getuser()])
@@ -207,13 +208,24 @@ class BatchQueue:
 
 def _job_class(kind: str) -> Any:
     try:
-        # Importing it would take finished Ctrl-C, and write a file to the user's home.
-        with patch("signal.signal"), patch("dask.config.ensure_file"):
+        # On import, dask-jobqueue installs a SIGINT handler, which raises outside the main thread, and
+        # writes a file to the user's home. It has no option against either.
+        with _disabled(signal, "signal"), _disabled(dask.config, "ensure_file"):
             module = import_module(f"dask_jobqueue.{kind}")
         import_module("cryptography")
     except ImportError as error:
         raise InputError(f"--cluster needs {error.name}. Install sirfarm with its extra: cluster") from None
     return getattr(module, f"{kind.upper()}Job")
+
+
+@contextmanager
+def _disabled(module: object, function: str) -> Iterator[None]:
+    original = getattr(module, function)
+    setattr(module, function, lambda *_, **__: None)
+    try:
+        yield
+    finally:
+        setattr(module, function, original)
 
 
 def _quoted(name: str | None) -> str | None:
@@ -235,5 +247,5 @@ def _call(command: list[str], text: str = "", folder: Path | None = None) -> str
     except (OSError, subprocess.TimeoutExpired) as error:
         raise QueueError(str(error)) from None
     if done.returncode:
-        raise QueueError((done.stderr + done.stdout).strip() or f"{command[0]} failed without a word.")
+        raise QueueError((done.stderr + done.stdout).strip() or f"{command[0]} failed with no message.")
     return done.stdout

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import dask
 from dask.system import CPU_COUNT
+from dask.utils import parse_timedelta
 from distributed import Client, LocalCluster
 from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
@@ -130,11 +131,12 @@ def scheduler_client(scheduler: str | os.PathLike[str], *, show: bool) -> Iterat
 
 
 def _connect(address: str, *, show: bool) -> Client:
-    """In short tries, since a client later takes as long to give up on a scheduler that is lost."""
+    """Connect in short attempts, since the same timeout later applies to a lost scheduler."""
     end = time.monotonic() + _STARTUP_SECONDS
+    timeout = min(_CONNECT_SECONDS, parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
     while True:
         try:
-            return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            return Client(address, timeout=timeout, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             if "Timed out" not in str(error) or time.monotonic() >= end:
                 advice = (

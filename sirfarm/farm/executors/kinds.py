@@ -1,4 +1,4 @@
-"""The three sources of workers. Each refuses what it cannot do as it is made, before anything is written."""
+"""The three executors. Each constructor rejects a run that it cannot do, before anything is written."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -24,7 +24,7 @@ class Executor(Protocol):
     def start(
         self, folder: RunTarget, tasks: Callable[[], int], progress: Progress
     ) -> AbstractContextManager[Started]:
-        """Have workers for the store of `folder`. `tasks` tells how many are left."""
+        """Start workers that write to this store. `tasks` returns the number of remaining tasks."""
 
 
 class LocalExecutor:

@@ -1,4 +1,4 @@
-"""From the options that choose the workers, to a executor. Importing this loads neither Dask nor NumPy."""
+"""The options that select an executor. Importing this loads neither Dask nor NumPy."""
 
 import os
 from contextlib import ExitStack

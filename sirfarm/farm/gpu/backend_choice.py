@@ -36,7 +36,7 @@ def local_gpus(asked: str) -> tuple[int, str | None]:
 
 
 def check_gpus(client: Client) -> None:
-    """Refuse a user's cluster in which any worker has no GPU."""
+    """Reject a user's cluster in which any worker has no GPU."""
     answers = client.run(_gpu_error, on_error="return")
     lacking = [f"  {address}: {lack}" for address, lack in sorted(answers.items()) if lack is not None]
     if lacking:
@@ -45,7 +45,7 @@ def check_gpus(client: Client) -> None:
 
 
 def worker_backend(asked: str, recipe: Recipe, run: str, address: str) -> Choice:
-    """This worker's, settled by its first task of a run while its other threads wait."""
+    """This worker's backend. Its first task of a run chooses it, while its other threads wait."""
     if asked == "cpu":
         return Choice("cpu")
     with _choosing:

@@ -25,7 +25,7 @@ _DENSE = 3000  # the scatterers that the tiles are sized for
 
 
 def gpu_self_test(tolerance: float, *, images: bool) -> str | None:
-    """How the GPU fails, if it does. A recipe's `tolerance` brings the precision that the recipe needs."""
+    """Describe the GPU's first failure, or return None. `tolerance` selects the precisions to test."""
     with one_thread():
         for name, limit, case in _cases(min(tolerance, _LOOSEST), images):
             expected = case(backend="cpu")

@@ -1,9 +1,9 @@
-"""`stream`: from a recipe's file to batches, with no store."""
+"""`stream`: from a recipe to batches, with no store."""
 
 import os
 import sys
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def stream(
-    recipe: str | os.PathLike[str],
+    recipe: str | os.PathLike[str] | Mapping[str, Any],
     batch_size: int = 16,
     *,
     samples: int | None = None,
@@ -36,11 +36,45 @@ def stream(
     cluster: str | os.PathLike[str] | None = None,
     client: "Client | None" = None,
 ) -> "Stream":
-    """Simulate batches while they are used: those that a store's `batches` would give with no shuffle.
+    """Simulate batches on demand, in background workers, without writing a store.
 
-    The samples are those from index `start` up to `samples` (by default the recipe's), or without end.
-    At most `prefetch_bytes`, or one batch, are made ahead. The workers are chosen as in `generate`.
-    Raises InputError here for bad input, and RunError in the loop if a sample fails.
+    The batches equal those of `Dataset.batches(batch_size, shuffle=False)` on a store of the same recipe.
+    Workers start at this call. Give at most one of `workers`, `scheduler`, `cluster` and `client`.
+
+    Args:
+        recipe: The path of a TOML recipe, or its tables as a dict, as in `generate`.
+        batch_size: Samples per batch. The last batch may have fewer.
+        samples: The stream ends before this sample index. Default: the recipe's `dataset.samples`.
+        seed: The random seed. Default: the recipe's `dataset.seed`.
+        endless: Never end. This cannot be combined with `samples`.
+        start: The index of the first sample.
+        rank: This process's rank in distributed training. It gets sample `start + rank` and every
+            `world_size`-th after it.
+        world_size: The number of ranks. All get the same number of batches, so a last batch with fewer
+            samples than ranks is dropped.
+        drop_last: Drop a last batch that is not full.
+        fields: The sequences, labels and other arrays to deliver, as in `sirfarm.open`. The others are
+            still simulated. Default: all.
+        prefetch_bytes: The maximum size of the prefetched samples, in bytes. At least one batch is
+            prefetched.
+        workers: The number of local cores to use. Default: all, as far as memory allows.
+        backend: `"cpu"`, `"gpu"`, or `"auto"` to use GPUs if they are available.
+        scheduler: The address or scheduler file of an existing Dask cluster to run on.
+        cluster: The path of a TOML file that describes Slurm, PBS, LSF or SGE jobs to run in.
+        client: A synchronous `dask.distributed.Client` to run on.
+
+    Returns:
+        A `Stream` of batches. Each is a dict of NumPy arrays whose first axis is the sample, so RF has the
+        shape (sample, frame, transmit, time, element). `"index"` holds the sample indices.
+
+    Raises:
+        InputError: The input is invalid. A sample that fails raises `RunError` later, in its batch's turn.
+
+    Example:
+        >>> for batch in sirfarm.stream("quickstart.toml", batch_size=2, samples=3, workers=1):
+        ...     print(batch["index"], batch["planes"].ndim)
+        [0 1] 5
+        [2] 5
     """
     options = ExecutorOptions(workers, backend, scheduler, cluster, client)
     if endless and samples is not None:
@@ -69,7 +103,16 @@ def stream(
 
 
 class Stream:
-    """An iterator of batches. Leaving a `for` loop frees its workers, and another loop starts them again."""
+    """The iterator of batches that `stream` returns. It is not constructed directly.
+
+    Leaving a `for` loop over it stops its workers. Another loop restarts them, and continues at the next
+    batch. `next()` keeps them running until `close()`, the end of a `with` block, or garbage collection.
+
+    Example:
+        >>> with sirfarm.stream("quickstart.toml", batch_size=1, start=5, endless=True, workers=1) as batches:
+        ...     next(batches)["index"]
+        array([5])
+    """
 
     def __init__(
         self,
@@ -84,7 +127,7 @@ class Stream:
             self._adopt(prefetcher)
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        # A generator of its own, since nothing else hears of a `break` while the stream has a name.
+        # A separate generator, whose `finally` runs on `break` even if the stream is still referenced.
         try:
             while self._left:
                 yield next(self)
@@ -106,7 +149,14 @@ class Stream:
         return batch
 
     def close(self) -> None:
-        """End the stream, and free its workers."""
+        """End the stream and stop its workers. Closing it again does nothing.
+
+        Example:
+            >>> batches = sirfarm.stream("quickstart.toml", endless=True, workers=1)
+            >>> batches.close()
+            >>> list(batches)
+            []
+        """
         self._left = range(0)
         self._release(wait=True)
 

@@ -45,7 +45,7 @@ class StreamContext(WorkerPlugin):
         return worker_backend(self.backend, self.plan.recipe, self.name, get_worker().address)
 
     def item(self, values: Mapping[str, Any]) -> Item:
-        """From all that a store would hold of a sample, by path."""
+        """The requested fields, from a sample's values by store path."""
         item = {}
         for key, part in self.parts.items():
             array = part.array.conform(values[part.array.path]).astype(part.array.dtype, copy=False)
@@ -85,6 +85,6 @@ def echoes_task(name: str, index: int, region: SampleRegion) -> Any:
 
 
 def _context(name: str) -> StreamContext | None:
-    """None once the stream has ended. Dask cannot stop a running task, so each looks for itself."""
+    """None once the stream has ended. Dask cannot stop a running task, so each task polls this."""
     context = get_worker().plugins.get(name)
     return context if isinstance(context, StreamContext) else None

@@ -37,7 +37,7 @@ def read_document(path: Path) -> tuple[str, Document]:
     """A recipe's text and its tables."""
     text, guessed = read_text(path, MAX_BYTES)
     try:
-        return _read_code_page(path, text) if guessed else (text, _parse(text))
+        return _read_code_page(path, text) if guessed else (text, parse(text))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -45,20 +45,20 @@ def read_document(path: Path) -> tuple[str, Document]:
 def _read_code_page(path: Path, western: str) -> tuple[str, Document]:
     """Comments may be misread, and values may not. The files that they name tell which code page it is."""
     with suppress(InputError):
-        if not _foreign(document := _parse(western)):
+        if not _foreign(document := parse(western)):
             return western, document
     data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
     readings: dict[tuple[str, ...], tuple[str, Document]] = {}
     for page in (*_CODE_PAGES, "utf-8"):  # UTF-8 may have had a comment added in a code page
         with suppress(InputError, UnicodeDecodeError):
             text = data.decode(page, "replace" if page == "utf-8" else "strict")
-            document = _parse(text)
+            document = parse(text)
             readings.setdefault(tuple(_foreign(document).values()), (text, document))
     found = {values: sum(_exists(path.parent, value) for value in values) for values in readings}
     best = [values for values, count in found.items() if count == max(found.values()) > 0]
     if len(best) == 1 or () in readings:
         return readings[best[0] if len(best) == 1 else ()]
-    foreign = _foreign(_parse(western))
+    foreign = _foreign(parse(western))
     key = next((key for key, value in foreign.items() if not _exists(path.parent, value)), min(foreign))
     raise InputError(
         f"{key} has letters beyond ASCII, and may read {foreign[key][:70]!r}. The recipe is in an unknown "
@@ -88,7 +88,7 @@ def _entries(item: Any, steps: Steps = ()) -> Iterator[tuple[Steps, Any]]:
             yield from _entries(inner, (*steps, step))
 
 
-def _parse(text: str) -> Document:
+def parse(text: str) -> Document:
     source = unix_lines(text)
     if long_key := _LONG_KEY.search(re.sub(r"(?m)^[ \t]*#.*", "", source)):
         raise InputError(f"{long_key[0][:40].strip('[{, ')} is nested over {DEEPEST} deep. Check its dots.")

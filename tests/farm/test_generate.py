@@ -1,9 +1,8 @@
 """`generate` on a cluster that the user brings, with scripted faults."""
 
-import dataclasses
 import errno
-import json
 import time
+import tomllib
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,12 +13,11 @@ from distributed import KilledWorker
 from threadpoolctl import threadpool_info
 
 import sirfarm
+from sirfarm.data.info import describe_store
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
-from sirfarm.farm import admission, tasks
-from sirfarm.farm.executors import dask_client
-from sirfarm.farm.plan import load_plan
-from tests.stores import digests, fill
+from sirfarm.farm import tasks
+from tests.stores import TINY, digests, fill
 
 
 @pytest.fixture
@@ -129,24 +127,44 @@ def test_tasks_share_one_recipe_in_a_bounded_window_and_leave_nothing(
     assert not [name for name in scheduler.worker_plugins if name.startswith("sirfarm")]
 
 
-def test_a_scheduler_is_found_by_address_or_file(client, tiny_file, tmp_path):
-    address = client.scheduler.address
-    (tmp_path / "scheduler.json").write_text(json.dumps({"address": address}))
-    sirfarm.generate(tiny_file, tmp_path / "a", scheduler=address)
-    sirfarm.generate(tiny_file, tmp_path / "b", scheduler=tmp_path / "scheduler.json")
-    assert digests(tmp_path / "a") == digests(tmp_path / "b")
+def test_a_dict_gives_the_data_of_its_file_and_a_store_that_holds_it_as_text(
+    generate, client, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    tables = tomllib.loads(TINY)
+    tables["sequences"]["input"]["angles_deg"] = np.array([-5, 5])
+    tables["phantom"]["x_mm"], tables["probe"]["elements"] = (-2, 2), np.int64(8)
+    tables["dataset"]["output"] = None
+    assert sirfarm.generate(tables, client=client).path == tmp_path / "recipe.zarr"
+    from_file, from_dict = digests(generate().path), digests(tmp_path / "recipe.zarr")
+    assert {key for key in from_file if from_file[key] != from_dict[key]} == {"zarr.json", "done/root.copy"}
+    assert tomllib.loads(describe_store("recipe.zarr")["recipe"]) == tomllib.loads(TINY)
+    assert generate("recipe.zarr").generated == 0
+    (batch,) = sirfarm.stream(tables, samples=1, client=client)
+    np.testing.assert_array_equal(batch["input"][0], sirfarm.open("recipe.zarr")[0]["input"])
 
 
-def test_a_task_beyond_the_memory_is_refused(client, tiny_file, monkeypatch):
-    plan = dataclasses.replace(load_plan(tiny_file), memory=5 * 10**9)
-    with pytest.raises(sirfarm.InputError, match=r"tiny\.toml: .* 5 GB .* limited to 4 GB"):
-        admission.check_workers(client, plan)
-    monkeypatch.setattr(dask_client, "CPU_COUNT", 8)
-    monkeypatch.setattr(dask_client, "MEMORY_LIMIT", 16 * 10**9)
-    assert dask_client.local_worker_count(plan, None, tasks=100) == 3
-    assert dask_client.local_worker_count(plan, 8, tasks=2) == 2
-    with pytest.raises(sirfarm.InputError, match="--workers 3"):
-        dask_client.local_worker_count(plan, 4, tasks=100)
-    monkeypatch.setattr(dask_client, "MEMORY_LIMIT", 10**9)
-    with pytest.raises(sirfarm.InputError, match="larger machine"):
-        dask_client.local_worker_count(plan, None, tasks=1)
+def cyclic():
+    tables = {}
+    tables["again"] = tables
+    return tables
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"pitch": 0.3}, "Did you mean pitch_mm"),
+        ({"pitch_mm": 1j}, r"probe\.pitch_mm is of type complex"),
+        ({"pitch_mm": [None]}, r"probe\.pitch_mm\[0\] is of type NoneType"),
+        ({"pitch_mm": print}, "file.py:name"),
+        ({3: 1}, "key 3 of probe"),
+        ({"pitch_mm": np.broadcast_to(0.0, 10**10)}, "Put large arrays in files"),
+        (cyclic(), "contain itself"),
+    ],
+)
+def test_a_bad_dict_is_rejected_by_key(client, store_dir, change, words):
+    tables = tomllib.loads(TINY)
+    tables["probe"] |= change
+    with pytest.raises(sirfarm.InputError, match=f"(?m)^recipe: .*{words}"):
+        sirfarm.generate(tables, store_dir, client=client)
+    assert not store_dir.exists()

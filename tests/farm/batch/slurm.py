@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from tests.farm.test_local_cluster import wait_until
+from tests.farm.runs import wait_until
 
 PROGRAMS = ("slurmctld", "slurmd", "sbatch", "munged", "unshare", "nsenter", "ip", "openssl")
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/sbin"])

@@ -5,8 +5,7 @@ import json
 import signal
 import subprocess
 import sys
-import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import psutil
 import pytest
@@ -14,16 +13,10 @@ import pytest
 import sirfarm
 from sirfarm.data.info import describe_store
 from sirfarm.recipe import load_recipe
-from tests.stores import TINY, digests, fill
+from tests.farm.runs import begin, is_gone, wait_for_progress, wait_until
+from tests.stores import digests, fill
 
 SAMPLES = 160
-
-
-def begin(folder):
-    """A store with nothing done, whose small blocks make a short run of many tasks."""
-    (folder / "tiny.toml").write_text(TINY)
-    fill(folder / "tiny.zarr", load_recipe(folder / "tiny.toml", samples=3), block=2, only=[])
-    return folder / "tiny.zarr"
 
 
 @contextmanager
@@ -43,26 +36,6 @@ def running(folder, workers):
         finally:
             if process.poll() is None:
                 process.kill()
-
-
-def wait_until(condition):
-    for _ in range(9000):
-        if condition():
-            return
-        time.sleep(0.02)
-    pytest.fail("gave up waiting")
-
-
-def wait_for_progress(process, store):
-    before = describe_store(store)["done"]
-    wait_until(lambda: process.poll() is not None or describe_store(store)["done"] > before)
-    assert process.poll() is None, process.communicate()
-
-
-def is_gone(process):
-    with suppress(psutil.NoSuchProcess):
-        return process.status() == psutil.STATUS_ZOMBIE
-    return True
 
 
 @pytest.fixture(scope="module")

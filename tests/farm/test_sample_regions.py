@@ -5,18 +5,17 @@ import pytest
 import zarr
 
 import sirfarm
-from sirfarm.engine.pulse_echo import route_choice
 from sirfarm.errors import RunError
 from sirfarm.farm import plan as planning
 from sirfarm.farm import tasks
 from sirfarm.farm.sample_regions import fold
+from tests.farm.runs import split_samples
 
 
 @pytest.fixture
 def split(monkeypatch, tiny_file):
     whole = planning.load_plan(tiny_file)
-    monkeypatch.setattr(planning, "_REGION_SECONDS", 1e-5)
-    monkeypatch.setattr(route_choice, "_WORK_PER_FINISHING", 0)
+    split_samples(monkeypatch)
     plan = planning.load_plan(tiny_file)
     assert len(whole.regions) == 1 < 8 < len(plan.regions)
     return whole, plan

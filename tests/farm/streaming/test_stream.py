@@ -13,10 +13,9 @@ import pytest
 from distributed import KilledWorker
 
 import sirfarm
-from sirfarm.engine.pulse_echo import route_choice
 from sirfarm.errors import InputError, RunError
-from sirfarm.farm import plan as planning
 from sirfarm.farm import tasks
+from tests.farm.runs import split_samples, wait_until
 from tests.stores import TINY, counting_sample
 
 ENCODED = TINY.replace('"full-matrix"', '"full-matrix"\nsignal = "iq"\ndtype = "int16"').replace(
@@ -36,13 +35,6 @@ def assert_same(found, stored):
             first, second = np.asarray(found[key]), np.asarray(value)
             assert (first.dtype, first.shape) == (second.dtype, second.shape), key
             assert first.tobytes() == second.tobytes(), key
-
-
-def until(condition):
-    end = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < end
-        time.sleep(0.01)
 
 
 def is_clear(client):
@@ -74,16 +66,14 @@ def made(monkeypatch):
 def test_batches_equal_the_stored_ones(client, tiny_file, store_dir, monkeypatch, split):
     tiny_file.write_text(ENCODED)
     if split:
-        monkeypatch.setattr(planning, "_REGION_SECONDS", 1e-5)
-        monkeypatch.setattr(route_choice, "_WORK_PER_FINISHING", 0)
-    assert (len(planning.load_plan(tiny_file).regions) > 1) == split
+        split_samples(monkeypatch)
     options = {"samples": 1 if split else 3, "seed": 8, "client": client}
     sirfarm.generate(tiny_file, store_dir, progress=False, **options)
     fields = ["target", "fine", "input/delays", "input/scale"] if split else None
     stored = sirfarm.open(store_dir, fields=fields).batches(2, shuffle=False)
     for found, expected in zip(sirfarm.stream(tiny_file, 2, fields=fields, **options), stored, strict=True):
         assert_same(found, expected)
-    until(lambda: is_clear(client))
+    wait_until(lambda: is_clear(client))
 
 
 def test_ranks_share_the_samples_evenly_and_in_order(client, tiny_file, made):
@@ -98,7 +88,7 @@ def test_ranks_share_the_samples_evenly_and_in_order(client, tiny_file, made):
 def test_it_runs_ahead_only_as_far_as_its_bytes_allow(client, tiny_file, made):
     with sirfarm.stream(tiny_file, 3, endless=True, prefetch_bytes=1, client=client) as batches:
         assert indices([next(batches) for _ in range(3)])[-1] == [6, 7, 8]
-        until(lambda: len(made) >= 12)
+        wait_until(lambda: len(made) >= 12)
         time.sleep(0.3)
         assert sorted(made) == list(range(12))
 
@@ -121,7 +111,7 @@ def test_leaving_clears_the_users_cluster(client, tiny_file, made, way):
     else:
         del batches
         gc.collect()
-    until(lambda: is_clear(client))
+    wait_until(lambda: is_clear(client))
     if way == "break":
         assert next(iter(batches))["index"].tolist() == [4, 5]
 
@@ -131,7 +121,7 @@ def test_a_failing_sample_raises_in_its_turn(client, tiny_file, made):
     assert next(batches)["index"].tolist() == [1000, 1001]
     with pytest.raises(RunError, match="sample 1003 failed: ArithmeticError: no luck"):
         next(batches)
-    until(lambda: is_clear(client))
+    wait_until(lambda: is_clear(client))
 
 
 def test_deaths_are_blamed_only_on_the_sample_that_fails_alone(client, tiny_file, made, monkeypatch):

@@ -8,26 +8,16 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from distributed import Client, KilledWorker, LocalCluster, get_worker
+from distributed import Client, KilledWorker, get_worker
 
 import sirfarm
-from sirfarm.data.format.layout import Layout, fixed_arrays
 from sirfarm.data.ledger import Ledger
-from sirfarm.farm import progress, retry, tasks
+from sirfarm.farm import retry, tasks
 from sirfarm.farm.gpu.backend_choice import Choice
-from sirfarm.farm.plan import load_plan
 from sirfarm.farm.streaming.stream_tasks import StreamContext
 from sirfarm.farm.worker_plugin import RunContext
-from tests.stores import TINY, digests, fill
-
-FAULTY = """
-[acquisition]
-aberration = { rms_ns = { uniform = [10, 30] }, correlation_length_mm = { uniform = [3, 6] } }
-gains = { deviation_db = { uniform = [0, 1] } }
-dead_elements = { count = { integers = [0, 3] } }
-noise = { snr_db = { uniform = [10, 40] } }
-tgc = { slope_db_cm = { uniform = [2, 4] } }
-"""
+from tests.farm.runs import dask_cluster
+from tests.stores import digests, fill
 
 
 def test_real_processes_struck_at_seeded_moments_resume_to_the_same_files():
@@ -101,14 +91,13 @@ def test_a_worker_that_cannot_write_does_not_end_the_run(finish, before_each_blo
             raise OSError(errno.ESTALE, "Stale file handle")
 
     before_each_block(broken)
-    monkeypatch.setattr(retry, "_TOLERATED_SECONDS", (0, 0))
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    monkeypatch.setattr(retry, "monotonic", count(0, 1000).__next__)  # every error lasts long
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
+        dask_cluster(2) as cluster,
         Client(cluster, set_as_default=False) as pair,
     ):
         finish(pair)
-    assert "is tried again: [Errno 116] Stale file handle" in capfd.readouterr().err
+    assert "is retried: [Errno 116] Stale file handle" in capfd.readouterr().err
 
 
 def test_errors_that_pass_are_outlasted_by_a_lone_worker_and_the_client(
@@ -118,16 +107,14 @@ def test_errors_that_pass_are_outlasted_by_a_lone_worker_and_the_client(
         if next(calls) < 2:
             raise OSError(errno.EIO, "Input/output error")
 
-    blocks, updates, update = count(), count(), Ledger._update
+    blocks, updates, flush = count(), count(), Ledger.flush
     before_each_block(lambda _: fail_twice(blocks))
-    monkeypatch.setattr(
-        Ledger, "_update", lambda *given: (given[2] and fail_twice(updates)) or update(*given)
-    )
+    monkeypatch.setattr(Ledger, "flush", lambda ledger: fail_twice(updates) or flush(ledger))
     finish()
     assert next(blocks) > 2 and next(updates) > 2  # each failed twice, and was then tried again
     notes = capfd.readouterr().err
-    assert "its work is tried again: [Errno 5]" in notes
-    assert "Writing failed, and is tried again: [Errno 5]" in notes
+    assert "its task is retried: [Errno 5]" in notes
+    assert "Writing failed and is retried: [Errno 5]" in notes
 
 
 def test_a_disk_that_is_full_at_the_last_flush_is_named_and_the_run_resumes(
@@ -143,48 +130,3 @@ def test_a_disk_that_is_full_at_the_last_flush_is_named_and_the_run_resumes(
             sirfarm.generate(tiny_file, tmp_path / "b", client=client)
     assert str(tmp_path / "b") in str(caught.value)
     finish()
-
-
-def test_patience_grows_with_the_run(monkeypatch):
-    clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(retry, "monotonic", lambda: clock.now)
-    errors = retry.ErrorHistory()
-    clock.now = 86400
-    for worker in "aab":
-        errors.add(worker)
-    clock.now += 800
-    assert not errors.is_persistent(["a", "b"])
-    clock.now += 200
-    assert errors.is_persistent(["a", "b"])
-    assert not errors.is_persistent(["a", "b", "c"])
-
-
-def test_with_no_workers_the_tally_says_what_it_waits_for(monkeypatch, capsys):
-    tally = progress.Progress(10, 0, show=True)
-    tally.waiting_for = lambda: "2 queued jobs"
-    later = progress.monotonic() + 100
-    monkeypatch.setattr(progress, "monotonic", lambda: later)
-    tally.refresh(idle=True)
-    assert "waiting for 2 queued jobs" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("faults", [False, True])
-def test_two_sequences_and_two_labels_make_at_most_five_files_a_sample(tiny_file, faults):
-    text = TINY.replace("elements = 8", "elements = 128").replace(
-        "[-5, 5]", "{ from = -9, to = 9, count = 75 }"
-    )
-    if faults:
-        stored = '\ndtype = "int16"'
-        text = text.replace('"plane"', f'"plane"{stored}').replace('"full-matrix"', f'"full-matrix"{stored}')
-    tiny_file.write_text(text + FAULTY * faults)
-    recipe = load_plan(tiny_file, samples=1000).recipe
-    heaviest = Layout.of_recipe(recipe, 1)
-    shards = sum(-(-1000 // array.span) for array in heaviest.arrays)
-    frame = 3 * (len(heaviest.arrays) + len(fixed_arrays(recipe)))  # more than the metadata and fixed arrays
-    assert 4000 < shards + frame <= 5000
-
-
-def test_light_samples_share_files(tiny, tiny_file, store_dir):
-    block = load_plan(tiny_file).layout.block
-    fill(store_dir, tiny(samples=40), block=block)
-    assert len(list(store_dir.glob("sequences/*/rf/c.*")) + list(store_dir.glob("labels/*/values/c.*"))) == 4

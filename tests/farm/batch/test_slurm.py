@@ -14,12 +14,12 @@ import pytest
 
 import sirfarm
 from sirfarm.data.info import describe_store
-from tests.farm.test_local_cluster import begin, wait_for_progress, wait_until
-from tests.launch.slurm import PATH, PROGRAMS, running_slurm
+from tests.farm.batch.slurm import PATH, PROGRAMS, running_slurm
+from tests.farm.runs import begin, wait_for_progress, wait_until
 from tests.needs import need
 from tests.stores import digests
 
-EXAMPLES = Path(__file__).parents[2] / "deploy/slurm"
+EXAMPLES = Path(__file__).parents[3] / "deploy/slurm"
 SAMPLES = 80
 ENDLESS = 20_000
 

@@ -1,4 +1,4 @@
-"""The program of a job, and a queue that refuses it."""
+"""The program of a job."""
 
 import asyncio
 import os
@@ -7,11 +7,8 @@ import subprocess
 import sys
 import time
 
-import pytest
 from distributed import Client, Scheduler, Worker
 
-import sirfarm
-from sirfarm.errors import RunError
 from sirfarm.farm import node
 
 TWO_GPUS = """
@@ -24,7 +21,7 @@ async def serve(orders, host, threads):
     os.write(1, orders_seen.encode())
     time.sleep(600)
 
-discovery.count_gpus, node._serve = lambda: 2, serve
+discovery.count_gpus, node.serve = lambda: 2, serve
 node.main()
 """
 
@@ -55,22 +52,10 @@ def test_a_retiring_worker_finishes_its_task_and_hands_over_the_result():
             Client(scheduler.address, asynchronous=True, set_as_default=False) as client,
         ):
             task = client.submit(time.sleep, 0.5)
-            await node._until(lambda: old.state.executing_count, 60)
+            await node.until(lambda: old.state.executing_count, 60)
             async with Worker(scheduler.address, nthreads=1, **places) as new:
-                await node._retire(old, margin=10)
+                await node.retire(old, margin=10)
                 assert list(scheduler.workers) == [new.address]
                 assert (task.key in new.data, new.state.executed_count) == (True, 0)
 
     asyncio.run(scene())
-
-
-def test_a_refused_submission_ends_the_run_in_the_queues_words(tiny_file, tmp_path, monkeypatch):
-    for command in ("qsub", "qstat"):
-        (tmp_path / command).write_text("#!/bin/sh\necho 'qsub: Unknown queue' >&2; exit 1\n")
-        (tmp_path / command).chmod(0o700)
-    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
-    keys = 'kind = "pbs"\njobs = 1\ncores = 1\nmemory_gb = 2\nwalltime_min = 9\ninterface = "lo"'
-    (tmp_path / "pbs.toml").write_text(keys)
-    with pytest.raises(RunError, match="refused a job:\n  qsub: Unknown queue"):
-        sirfarm.generate(tiny_file, tmp_path / "a.zarr", cluster=tmp_path / "pbs.toml")
-    assert not list(tmp_path.glob("sirfarm-jobs/*/keys.pem"))

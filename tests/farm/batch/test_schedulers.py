@@ -1,6 +1,8 @@
 """Cluster files, and the scripts that they give for each queue."""
 
 import json
+import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -9,11 +11,25 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+import sirfarm
 from sirfarm.cli import main
+from sirfarm.errors import RunError
 from sirfarm.farm.batch import schedulers
 from sirfarm.farm.batch.config import ClusterFile
 
 KEYS = {"kind": "slurm", "jobs": 3, "cores": 8, "memory_gb": 16, "walltime_min": 90}
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Put a shell script on the PATH, in place of a scheduler's command."""
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+
+    def write(command, script):
+        (tmp_path / command).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / command).chmod(0o700)
+
+    return write
 
 
 @pytest.fixture
@@ -68,7 +84,7 @@ def test_a_file_from_windows_gives_the_same_script(dry_run):
 
 @pytest.mark.parametrize("name", ["cpu", "gpu"])
 def test_the_examples_are_valid(tiny_file, name):
-    example = Path(__file__).parents[2] / f"deploy/slurm/{name}.toml"
+    example = Path(__file__).parents[3] / f"deploy/slurm/{name}.toml"
     result = CliRunner().invoke(main, ["generate", str(tiny_file), f"--cluster={example}", "--dry-run"])
     assert result.exit_code == 0
     assert ("--gres=gpu:4" in result.output) == (name == "gpu")
@@ -114,8 +130,18 @@ def test_options_that_contradict_the_file_are_refused(dry_run):
         ("sge", "job-ID prior\n-----", "  {} 0.5 sirfarm me {} 05/01/2026 10:00:00 8", "r qw Eqw"),
     ],
 )
-def test_a_listing_tells_running_from_pending_and_over(monkeypatch, kind, head, row, states):
+def test_a_listing_tells_running_from_pending_and_over(install, kind, head, row, states):
     rows = [row.format(number, state) for number, state in enumerate(states.split(), 11)]
-    monkeypatch.setattr(schedulers, "_call", lambda command: "\n".join([head, *rows]))
+    install("bjobs" if kind == "lsf" else "qstat", shlex.join(["printf", r"%s\n", head, *rows]))
     listed = schedulers.BatchQueue(ClusterFile.model_validate(KEYS | {"kind": kind})).list_jobs()
     assert {name: standing.pending for name, standing in listed.items()} == {"11": False, "12": True}
+
+
+def test_a_refused_submission_ends_the_run_in_the_queues_words(tiny_file, tmp_path, install):
+    for command in ("qsub", "qstat"):
+        install(command, "echo 'qsub: Unknown queue' >&2; exit 1")
+    keys = 'kind = "pbs"\njobs = 1\ncores = 1\nmemory_gb = 2\nwalltime_min = 9\ninterface = "lo"'
+    (tmp_path / "pbs.toml").write_text(keys)
+    with pytest.raises(RunError, match="refused a job:\n  qsub: Unknown queue"):
+        sirfarm.generate(tiny_file, tmp_path / "a.zarr", cluster=tmp_path / "pbs.toml")
+    assert not list(tmp_path.glob("sirfarm-jobs/*/keys.pem"))

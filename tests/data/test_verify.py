@@ -18,6 +18,7 @@ from sirfarm.data.verify import verify_store
 from sirfarm.errors import RunError
 from sirfarm.farm import tasks
 from sirfarm.recipe import load_recipe
+from tests.farm.conftest import client  # noqa: F401
 from tests.stores import TINY, digests, fill
 
 RF = "sequences/input/rf/c.1.0.0.0.0"  # samples 2 and 3
@@ -25,7 +26,7 @@ EVERY = list(range(6))
 
 
 @pytest.fixture(scope="module")
-def whole(client, tmp_path_factory):
+def whole(client, tmp_path_factory):  # noqa: F811
     folder = tmp_path_factory.mktemp("whole")
     (folder / "tiny.toml").write_text(TINY)
     fill(folder / "a.zarr", load_recipe(folder / "tiny.toml"), block=2, only=[])
@@ -38,7 +39,7 @@ def store(whole, store_dir):
 
 
 @pytest.fixture
-def mend(client, whole, store, monkeypatch):
+def mend(client, whole, store, monkeypatch):  # noqa: F811
     """Generate again, require the undisturbed files, and return the samples that were simulated."""
 
     def run():
