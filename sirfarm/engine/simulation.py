@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +14,11 @@ from sirfarm.engine.pulse_echo.direct_route import run_direct
 from sirfarm.engine.pulse_echo.dynamic_range import assess
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.engine.pulse_echo.route_choice import STAGES, choose
+from sirfarm.engine.pulse_echo.scattering import MAX_POWER, scattered
 from sirfarm.engine.pulse_echo.tiled_routes import run_tiled_beams, run_tiled_pairs
 from sirfarm.engine.pulse_echo.time_axis import make_time_axis
 from sirfarm.errors import InputError
-from sirfarm.model.checks import Array, check_echo_units, point_array, real_array
+from sirfarm.model.checks import Array, check_echo_units, point_array, real_array, within
 from sirfarm.model.face import bounding_box
 from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
@@ -26,6 +28,8 @@ from sirfarm.model.transmits import Transmits
 
 _FLOAT32_HOLDS = 1e-4  # the least tolerance whose RF comes back in float32
 _TOUCHING = 0.05  # wavelengths from the face
+_MAX_POWERS = 64  # distinct scattering powers, each of which is one simulation
+_MINORITY = 1 / 32  # a smaller share of the scatterers gets a route of its own
 
 
 def simulate(
@@ -40,16 +44,47 @@ def simulate(
     time_samples: int | None = None,
     sound_speed: float = 1540.0,
     attenuation: float = 0.0,
+    attenuation_power: float = 1.0,
+    dispersion: bool = False,
+    scattering_power: ArrayLike = 0.0,
     tolerance: float = 1e-3,
     backend: str = "cpu",
 ) -> Array:
-    """The RF, of shape (transmit, time, receiver), that scatterers at `positions` (scatterer, 3) echo.
+    """Simulate the RF that a probe records from point scatterers.
 
-    All is in SI units; `attenuation` is in dB/(m·Hz), so 0.5 dB/cm/MHz is 5e-5. Time sample n lies at
-    `start + n / sampling_frequency`. By default the rate is four times the pulse's centre frequency, and
-    the record is long enough for every echo. `tolerance` bounds the relative two-norm error of each
-    transmit. The result is float32, or float64 for a tolerance below 1e-4. With `backend="gpu"` the
-    work runs on CuPy's current device.
+    Args:
+        probe: The elements that transmit and receive.
+        pulse: The two-way waveform.
+        transmits: The delays and apodization of each transmit, and the elements that receive.
+        positions: Scatterer positions in metres, of shape (scatterer, 3).
+        amplitudes: One number, or one per scatterer. A tiny element hears a scatterer of amplitude 1 at
+            10 mm with amplitude 1.
+        sampling_frequency: In Hz. Default: four times the pulse's centre frequency.
+        start: The time of the first time sample, in seconds.
+        time_samples: The length of the record. Default: long enough for every echo.
+        sound_speed: In m/s. With dispersion, the phase speed at the pulse's centre frequency.
+        attenuation: In dB/(m·Hz**attenuation_power), so 0.5 dB/cm/MHz is 5e-5.
+        attenuation_power: The exponent of frequency in the attenuation, from 0 to 2.
+        dispersion: Whether the phase speed follows the Kramers-Kronig relations, so that the loss is causal.
+        scattering_power: One number from 0 to 4, or one per scatterer with at most 64 distinct values.
+            Amplitudes are multiplied by (f / centre frequency)**scattering_power. Rayleigh scattering is 2.
+        tolerance: The bound on the relative two-norm error of each transmit, from 1e-6 to 1e-1.
+        backend: "cpu", or "gpu" for CuPy's current device.
+
+    Returns:
+        The RF, of shape (transmit, time, receiver). Time sample n lies at `start + n / sampling_frequency`.
+        It is float32, or float64 for a tolerance below 1e-4.
+
+    Example:
+        >>> import sirfarm
+        >>> probe = sirfarm.Probe.linear(16, pitch=0.3e-3, width=0.27e-3, height=4e-3)
+        >>> pulse = sirfarm.Pulse.gaussian(5e6, 0.7)
+        >>> transmits = sirfarm.Transmits.full_matrix(probe)
+        >>> rf = sirfarm.simulate(probe, pulse, transmits, [[0, 0, 10e-3]], time_samples=400)
+        >>> rf.shape
+        (16, 400, 16)
+        >>> round(int(abs(rf[8, :, 8]).argmax()) / 20)  # microseconds to 10 mm and back
+        13
     """
     for name, value, kind in (
         ("probe", probe, Probe),
@@ -63,10 +98,13 @@ def simulate(
     if backend == "gpu":
         require_gpu()
     rate = 4 * pulse.center_frequency if sampling_frequency is None else sampling_frequency
-    conditions = Conditions(rate, start, Medium(sound_speed, attenuation), tolerance)
+    medium = Medium(sound_speed, attenuation, attenuation_power, dispersion, pulse.center_frequency)
+    conditions = Conditions(rate, start, medium, tolerance)
     points, strengths = point_array("positions", positions), real_array("amplitudes", amplitudes)
-    if strengths.shape not in ((), (len(points),)):
-        raise InputError(f"amplitudes has shape {strengths.shape}, but there are {len(points)} positions.")
+    powers = _checked_powers(scattering_power)
+    for name, values in (("amplitudes", strengths), ("scattering_power", powers)):
+        if values.shape not in ((), (len(points),)):
+            raise InputError(f"{name} has shape {values.shape}, but there are {len(points)} positions.")
     duration = None if time_samples is None else Recording(pulse, transmits, time_samples).time_samples / rate
     check_echo_units(
         probe._face.bounds, points, transmits._span, pulse.center_frequency, sound_speed, start, duration
@@ -77,9 +115,23 @@ def simulate(
         end = last_echo(probe, pulse, transmits, bounds, sound_speed=sound_speed, tolerance=tolerance)
         time_samples = max(1, int(np.ceil((end - start) * rate)) + 1)
     recordings = [Recording(pulse, transmits, time_samples)]
+    strengths = np.broadcast_to(strengths, len(points))
     return simulate_recordings(
-        probe, recordings, points, np.broadcast_to(strengths, len(points)), conditions, backend=backend
+        probe, recordings, points, strengths, conditions, backend=backend, scattering_powers=powers
     )[0]
+
+
+def _checked_powers(scattering_power: ArrayLike) -> Array:
+    powers = real_array("scattering_power", scattering_power)
+    distinct = np.unique(powers)
+    for power in (*distinct[:1], *distinct[-1:]):
+        within("scattering_power", power, 0, MAX_POWER)
+    if len(distinct) > _MAX_POWERS:
+        raise InputError(
+            f"scattering_power has {len(distinct):,} distinct values, and the maximum is {_MAX_POWERS}, "
+            "because each is simulated separately. Round them."
+        )
+    return powers
 
 
 def _warn(message: str) -> None:
@@ -100,39 +152,48 @@ def simulate_recordings(
 ) -> list[Array]:
     """The RF (transmit, time, receiver) of each recording, for scatterers that are clear of the face.
 
-    `warn` is told if the tolerance cannot be promised.
+    `scattering_powers` is one number, or one per scatterer. `warn` is told if the tolerance cannot be met.
     """
     for recording in recordings:
         if recording.transmits.delays.shape[1] != len(probe):
             columns = recording.transmits.delays.shape[1]
             raise InputError(f"The transmits are for {columns} elements, but the probe has {len(probe)}.")
-    if np.any(scattering_powers):
-        raise InputError("A scattering_power other than 0 is unsupported.")
+    reference = conditions.medium.reference_frequency or recordings[0].pulse.center_frequency
+    conditions = replace(conditions, medium=replace(conditions.medium, reference_frequency=reference))
+    powers = np.broadcast_to(scattering_powers, len(amplitudes))
+    positions, amplitudes, powers = _kept(amplitudes != 0, np.asarray(positions, float), amplitudes, powers)
+    if not len(positions) or not any(r.transmits._active.any() for r in recordings):
+        return _silence(recordings, conditions)
+    scale = 2.0 ** np.frexp(abs(amplitudes).max())[1]  # so that no sum leaves the range of float32
+    total: list[Array] = []
+    for power in (np.unique(powers) if np.ptp(powers) else powers[:1]).tolist():
+        filtered = scattered(recordings, power, reference)
+        # All the scatterers count here: the errors of these must stay below the weak echoes of the others.
+        needs, audible, warning = assess(probe, filtered, conditions, positions, amplitudes, workload)
+        if warning:
+            warn(warning)
+        points, strengths = _kept(audible & (powers == power), positions, amplitudes)
+        if not len(points):
+            continue
+        strengths, out = strengths / scale, _silence(recordings, conditions)
+        problem = Problem(probe, filtered, with_margin(probe, filtered, needs, points, strengths))
+        few = len(points) < _MINORITY * np.count_nonzero(audible)
+        _run(problem, points, strengths, None if few else workload, routes, backend, out)
+        total = [np.add(rf, more, out=rf) for rf, more in zip(total, out, strict=True)] if total else out
+    for rf in total:
+        rf *= scale
+    return total or _silence(recordings, conditions)
+
+
+def _silence(recordings: Sequence[Recording], conditions: Conditions) -> list[Array]:
     dtype = np.float32 if conditions.tolerance >= _FLOAT32_HOLDS else np.float64
-    out: list[Array] = [
+    return [
         np.zeros((len(r.transmits), r.time_samples, len(r.transmits.receivers)), dtype) for r in recordings
     ]
-    positions, amplitudes = _kept(amplitudes != 0, np.asarray(positions, float), amplitudes)
-    if not len(positions) or not any(r.transmits._active.any() for r in recordings):
-        return out
-    conditions, audible, warning = assess(probe, recordings, conditions, positions, amplitudes, workload)
-    if warning:
-        warn(warning)
-    positions, amplitudes = _kept(audible, positions, amplitudes)
-    if len(positions):
-        scale = 2.0 ** np.frexp(abs(amplitudes).max())[1]  # so that no sum leaves the range of float32
-        amplitudes = amplitudes / scale
-        problem = Problem(
-            probe, recordings, with_margin(probe, recordings, conditions, positions, amplitudes)
-        )
-        _run(problem, positions, amplitudes, workload, routes, backend, out)
-        for rf in out:
-            rf *= scale
-    return out
 
 
-def _kept(chosen: Array, positions: Array, amplitudes: Array) -> tuple[Array, Array]:
-    return (positions, amplitudes) if chosen.all() else (positions[chosen], amplitudes[chosen])
+def _kept(chosen: Array, *arrays: Array) -> tuple[Array, ...]:
+    return arrays if chosen.all() else tuple(array[chosen] for array in arrays)
 
 
 def _run(

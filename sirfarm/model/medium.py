@@ -92,8 +92,3 @@ class Medium:
         logs = np.log(np.where(frequencies > 0, frequencies / reference, 1))
         shape = np.expm1(excess * logs) / np.tan(np.pi * excess / 2) if excess else 2 / np.pi * logs
         return np.asarray(law - 1j * reference**excess * frequencies * shape)
-
-    @property
-    def damping(self) -> float:
-        """γ such that a path which takes a time t is attenuated by exp(−γ · ω · t)."""
-        return float(self.attenuation * np.log(10) / 20 * self.sound_speed / (2 * np.pi))

@@ -100,6 +100,39 @@ def exact_gaussian(frequency, bandwidth):
     return spectrum, frequency + 8 * deviation
 
 
+def power_law(attenuation, power, reference=None):
+    """What a metre of path adds to the exponent. A `reference` frequency adds Kramers-Kronig dispersion."""
+    nepers = attenuation * np.log(10) / 20 / (2 * np.pi) ** power
+
+    def exponent(f):
+        omega, slowness = 2 * np.pi * np.maximum(f, 1e-30), 0
+        if reference and power == 1:
+            slowness = -2 / np.pi * nepers * np.log(omega / (2 * np.pi * reference))
+        elif reference:
+            change = omega ** (power - 1) - (2 * np.pi * reference) ** (power - 1)
+            slowness = nepers * np.tan(np.pi * power / 2) * change
+        return nepers * omega**power + 1j * omega * slowness
+
+    return exponent
+
+
+def spectrum_nodes(limit, duration):
+    """Frequencies and weights that integrate a spectrum with no period, graded toward 0 Hz."""
+    edges = 1 / duration * 4.0 ** np.arange(-8, 1)
+    parts = [fejer(low, high, 1) for low, high in zip([0, *edges[:-1]], edges, strict=True)]
+    parts.append(fejer(edges[-1], limit, limit * duration / 12, order=48))
+    return np.concatenate(parts, axis=1)
+
+
+def transfer_at(element, point, f, sound_speed, soft, law):
+    """The Fourier transform of the SIR at any frequencies, for a `power_law`."""
+    rays = point - element.points
+    r = np.linalg.norm(rays, axis=1)
+    beta = np.maximum((rays * element.normals).sum(1) / r, 0) if soft else 1
+    weights = element.apodization * beta * element.areas / (2 * np.pi * r)
+    return weights @ np.exp(-r[:, None] * (2j * np.pi * f / sound_speed + law(f)))
+
+
 def transfer(element, point, step, bins, sound_speed, soft, attenuation):
     """The Fourier transform of the SIR at the frequencies `step` · (0 … bins − 1)."""
     rays = point - element.points

@@ -13,7 +13,7 @@ from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
 from sirfarm.model.recording import Conditions, Recording, Workload
-from tests.engine import reference
+from tests.engine import reference, test_attenuation
 from tests.engine.scenes import PLACES, PROBES, Scene
 from tests.gpu.conftest import real_cupy
 from tests.gpu.emulator import LaunchError
@@ -58,6 +58,12 @@ def error(route):
 def small_groups(monkeypatch):
     monkeypatch.setattr(groups, "GROUP_VALUES", 2**17)
     monkeypatch.setattr(groups, "_MAX_SCATTERERS", 33)
+
+
+@pytest.mark.parametrize("route", STAGES)
+def test_power_laws_keep_the_tolerance(device, route):
+    for case in (test_attenuation.CASES[1], test_attenuation.CASES[3]):
+        assert test_attenuation.errors(case, 1e-3, route, "gpu").max() < 1e-3
 
 
 @pytest.mark.parametrize("route", STAGES)

@@ -13,6 +13,7 @@ from sirfarm.model.checks import Array
 SPLINE_SHARE = 0.05
 _RINGING = 64  # time samples, kept at each end, of what band-limited interpolation spreads
 _MAX_UPSAMPLING = 8
+_MINUS_6_DB = 10 ** (-6 / 20)
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,15 @@ class Excitation:
     values: Array
     rate: float
     first: int = 0
+
+    @property
+    def center(self) -> float:
+        """The centre frequency in Hz: midway between the outermost −6 dB points, as for a pulse."""
+        frequencies, shares = self._spectrum()
+        heights = np.sqrt(shares / shares.max())
+        low, high = np.flatnonzero(heights >= _MINUS_6_DB)[[0, -1]]
+        pairs = [max(low - 1, 0), low], [min(high + 1, len(heights) - 1), high]
+        return self.rate * float(np.mean([np.interp(_MINUS_6_DB, heights[p], frequencies[p]) for p in pairs]))
 
     def band(self, sound_speed: float, tolerance: float) -> Band:
         frequencies, shares = self._spectrum()

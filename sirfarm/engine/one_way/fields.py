@@ -28,6 +28,7 @@ from sirfarm.model.probe import Probe
 from sirfarm.model.surface import Surface
 
 MAX_VALUES = 2**28  # in one result: 2 GiB
+_MEDIUM_OPTIONS = ("sound_speed", "attenuation", "attenuation_power", "dispersion", "reference_frequency")
 _TOLERANCE = 1e-4
 _EVEN_TOLERANCE = 1e-3  # evenly spaced nodes converge too slowly for less to be their default
 
@@ -48,6 +49,9 @@ class Options(TypedDict, total=False):
     delays: ArrayLike | None
     apodization: ArrayLike | None
     attenuation: float
+    attenuation_power: float
+    dispersion: bool
+    reference_frequency: float | None
     quadrature: str
     nodes: Counts
     tolerance: float | None
@@ -69,7 +73,9 @@ def field_signal(
     With none, the rate and the basis follow the tolerance.
 
     Options, in SI units:
-    - `sound_speed`, 1540 unless given, and `attenuation` in dB/(m·Hz).
+    - `sound_speed`, 1540 unless given, and `attenuation` in dB/(m·Hz**attenuation_power).
+    - `attenuation_power`, 1 unless given, and `dispersion`, with which `sound_speed` is the phase speed
+      at `reference_frequency`. Default: the excitation's centre frequency.
     - `baffle`, "soft" or "rigid": by default a probe's own, and soft for a surface.
     - `delays` and `apodization`, one for each element. An element with a NaN delay is silent.
     - `quadrature`: "gauss-legendre" (the default), "lobatto", "midpoint", "trapezoid" or "simpson".
@@ -89,7 +95,7 @@ def impulse_response(
 ) -> Field:
     """The SIR h, in m/s, as far as the rate resolves it. Options are `field_signal`'s, less attenuation."""
     request = _Request(surface, points, **options)
-    if request.attenuation:
+    if request.medium.attenuation:
         raise InputError("An attenuated SIR has no end in time. Give attenuation to field_signal instead.")
     impulse = _excitation([1.0], sampling_frequency)
     return request.field(replace(impulse, values=impulse.values * impulse.rate), basis)
@@ -147,6 +153,7 @@ def continuous_wave(
     frequency, density = within("frequency", frequency, 1, 1e11, " Hz"), positive("density", density)
     warn_if_megahertz("frequency", frequency)
     request.check_units(frequency)
+    request.refer_to(frequency)
     firing, omega = request.firing, 2 * np.pi * frequency
     weights = firing.weights * np.exp(-1j * omega * firing.delays)
     request.firing = replace(firing, weights=weights, delays=np.zeros(len(weights)))
@@ -173,8 +180,8 @@ class _Request:
         if not len(self.points):
             raise InputError("points is empty, but must hold one row of x, y, z for each point.")
         self.shape = grid.shape[:-1] if gridded else (len(self.points),)
-        medium = Medium(options.get("sound_speed", 1540.0), options.get("attenuation", 0.0))
-        self.sound_speed, self.attenuation = float(medium.sound_speed), float(medium.attenuation)
+        self.medium = Medium(**{name: options[name] for name in _MEDIUM_OPTIONS if name in options})
+        self.sound_speed = float(self.medium.sound_speed)
         given = options.get("tolerance")
         self.tolerance = None if given is None else within("tolerance", given, 1e-6, 1e-1)
         self._choice = Choice.of(options.get("quadrature", "gauss-legendre"), options.get("nodes"))
@@ -186,18 +193,22 @@ class _Request:
         face, delays = self.firing.probe._face.bounds, self.firing.delays
         check_field_units(face, self.points, delays, frequency, self.sound_speed, signals=signals)
 
+    def refer_to(self, frequency: float) -> None:
+        """Set the default of the reference frequency."""
+        self.medium = replace(self.medium, reference_frequency=self.medium.reference_frequency or frequency)
+
     def radiation(
         self, band: Band, basis: Basis, dtype: type, rate: float, given_rate: float, *, dense: bool
     ) -> Radiation:
         spacing = self.sound_speed / given_rate
         choice = replace(self._choice, tolerance=band.tolerance, spacing=spacing, dense=dense)
-        medium = {"sound_speed": self.sound_speed, "attenuation": self.attenuation}
-        return Radiation(self.firing, self.points, band, choice, basis, dtype, rate=rate, **medium)
+        return Radiation(self.firing, self.points, band, choice, basis, dtype, rate=rate, medium=self.medium)
 
     def pulsed(
         self, excitation: Excitation, name: str | None, *, derivative: bool
     ) -> tuple[Radiation, Excitation, int]:
         """The radiation, the coefficients to convolve it with, and their factor on the given rate."""
+        self.refer_to(excitation.center)
         sent = excitation.resampled(1, derivative=derivative)
         tolerance, dense = self.tolerance or self.default_tolerance, False
         if name is None:

@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 
 from sirfarm.engine.accuracy import Band
 from sirfarm.engine.aperture import aperture_of
+from sirfarm.engine.attenuation import broadening, decay_rates, tail_duration, tail_per_second
 from sirfarm.engine.cpu.probe_sir import FieldSirs
 from sirfarm.engine.cpu.sirs import GROUP
 from sirfarm.engine.one_way.bases import Basis
@@ -24,6 +25,7 @@ from sirfarm.engine.one_way.field_nodes import Choice
 from sirfarm.engine.spline import TAPS
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array
+from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
 
 MAX_TIME_SAMPLES = 2_000_000  # in one point's window
@@ -31,6 +33,7 @@ _CLEARANCES = (2, 0.45, 0.15, 0.05)  # in wavelengths; the last is the least tha
 _AT_ONCE = 1_000_000  # numbers in each working array
 _MAX_NEPERS = 8  # over a stretch of time whose loss is one polynomial, at the Nyquist frequency
 _TAIL = (100, 5000)  # the least and the most room for what attenuation spreads, in units of its width
+_SLOW_TAIL = 2**16  # the most room, in time samples, for the slower tails of a power below 1
 
 
 @dataclass(frozen=True)
@@ -57,13 +60,12 @@ class Radiation:
         dtype: type,
         *,
         rate: float,
-        sound_speed: float,
-        attenuation: float,
+        medium: Medium,
     ) -> None:
         self._firing, self._points, self._basis, self._tolerance = firing, points, basis, band.tolerance
-        self._rate, self._per_metre = rate, rate / sound_speed
-        # Attenuation turns the frequency iω into (i + loss) · ω.
-        self._loss = attenuation * math.log(10) / 20 * sound_speed / (2 * np.pi)
+        self._rate, self._per_metre = rate, rate / medium.sound_speed
+        self._medium = medium
+        self._loss = float(abs(self._decays(np.linspace(0, np.pi, 33))).max())  # the maximum per time sample
         self._aperture = aperture = aperture_of(firing.probe)
         radii = np.array(
             [np.linalg.norm(aperture.hull(i), axis=1).max() for i in range(len(aperture.patches))]
@@ -106,7 +108,8 @@ class Radiation:
 
     def transform(self, frequency: float) -> Array:
         """The Fourier transform of each point's SIR, for complex weights and no delays."""
-        s = np.array(2 * np.pi * frequency / self._rate * (1j + self._loss))
+        omega = np.array(2 * np.pi * frequency / self._rate)
+        s = np.asarray(1j * omega + self._decays(omega))
         weights = np.array([self._firing.weights.real, self._firing.weights.imag])
         waves = np.exp(-s * np.arange(self._longest)).view(float).reshape(-1, 2)
         out = np.empty(len(self._points), complex)
@@ -118,21 +121,30 @@ class Radiation:
             out[which] = (real + 1j * imaginary) * np.exp(-s * starts)
         return out / self._basis.response(s)
 
+    def _decays(self, omegas: Array) -> Array:
+        """The complex decay per time sample, at frequencies in radians per time sample."""
+        return decay_rates(self._medium, omegas * self._rate / (2 * np.pi)) / self._rate
+
     def _tail(self, coefficients: Excitation) -> int:
         """The room at each end for what attenuation spreads.
 
-        It blurs the pulse by a Lorentzian, whose slow tails carry the pulse's mean. Beyond k widths
-        they hold k^−3/2 of it.
+        It blurs the pulse, by a Lorentzian for a power of 1, and the slow tails carry the pulse's mean.
         """
-        width = self._loss * (self._stops.max() - self._firing.delays.min() * self._rate)
-        if not width or not coefficients.values.any():
+        medium, power = self._medium, self._medium.attenuation_power
+        if not self._loss or not power or not coefficients.values.any():
             return 0
-        size = fft.next_fast_len(min(len(coefficients.values) + int(8 * width), MAX_TIME_SAMPLES))
+        flight, center = self._stops.max() - self._firing.delays.min() * self._rate, coefficients.center
+        omega = 2 * np.pi * center / self._rate
+        width = flight * float(self._decays(np.array(omega)).real) / omega
+        spread = broadening(medium, flight / self._rate, center) * self._rate
+        size = fft.next_fast_len(min(len(coefficients.values) + int(8 * width + spread), MAX_TIME_SAMPLES))
         pulse = coefficients.values / abs(coefficients.values).max()
-        damped = abs(fft.fft(pulse, size)) * np.exp(-2 * np.pi * width * abs(fft.fftfreq(size)))
-        mean = damped[0] / max(np.sqrt(width * np.mean(damped**2)), 1e-300)
-        widths = np.clip((mean / self._tolerance) ** (2 / 3), *_TAIL)
-        return int(min(widths * width, MAX_TIME_SAMPLES)) + 1
+        losses = flight * self._decays(2 * np.pi * abs(fft.fftfreq(size))).real
+        damped = abs(fft.fft(pulse, size)) * np.exp(-losses)
+        height = np.pi * tail_per_second(medium) * flight * self._rate ** (power - 1) * damped[0]
+        tail = tail_duration(height / max(np.sqrt(np.mean(damped**2)) * self._tolerance, 1e-200), power)
+        most = max(_TAIL[1] * width, _SLOW_TAIL if power < 1 else 0)
+        return int(min(np.clip(tail, _TAIL[0] * width, most) + spread, MAX_TIME_SAMPLES)) + 1
 
     def _summed(self, firing: Firing, which: Array, starts: Array, length: int, weights: Array) -> Array:
         delays, points = firing.delays * self._rate, self._points[which]
@@ -170,7 +182,7 @@ class Radiation:
         interpolated between Chebyshev points, in groups that differ by two nepers at most.
         """
         lags = self._firing.delays * self._rate
-        bins = np.floor((lags - lags.min()) * np.pi * self._loss / 2)
+        bins = np.floor((lags - lags.min()) * self._loss / 2)
         for index in np.unique(bins):
             firing, own = self._firing.only(bins == index), lags[bins == index]
             knots = min(np.unique(own), self._knots(own), key=len)
@@ -178,7 +190,7 @@ class Radiation:
 
     def _knots(self, times: Array) -> Array:
         """Chebyshev points among the times, enough to interpolate the loss at any frequency."""
-        nepers, count = np.pi * self._loss * np.ptp(times), 1
+        nepers, count = self._loss * np.ptp(times), 1
         while 2 * (nepers / 4) ** count / math.factorial(count) > 0.1 * self._tolerance:
             count += 1
         return times.min() + np.ptp(times) * (np.polynomial.chebyshev.chebpts1(count) + 1) / 2
@@ -191,7 +203,7 @@ class Radiation:
         starts, stops = self._windows(firing, self._points[which])
         sirs = self._summed(firing, which, starts, int((stops - starts).max()), weights)
         omegas = 2 * np.pi * fft.rfftfreq(size)
-        decays, block = omegas * self._loss, int(min(_MAX_NEPERS / (np.pi * self._loss), size)) + 1
+        decays, block = self._decays(omegas), int(min(_MAX_NEPERS / self._loss, size)) + 1
         total = np.zeros((len(which), len(omegas)), np.result_type(sirs, np.complex64))
         share = np.zeros((len(which), size), sirs.dtype)
         for first in range(0, sirs.shape[2], block):
@@ -200,7 +212,7 @@ class Radiation:
             knots = self._knots(flights)
             for knot, factors in zip(knots, _lagrange(knots, flights).astype(sirs.dtype), strict=True):
                 np.einsum("bpt,bt->pt", sirs[..., part], factors, out=share[:, part])
-                total += fft.rfft(share) * np.exp(-knot * decays).astype(sirs.dtype)
+                total += fft.rfft(share) * np.exp(-knot * decays).astype(total.dtype)
             share[:, part] = 0
         total = total * np.exp((delays.max() - starts)[:, None] * decays)
         if (late := starts - self._starts[which]).any():

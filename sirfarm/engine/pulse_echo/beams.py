@@ -12,7 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sirfarm.engine.accuracy import TAIL_SHARE
+from sirfarm.engine.attenuation import decay_rates
 from sirfarm.model.checks import Array
+from sirfarm.model.medium import Medium
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Conditions, Recording
 
@@ -32,10 +34,10 @@ class Beam:
     waveforms: Array  # which of the pulse's waveforms each element sends
     mix: Array  # each element's share in the beam's filter
 
-    def filter(self, spectra: Array, frequencies: Array, gamma: float) -> Array:
-        """Given the pulse's `spectra` (waveform, frequency)."""
+    def filter(self, spectra: Array, decays: Array) -> Array:
+        """The beam's filter, from the pulse's `spectra` (waveform, frequency) and the decay rates."""
         used = np.flatnonzero(self.mix)
-        return self.mix[used] @ _filters(spectra[self.waveforms[used]], self.delays[used], frequencies, gamma)
+        return self.mix[used] @ _filters(spectra[self.waveforms[used]], self.delays[used], decays)
 
 
 def beams_of(recordings: Sequence[Recording], conditions: Conditions) -> list[Beam]:
@@ -44,41 +46,41 @@ def beams_of(recordings: Sequence[Recording], conditions: Conditions) -> list[Be
 
 
 def _beams(index: int, recording: Recording, conditions: Conditions) -> Iterator[Beam]:
-    pulse, transmits, gamma = recording.pulse, recording.transmits, conditions.medium.damping
+    pulse, transmits = recording.pulse, recording.transmits
     error = TAIL_SHARE * conditions.error
     stop = conditions.start + recording.time_samples / conditions.sampling_frequency
-    frequencies, spectra = _sketch(pulse, error, gamma * max(stop - recording.span[0], 0))
+    decays, spectra = _sketch(pulse, conditions.medium, error, max(stop - recording.span[0], 0))
+    fastest = abs(decays).max()
     waveforms = np.broadcast_to(pulse._index, transmits.delays.shape)
     for transmit, active in enumerate(transmits._active):
         fired = transmits.delays[transmit, active]
-        spans = np.floor(
-            (fired - fired.min(initial=np.inf)) * gamma * 2 * np.pi * frequencies[-1] / _MAX_GROWTH
-        )
+        spans = np.floor((fired - fired.min(initial=np.inf)) * fastest / _MAX_GROWTH)
         for span in np.unique(spans):
             elements, offset = np.flatnonzero(active)[spans == span], fired[spans == span].min()
             delays, own = fired[spans == span] - offset, waveforms[transmit, elements]
             weights = transmits.apodization[transmit, elements]
-            if np.ptp(own) == 0 and gamma * delays.max() == 0:
+            if np.ptp(own) == 0 and fastest * delays.max() == 0:
                 terms = [(np.ones(len(elements)), np.eye(1, len(elements))[0])]
             else:
-                basis = _span_of(_filters(spectra[own], delays, frequencies, gamma), error)
+                basis = _span_of(_filters(spectra[own], delays, decays), error)
                 terms = list(zip(basis, basis, strict=True))
             for share, mix in terms:
                 yield Beam(index, transmit, elements, weights * share, delays, offset, own, mix)
 
 
-def _sketch(pulse: Pulse, error: float, decay: float) -> tuple[Array, Array]:
-    """Enough of the pulse's spectra to tell its waveforms apart, until exp(−`decay` · ω) has shifted them."""
+def _sketch(pulse: Pulse, medium: Medium, error: float, flight: float) -> tuple[Array, Array]:
+    """Decay rates, and enough of the spectra to tell the waveforms apart after up to `flight` seconds."""
     frequencies, spectra = pulse._table
     inside = np.flatnonzero(frequencies <= pulse._band_edges(np.array([error]))[0])[::4]
     frequencies, spectra = frequencies[inside], spectra[:, inside]
-    losses = np.exp(-2 * np.pi * np.linspace(0, decay, 5)[:, None] * frequencies)
+    decays = decay_rates(medium, frequencies)
+    losses = np.exp(-np.linspace(0, flight, 5)[:, None] * (decays.real - decays[0].real))
     norms = np.sqrt(losses**2 @ (abs(spectra) ** 2).sum(0))
-    return frequencies, spectra * (losses / np.maximum(norms, 1e-150)[:, None]).max(0) * norms[0]
+    return decays, spectra * (losses / np.maximum(norms, 1e-150)[:, None]).max(0) * norms[0]
 
 
-def _filters(spectra: Array, delays: Array, frequencies: Array, gamma: float) -> Array:
-    return spectra * np.exp(2 * np.pi * gamma * delays[:, None] * frequencies)
+def _filters(spectra: Array, delays: Array, decays: Array) -> Array:
+    return spectra * np.exp(delays[:, None] * decays)
 
 
 def _span_of(filters: Array, error: float) -> Array:

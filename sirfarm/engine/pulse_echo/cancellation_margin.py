@@ -51,8 +51,8 @@ def _cancellation(
     delays, weights = np.nan_to_num(transmits.delays[rows]), transmits.apodization[rows]
     apart = together = np.zeros(len(rows))
     for frequency, spectrum in zip(frequencies, spectra.T, strict=True):
-        k = 2 * np.pi * frequency / conditions.sound_speed
-        loss = np.log(10) / 20 * conditions.medium.attenuation * frequency * (distances - distances.min())
+        wavenumber = complex(conditions.medium.wavenumber(frequency))
+        k, loss = wavenumber.real, -wavenumber.imag * (distances - distances.min())
         sizes = spread * np.exp(-loss) / (1 + k**2 * obliquity)
         drives = weights * spectrum[waveforms] * np.exp(-2j * np.pi * frequency * delays)
         heard = powers * (sizes**2).sum(1)

@@ -6,6 +6,7 @@ An estimate of each echo's energy and duration shows how far below the strong ec
 and which echoes are too far outside the record to matter.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sirfarm.engine.accuracy import TAIL_SHARE, band_taper, pulse_extent
+from sirfarm.engine.attenuation import broadening, decay_rates, tail_duration, tail_height, tail_per_second
+from sirfarm.engine.pulse_echo.scattering import ScatteredPulse
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import Probe
 from sirfarm.model.recording import MIN_TOLERANCE, Conditions, Recording, Workload
@@ -68,7 +71,10 @@ def assess(
     audible = np.zeros(len(positions), bool)
     for recording in recordings:
         (first, last), (before, after) = recording.span, pulse_extent(recording.pulse, kept, TAIL_SHARE**2)
-        latest, earliest = stop - first - before + tail, conditions.start - last - after - tail
+        reach = tail + broadening(
+            conditions.medium, 2 * float(farthest.max()) / speed, recording.pulse.center_frequency
+        )
+        latest, earliest = stop - first - before + reach, conditions.start - last - after - reach
         audible |= (nearest <= latest * speed / 2) & (farthest >= earliest * speed / 2)
 
     warning = None
@@ -144,12 +150,14 @@ def _needs(
     slack = 2 * _ERROR_SPREAD * wavelength / speed + band_taper([pulse], conditions).ringing
     reaching = energies[(ends + slack > edges[0]) & (begins - slack < edges[-1])].sum()
     recorded = windows.sum() if workload is None else max(windows.sum(), others * count)
-    heights = _tail_heights(probe, recording, conditions, distances) ** 2 @ groups.coherent_power
-    reference = max(min(recorded, _HARMLESS**2 * weakest), 1e-280)
+    allowed = np.sqrt(max(min(recorded, _HARMLESS**2 * weakest), 1e-280)) * 4 * TAIL_SHARE * conditions.error
     return (
         float(np.sqrt(energies.sum() / weakest)),
         float(np.sqrt(reaching / max(recorded, 1e-280))),
-        float((np.sqrt(heights / reference) / (4 * TAIL_SHARE * conditions.error)) ** (2 / 3)),
+        max(
+            tail_duration(np.sqrt(heights**2 @ groups.coherent_power) / allowed, power)
+            for heights, power in _tails(probe, recording, conditions, distances)
+        ),
     )
 
 
@@ -159,8 +167,9 @@ def _echo_energy(recording: Recording, conditions: Conditions, distances: Array)
     step = max(1, len(frequencies) // _FREQUENCIES)
     power = (abs(spectra[:, ::step]) ** 2).mean(0) * 2 * step * frequencies[1]
     unique, index = np.unique(distances.astype(np.float32), return_inverse=True)
-    widths = conditions.medium.damping * 2 * unique.astype(float) / conditions.sound_speed
-    return (np.exp(-4 * np.pi * widths[:, None] * frequencies[::step]) @ power)[index] / distances**4
+    flights = 2 * unique.astype(float) / conditions.sound_speed
+    decays = decay_rates(conditions.medium, frequencies[::step]).real
+    return (np.exp(-2 * flights[:, None] * decays) @ power)[index] / distances**4
 
 
 def _weakest_of_phantom(
@@ -177,16 +186,27 @@ def _weakest_of_phantom(
     return float(min(own, speckle) * _echo_energy(recording, conditions, np.array([spread]))[0])
 
 
-def _tail_heights(probe: Probe, recording: Recording, conditions: Conditions, distances: Array) -> Array:
-    """H, such that the attenuated echo of a unit scatterer has the tails H / time².
+def _tails(
+    probe: Probe, recording: Recording, conditions: Conditions, distances: Array
+) -> list[tuple[Array, float]]:
+    """Pairs (H, q), such that the echo of a unit scatterer has the tails H / time**(1 + q).
 
-    exp(−γ|ω|t) has a kink at ω = 0, so what a pulse holds at low frequencies gains such tails. There all
-    the elements add up, as they do not in the band, and so does all of each element, even in its near field.
+    Attenuation and scattering laws are not smooth at 0 Hz, so what a pulse holds at low frequencies gains
+    such tails. There all the elements add up, as they do not in the band, and so does all of each element,
+    even in its near field.
     """
-    frequencies, spectra = recording.pulse._table
-    center, flights = recording.pulse.center_frequency, 2 * distances / conditions.sound_speed
+    pulse, medium = recording.pulse, conditions.medium
+    frequencies, spectra = (pulse.original if isinstance(pulse, ScatteredPulse) else pulse)._table
+    center, flights = pulse.center_frequency, 2 * distances / conditions.sound_speed
     low = abs(spectra[:, frequencies <= max(center / 50, frequencies[1])]).max()
     gain = 3 + 3 * np.sqrt(recording.transmits._active.sum(1).max())
     wavelengths = probe.sizes.max() * center / conditions.sound_speed
-    near_field = 1 + (100 + wavelengths**2) / (flights * center)
-    return gain * near_field * low * conditions.medium.damping * flights / np.pi / distances**2
+    means = gain * (1 + (100 + wavelengths**2) / (flights * center)) * low / distances**2
+    if not isinstance(pulse, ScatteredPulse):
+        return [(means * tail_per_second(medium) * flights, medium.attenuation_power)]
+    scale, both = (2 * np.pi * pulse.reference) ** -pulse.power, pulse.power + medium.attenuation_power
+    losses = abs(decay_rates(medium, center)) / (2 * np.pi * center) ** medium.attenuation_power * flights
+    return [
+        (means * scale * tail_height(pulse.power), pulse.power),
+        (means * scale * losses * math.gamma(1 + both), both),
+    ]

@@ -14,6 +14,7 @@ from scipy.special import iv
 
 from sirfarm.engine import spline
 from sirfarm.engine.accuracy import TAIL_SHARE, finishing_precision
+from sirfarm.engine.attenuation import decay_rates
 from sirfarm.engine.pulse_echo.beams import Beam
 from sirfarm.engine.pulse_echo.time_axis import TimeAxis
 from sirfarm.model.checks import Array
@@ -39,25 +40,28 @@ class Postprocessor:
         self.time_axis, self.library = time_axis, library
         self.real = finishing_precision(time_axis.conditions)
         self.complex = np.result_type(self.real, np.complex64)
-        self.gamma = time_axis.conditions.medium.damping
+        self._decay_rates = decay_rates(time_axis.conditions.medium, time_axis.frequencies)
+        self._decays = self._decay_rates / time_axis.rate
         self._length = min(length, time_axis.period)
         omega = 2 * np.pi * time_axis.frequencies / time_axis.rate
         self._nodes = omega[time_axis.bins :]
         self._series = [
-            (span, library.xp.asarray(window, self.real), library.xp.asarray(gain, self.real))
-            for span, window, gain in self._attenuation_series(omega[: time_axis.bins])
+            (span, library.xp.asarray(window, self.real), library.xp.asarray(gain, self.complex))
+            for span, window, gain in self._attenuation_series(self._decays[: time_axis.bins])
         ]
         lead = time_axis.first - time_axis.conditions.start * time_axis.rate
-        prefilter = time_axis.weights / spline.response((1j + self.gamma) * omega, time_axis.stages)
+        prefilter = time_axis.weights / spline.response(1j * omega + self._decays, time_axis.stages)
         self._shaping = prefilter * np.exp(-1j * omega * lead) * time_axis.conditions.sampling_frequency
 
     def spectra(self, traces: Array) -> Array:
         """The attenuated spectra (trace, frequency) of traces (trace, time)."""
         (xp, fft, _), time_axis = self.library, self.time_axis
         traces = traces[:, : self._length].astype(self.real, copy=False)
-        if not self._series:
+        if not self._series and not len(self._nodes):
             return fft.rfft(traces, time_axis.period)[:, : time_axis.bins]
         total = xp.zeros((len(traces), len(time_axis.frequencies)), self.complex)
+        if not self._series:
+            total[:, : time_axis.bins] = fft.rfft(traces, time_axis.period)[:, : time_axis.bins]
         for span, window, gain in self._series:
             weighted = xp.zeros((len(traces), time_axis.period), self.real)
             weighted[:, span] = traces[:, span] * window
@@ -69,8 +73,8 @@ class Postprocessor:
     @cached_property
     def _to_nodes(self) -> Array:
         """From time samples to the real and imaginary parts of the attenuated spectrum at the nodes."""
-        times = np.arange(self._length)[:, None]
-        waves = np.exp(-self._nodes * (1j * times + self.gamma * (times + self.time_axis.first)))
+        times, decays = np.arange(self._length)[:, None], self._decays[self.time_axis.bins :]
+        waves = np.exp(-1j * self._nodes * times - decays * (times + self.time_axis.first))
         return self.library.xp.asarray(waves.view(float), self.real)
 
     def shaped(self, filters: Array) -> Array:
@@ -137,7 +141,7 @@ class Postprocessor:
         frequencies, step = self.time_axis.frequencies, self.library.grain
         for first in range(0, len(beams), step):
             filters = [
-                beam.filter(pulses[beam.recording], frequencies, self.gamma)
+                beam.filter(pulses[beam.recording], self._decay_rates)
                 * np.exp(-2j * np.pi * frequencies * beam.offset)
                 for beam in beams[first : first + step]
             ]
@@ -146,17 +150,17 @@ class Postprocessor:
                 spectra.reshape(len(filters), -1, len(frequencies)) * self.shaped(np.array(filters))[:, None]
             )
 
-    def _attenuation_series(self, omega: Array) -> list[tuple[slice, Array, Array]]:
-        """exp(−γ·ω·t) as a sum of (window in t) × (gain in ω): a Chebyshev series on each span of time."""
-        if self.gamma == 0:
+    def _attenuation_series(self, decays: Array) -> list[tuple[slice, Array, Array]]:
+        """exp(−decay·t) as a sum of (window in t) × (gain in ω): a Chebyshev series on each span of time."""
+        if not decays.any():
             return []
-        middle, terms = omega[-1] / 2, []
-        spans = int(self.gamma * middle * self._length / 2 / _MAX_DECAY) + 1
+        middle, terms = (decays.real.min() + decays.real.max()) / 2, []
+        spans = int(max(abs(decays - middle).max(), middle / 8) * self._length / 2 / _MAX_DECAY) + 1
         for samples in np.array_split(np.arange(self._length), min(spans, self._length)):
             half, offsets = max(np.ptp(samples) / 2, 0.5), samples - samples.mean()
-            decay = self.gamma * (omega - middle) * half
-            window = np.exp(-self.gamma * middle * offsets)
-            gain = np.exp(-self.gamma * omega * (samples.mean() + self.time_axis.first))
+            decay = (decays - middle) * half
+            window = np.exp(-middle * offsets)
+            gain = np.exp(-decays * (samples.mean() + self.time_axis.first))
             order, most = 0, abs(decay).max()
             while iv(order, most) * np.exp(most) > TAIL_SHARE * self.time_axis.conditions.error:
                 chebyshev = np.cos(order * np.arccos(offsets / half))

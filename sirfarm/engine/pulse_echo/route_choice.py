@@ -11,6 +11,7 @@ import numpy as np
 from sirfarm.engine import cost
 from sirfarm.engine.accuracy import SPLINE_SHARE, Band, finishing_precision
 from sirfarm.engine.aperture import Aperture
+from sirfarm.engine.attenuation import decay_rates
 from sirfarm.engine.cost import CYCLES_PER_SECOND, Firing
 from sirfarm.engine.pulse_echo.cancellation_margin import SKETCHED, with_margin
 from sirfarm.engine.pulse_echo.dynamic_range import assess
@@ -139,9 +140,8 @@ def _pairs_fit(problem: Problem, time_axis: TimeAxis) -> bool:
 def _finishing(name: str, problem: Problem, time_axis: TimeAxis) -> tuple[float, float]:
     """The seconds from traces to RF, and the bytes that both take."""
     count, width = len(problem.probe), np.dtype(finishing_precision(problem.conditions)).itemsize
-    decay = (
-        problem.conditions.medium.damping * np.pi * time_axis.bins / time_axis.period * time_axis.length / 2
-    )
+    top = time_axis.frequencies[time_axis.bins - 1]
+    decay = float(abs(decay_rates(problem.conditions.medium, top))) * time_axis.length / time_axis.rate / 4
     terms = (
         1
         if decay == 0

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from sirfarm.engine.accuracy import Taper, band_taper, min_rate, pulse_extent
+from sirfarm.engine.attenuation import broadening
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import Probe
@@ -24,8 +25,9 @@ class TimeAxis:
     One period lasts `period` of those samples and `output_period` of the user's, so that one spectrum of
     `bins` frequencies serves both. It is long enough that no echo wraps into the time recorded.
 
-    Attenuation gives echoes long tails of low frequency. Where those would need a much longer period, the
-    lowest frequencies are taken out of the bins and integrated at Gauss-Legendre nodes, which do not wrap.
+    Attenuation and scattering laws give echoes long tails of low frequency. Where those would need a much
+    longer period, the lowest frequencies are taken out of the bins and integrated at Gauss-Legendre nodes,
+    which do not wrap.
     """
 
     conditions: Conditions
@@ -55,7 +57,8 @@ def make_time_axis(
     lag = 0.0  # the longest time between an echo and a time sample
     for recording in recordings:
         (first, last), (before, after) = recording.span, pulse_extent(recording.pulse, conditions)
-        begin, end = first + earliest + before, last + latest + after
+        spread = broadening(conditions.medium, latest, recording.pulse.center_frequency)
+        begin, end = first + earliest + before - spread, last + latest + after + spread
         stop = conditions.start + recording.time_samples / conditions.sampling_frequency
         lag = max(lag, max(end, stop) - min(conditions.start, begin))
     lag += max(taper.ringing, (GUARD + 4) / rate)
