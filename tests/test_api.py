@@ -31,7 +31,7 @@ def members(cls):
 PUBLIC = {name: getattr(sirfarm, name) for name in sirfarm.__all__}
 PUBLIC |= {name: member for cls in PUBLIC.values() if inspect.isclass(cls) for name, member in members(cls)}
 # These still have the short form of docstring.
-SHORT = "Field beam_map continuous_wave field_signal impulse_response open pressure simulate"
+SHORT = "open"
 CALLABLES = [
     name
     for name, value in PUBLIC.items()

@@ -1,5 +1,7 @@
 """Pulse-echo RF from plain arrays."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -76,7 +78,6 @@ def simulate(
         It is float32, or float64 for a tolerance below 1e-4.
 
     Example:
-        >>> import sirfarm
         >>> probe = sirfarm.Probe.linear(16, pitch=0.3e-3, width=0.27e-3, height=4e-3)
         >>> pulse = sirfarm.Pulse.gaussian(5e6, 0.7)
         >>> transmits = sirfarm.Transmits.full_matrix(probe)
