@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from sirfarm.engine.simulation import simulate
     from sirfarm.farm.generate import Summary, generate
     from sirfarm.farm.streaming.stream import Stream, stream
+    from sirfarm.imaging.display import envelope_db, plot_image
+    from sirfarm.imaging.public import beamform
     from sirfarm.model.probe import Probe
     from sirfarm.model.pulse import Pulse
     from sirfarm.model.surface import Surface
@@ -34,11 +36,14 @@ __all__ = [
     "Surface",
     "Transmits",
     "beam_map",
+    "beamform",
     "continuous_wave",
+    "envelope_db",
     "field_signal",
     "generate",
     "impulse_response",
     "open",
+    "plot_image",
     "pressure",
     "simulate",
     "stream",
@@ -57,6 +62,9 @@ _HOMES = {
     "Stream": "farm.streaming.stream",
     "Summary": "farm.generate",
     "simulate": "engine.simulation",
+    "beamform": "imaging.public",
+    "envelope_db": "imaging.display",
+    "plot_image": "imaging.display",
     "Field": "engine.one_way.fields",
     "beam_map": "engine.one_way.fields",
     "continuous_wave": "engine.one_way.fields",

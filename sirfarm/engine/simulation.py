@@ -115,11 +115,12 @@ def simulate(
         bounds = bounding_box(points) if len(points) else np.zeros((2, 3))
         end = last_echo(probe, pulse, transmits, bounds, sound_speed=sound_speed, tolerance=tolerance)
         time_samples = max(1, int(np.ceil((end - start) * rate)) + 1)
-    recordings = [Recording(pulse, transmits, time_samples)]
+    recordings = [Recording(pulse, transmits._pooled, time_samples)]
     strengths = np.broadcast_to(strengths, len(points))
-    return simulate_recordings(
+    (rf,) = simulate_recordings(
         probe, recordings, points, strengths, conditions, backend=backend, scattering_powers=powers
-    )[0]
+    )
+    return transmits._own_channels(rf)
 
 
 def _checked_powers(scattering_power: ArrayLike) -> Array:

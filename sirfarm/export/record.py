@@ -88,6 +88,11 @@ class Record:
         return self.reader.bulk[f"sequences/{self.name}/rf"].shape[:4]
 
     @property
+    def receivers(self) -> Array:
+        """Of shape (transmit, receiver)."""
+        return np.broadcast_to(self.arrays["receivers"], self.shape[1::2])
+
+    @property
     def all_receive(self) -> bool:
         return self.shape[3] == len(self.sample.arrays["probe/centers"])
 
@@ -97,11 +102,11 @@ class Record:
 
     def echoes(self) -> Iterator[tuple[tuple[int, int], Array]]:
         """Each (frame, transmit) with its floats (time, receiver), the receivers in the probe's order."""
-        path, order = f"sequences/{self.name}/rf", np.argsort(self.arrays["receivers"])
+        path, order = f"sequences/{self.name}/rf", np.argsort(self.receivers)
         for frame, stored in enumerate(self.reader.read(path, self.sample.index, range(self.shape[0]))):
             for transmit in range(len(stored)):
                 part = replace(self.sample, arrays=self.sample.arrays | {path: stored[transmit, None]})
-                yield (frame, transmit), part.echoes(self.name)[0].take(order, axis=1)
+                yield (frame, transmit), part.echoes(self.name)[0].take(order[transmit], axis=1)
 
     @cached_property
     def waves(self) -> list[Wave | None]:

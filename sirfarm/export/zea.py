@@ -91,7 +91,7 @@ def _write_scan(group: h5py.Group, record: Record) -> None:
     marker = "A unit impulse, not the pulse: an echo's envelope peaks at its geometric time of flight."
     _put(group, "waveforms_two_way", np.repeat(np.eye(1, 2), transmits, axis=0), description=marker)
     if not record.all_receive:
-        receiving = np.tile(np.sort(record.arrays["receivers"]), (transmits, 1))
+        receiving = np.sort(record.receivers)
         _describe(group.create_dataset("rx_aperture_indices", data=receiving), None, "")
     if record.frame_rate:
         pauses = np.zeros((frames, transmits))  # a frame's transmits all see one instant

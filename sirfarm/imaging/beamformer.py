@@ -10,6 +10,7 @@ from sirfarm.errors import InputError
 from sirfarm.imaging.das_gpu import sum_on_device
 from sirfarm.imaging.das_plan import BLOCK, Plan, TransmitModel, make_plans, pixel_order
 from sirfarm.imaging.gain import Gain, pixel_gains
+from sirfarm.imaging.moving_aperture import pooled_rf, received_weights
 from sirfarm.imaging.preprocess import GUARD, Clock, Traces
 from sirfarm.imaging.response import Response, Speckle
 from sirfarm.model.checks import Array, finite, real_array, within
@@ -70,9 +71,9 @@ def beamform(
         real_array(name, axis).ravel() for name, axis in (("z", z), ("x", x), ("y", 0 if y is None else y))
     ]
     shape = tuple(len(axis) for axis in axes)
-    frames = rf.reshape(-1, *rf.shape[-3:])
+    frames = pooled_rf(rf.reshape(-1, *rf.shape[-3:]), transmits)
     images = np.zeros((len(frames), np.prod(shape)), np.complex64)
-    used = element_numbers("chosen", chosen, len(transmits))
+    used = element_numbers("chosen", chosen, len(transmits), "transmit")
     used = used[transmits._active[used].any(1)]
     if images.size and len(used):
         clock = Clock(sampling_frequency, finite("start", start), rf.shape[-2], demodulation_frequency)
@@ -97,9 +98,12 @@ def _check_fit(
     if (columns := transmits.delays.shape[1]) != len(probe):
         raise InputError(f"The transmits are for {columns} elements, but the probe has {len(probe)}.")
     pulse._check_fit(transmits.delays.shape)
-    wanted = len(transmits), len(transmits.receivers)
+    wanted = len(transmits), transmits.receivers.shape[-1]
     if rf.ndim < 3 or (rf.shape[-3], rf.shape[-1]) != wanted or not rf.shape[-2]:
-        raise InputError(f"rf has shape {rf.shape}, but must end in ({wanted[0]}, time, {wanted[1]}).")
+        raise InputError(
+            f"rf has shape {rf.shape}, but must end in (transmit, time, receiver) = ({wanted[0]}, time, "
+            f"{wanted[1]}). Reorder its axes with np.transpose, or check the transmits and their receivers."
+        )
     if np.iscomplexobj(rf) != (demodulation is not None):
         raise InputError("Give demodulation_frequency for complex rf, and only then.")
 
@@ -120,7 +124,10 @@ def _add(
     at_zero = -traces.origin * traces.rate - 0.5, -traces.origin * traces.carrier % 1
     scales = np.array([traces.rate / sound_speed, traces.carrier / sound_speed, *at_zero], np.float32)
     job, done = (rf, plan, traces, pixels, scales), 0
+    recorded = None if plan.reception is None else received_weights(plan, plan.reception, pixels)
     for parts, sums in [sum_on_device(*job)] if backend == "gpu" else _sum_on_host(*job):
+        if recorded is not None:
+            sums[:2] *= recorded / (sums[0] * sums[2]).clip(1e-12)
         parts *= gains(order, sums)
         images[done : done + len(parts), order] += parts[:, 0] + 1j * parts[:, 1]
         done += len(parts)

@@ -42,6 +42,9 @@ class Plan:
     gains: Array  # for a pixel at each of these mean distances from its receivers
     least: Array  # (2, range): the weights, received and sent, below which it fades
     focused: float  # the share of the waves that converge
+    reception: (
+        Array | None
+    )  # for a moving aperture: the share of (transmit leg, receive leg) that was recorded
     share: float = 1.0  # of the image
 
 
@@ -91,8 +94,9 @@ def _plan(
     weights = transmits.apodization[chosen]
     energies = ((weights / abs(weights).max()) ** 2).sum(0)
     shares = np.minimum(energies / (_WEAK**2 * energies.max()), 1) ** 2
-    firing, columns = np.flatnonzero(shares > 1e-24), np.argsort(transmits.receivers)
-    receivers = transmits.receivers[columns]
+    pooled = transmits._pooled.receivers
+    firing, columns = np.flatnonzero(shares > 1e-24), np.argsort(pooled)
+    receivers = pooled[columns]
     ranges = np.geomspace(wavelength, 1e4 * wavelength, 96)
     sent, heard = (_element_echo(probe, group, pulse, sound_speed, ranges) for group in (firing, receivers))
     strengths = np.copysign(np.maximum(abs(weights.sum(1)), abs(weights).sum(1) / 2), weights.sum(1))
@@ -107,12 +111,32 @@ def _plan(
         legs["share"] = shares[firing]
     folded = route == "mixed" and np.array_equal(firing, receivers) and bool((legs["share"] == 1).all())
     gains = 1 / (sent * heard)
-    listening = elements[receivers]
+    listening = aperture = elements[receivers]
+    reception = None
+    if transmits.receivers.ndim == 2:
+        reception = np.zeros((len(chosen), len(receivers)))
+        np.put_along_axis(reception, transmits._columns[chosen], 1, 1)
+        aperture = listening[reception[len(chosen) // 2] > 0]
+        if not waves:
+            powers = (weights[:, firing] / abs(weights).max()) ** 2
+            reception = (powers / powers.sum(0)).T @ reception
     least_sent = np.full_like(ranges, _MIN_SHARE) if waves else _least_weight(legs, ranges)
-    least = np.stack([_least_weight(listening, ranges), least_sent])
+    least = np.stack([_least_weight(aperture, ranges), least_sent])
     focused = float(np.average([wave.sign < 0 for wave in waves], 0, legs["share"])) if waves else 0.0
     return Plan(
-        route, chosen, firing, legs, listening, columns, folded, strengths, ranges, gains, least, focused
+        route,
+        chosen,
+        firing,
+        legs,
+        listening,
+        columns,
+        folded,
+        strengths,
+        ranges,
+        gains,
+        least,
+        focused,
+        reception,
     )
 
 

@@ -34,13 +34,14 @@ class Speckle:
     """Plain speckle, and what happens to its echoes before they are beamformed."""
 
     elevation: tuple[float, float] = (-math.inf, math.inf)  # the ends in y of the scatterers, in metres
-    attenuation: float = 0.0  # dB/(m·Hz)
+    attenuation: float = 0.0  # dB/(m·Hz**attenuation_power)
     tgc_slope: float = 0.0  # dB/s
     tgc_limit: float = 0.0  # dB
+    attenuation_power: float = 1.0
 
     def spectrum(self, frequencies: Array, paths: Array) -> Array:
         """The factor on the pulse's amplitude spectrum in an echo that has travelled `paths` metres."""
-        return np.exp(-math.log(10) / 20 * self.attenuation * frequencies * paths)
+        return np.exp(-math.log(10) / 20 * self.attenuation * frequencies**self.attenuation_power * paths)
 
     def time_gain(self, times: Array) -> Array:
         return np.exp(math.log(10) / 20 * np.clip(self.tgc_slope * times, 0, self.tgc_limit))
@@ -107,11 +108,13 @@ class Response:
         plan, speed, points = self.plan, self.sound_speed, points.astype(np.float32)
         centers, fine, amplitudes, step = self._bands
         turns = (centers / speed).astype(np.float32)[:, None]  # per metre
-        receivers = self.transmits.receivers[plan.columns]
+        receivers = self.transmits._pooled.receivers[plan.columns]
         rays, distances, cosines, fields = self._element_fields(points)
 
         back, heard = follow(plan.receive_legs, points)
         out, sent = follow(plan.transmit_legs, points)
+        if plan.reception is not None:
+            heard = heard * (sent @ plan.reception) / (sent.sum(1, keepdims=True) + _TINY)
         sums = np.stack([heard.sum(1), (heard * back).sum(1), sent.sum(1)])
         heard, sent = heard / (sums[0, :, None] + _TINY), sent / (sums[2, :, None] + _TINY)
         mean_back, mean_out = (heard * back).sum(1, keepdims=True), (sent * out).sum(1, keepdims=True)

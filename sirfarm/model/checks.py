@@ -122,7 +122,7 @@ def check_echo_units(
     distances = _distances(face, positions)
     if not len(distances):
         return
-    if distances.max() > _longest_distance(wavelength):
+    if distances.max() > longest_distance(wavelength):
         unheard = firings[0] + 2 * distances.min() / sound_speed > end
         if duration is None or unheard:
             raise InputError(
@@ -144,7 +144,7 @@ def check_field_units(
     wavelength = sound_speed / frequency
     _check_probe_size(face, wavelength)
     check_delay_spread(delays, frequency)
-    distances, longest = _distances(face, points), _longest_distance(wavelength)
+    distances, longest = _distances(face, points), longest_distance(wavelength)
     message = f"points lie up to {distances.max():.3g} m from the probe. {IN_METRES}"
     if signals and np.ptp(distances) > longest:
         raise InputError(f"{message} If they are meant, ask for one distance at a time, or use beam_map.")
@@ -167,7 +167,7 @@ def _distances(face: Array, points: Array) -> Array:
     return np.asarray(np.linalg.norm(points - np.clip(points, *face), axis=1))
 
 
-def _longest_distance(wavelength: float) -> float:
+def longest_distance(wavelength: float) -> float:
     return max(LONG_DISTANCE, _DISTANCE_WAVELENGTHS * wavelength)
 
 

@@ -1,4 +1,4 @@
-"""Where the elements of regular arrays lie."""
+"""Where elements lie, and which way they face."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
-from sirfarm.model.checks import Array, count, finite, positive, real_array
+from sirfarm.model.checks import Array, count, finite, frozen, point_array, positive, real_array
+from sirfarm.model.surface import Surface
 
 MAX_ELEMENTS = 16_384
 MAX_RINGS = 256
@@ -90,6 +91,46 @@ def ring_centers(diameters: Array, focus: float | None) -> Array:
     chords = _squared_chord(diameters / 2, curvature).mean(1)
     z = chords * curvature / 2
     return np.stack([np.sqrt(chords - z**2), np.zeros_like(z), z], -1)
+
+
+def element_surfaces(surfaces: Surface | Sequence[Surface], origins: Array | None) -> Sequence[Surface]:
+    if isinstance(surfaces, Surface):
+        surfaces = [surfaces] * (1 if origins is None else len(origins))
+    if not isinstance(surfaces, Sequence) or not all(isinstance(each, Surface) for each in surfaces):
+        raise InputError("surfaces must be a Surface, or a list with one Surface per element.")
+    elements = count("The number of elements", len(surfaces), MAX_ELEMENTS)
+    if origins is not None and len(origins) != elements:
+        raise InputError(f"There are {elements} surfaces but {len(origins)} centers.")
+    return surfaces
+
+
+def checked_rotations(rotations: ArrayLike | None, elements: int) -> Array:
+    if rotations is None:
+        return frozen(np.broadcast_to(np.eye(3), (elements, 3, 3)))
+    matrices = real_array("rotations", rotations)
+    if matrices.shape != (elements, 3, 3):
+        raise InputError(
+            f"The rotations have shape {matrices.shape}, but {elements} elements need ({elements}, 3, 3), or "
+            f"normals of shape ({elements}, 3)."
+        )
+    if abs(matrices @ matrices.swapaxes(1, 2) - np.eye(3)).max() > 1e-6 or np.linalg.det(matrices).min() < 0:
+        raise InputError("rotations must be rotation matrices: orthonormal, with a determinant of +1.")
+    left, _, right = np.linalg.svd(matrices)
+    return frozen(left @ right)
+
+
+def rotations_toward(normals: ArrayLike) -> Array:
+    """Rotations (element, 3, 3) that take z to each normal: by its elevation, and then by its azimuth.
+
+    An element's own x therefore stays square to the probe's y.
+    """
+    vectors = point_array("normals", normals)
+    if not vectors.any(1).all():
+        raise InputError(f"The normal of element {vectors.any(1).argmin()} has no length, so no direction.")
+    unit = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    azimuths = np.arctan2(unit[:, 0], unit[:, 2] + 0.0)
+    across = np.c_[np.cos(azimuths), np.zeros(len(unit)), -np.sin(azimuths)]
+    return np.stack([across, np.cross(unit, across), unit], -1)
 
 
 def _squared_chord(r: Any, curvature: float) -> Any:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sirfarm.errors import InputError
 from sirfarm.model.checks import Array
 from sirfarm.model.surface import Surface
 
@@ -28,6 +29,19 @@ class Overlap(NamedTuple):
     @property
     def suggests_factor_of_1000(self) -> bool:
         return self.distance < self.size / 50
+
+
+def refuse_overlap(surfaces: Sequence[Surface], origins: Array, rotations: Array) -> None:
+    if overlap := find_overlap(surfaces, origins, rotations):
+        cause = (
+            "The sizes look like mm: give sizes and centers in metres."
+            if overlap.suggests_factor_of_1000 and overlap.size > 0.02
+            else "Check that sizes and centers are both in metres, and the order of width and height."
+        )
+        raise InputError(
+            f"The elements overlap: {overlap.first} and {overlap.second} are {overlap.distance:.3g} m "
+            f"apart, but {overlap.size:.3g} m wide. {cause}"
+        )
 
 
 def find_overlap(surfaces: Sequence[Surface], origins: Array, rotations: Array) -> Overlap | None:

@@ -13,10 +13,9 @@ from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
 from sirfarm.model import layouts
-from sirfarm.model.checks import Array, count, frozen, point_array, positive, real_array
+from sirfarm.model.checks import Array, frozen, point_array, positive
 from sirfarm.model.face import Face
-from sirfarm.model.layouts import MAX_ELEMENTS
-from sirfarm.model.overlaps import find_overlap
+from sirfarm.model.overlaps import refuse_overlap
 from sirfarm.model.presets import find_preset
 from sirfarm.model.surface import Apodization, Surface
 
@@ -35,6 +34,8 @@ class Probe:
         centers: Position of each surface's origin, in metres, of shape (element, 3). By default the surfaces
             stay where they are, and an element's centre is its centroid.
         rotations: Rotation matrices of shape (element, 3, 3), applied before the translation.
+        normals: In place of `rotations`: where each surface's own z points, of shape (element, 3) and any
+            length. To face a point, pass `point - centers`.
         baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
 
     Attributes:
@@ -54,19 +55,15 @@ class Probe:
         centers: ArrayLike | None = None,
         rotations: ArrayLike | None = None,
         *,
+        normals: ArrayLike | None = None,
         baffle: str = "soft",
     ) -> None:
+        if normals is not None:
+            if rotations is not None:
+                raise InputError("Give rotations or normals, not both.")
+            rotations = layouts.rotations_toward(normals)
         self._place(surfaces, centers, rotations, baffle)
-        if overlap := find_overlap(self.surfaces, self._origins, self._rotations):
-            cause = (
-                "The sizes look like mm: give sizes and centers in metres."
-                if overlap.suggests_factor_of_1000 and overlap.size > 0.02
-                else "Check that sizes and centers are both in metres, and the order of width and height."
-            )
-            raise InputError(
-                f"The elements overlap: {overlap.first} and {overlap.second} are {overlap.distance:.3g} m "
-                f"apart, but {overlap.size:.3g} m wide. {cause}"
-            )
+        refuse_overlap(self.surfaces, self._origins, self._rotations)
 
     @classmethod
     def _allowing_overlap(
@@ -90,17 +87,11 @@ class Probe:
         if baffle not in ("soft", "rigid"):
             raise InputError(f'baffle is {baffle!r}, but must be "soft" or "rigid".')
         origins = None if centers is None else point_array("centers", centers)
-        if isinstance(surfaces, Surface):
-            surfaces = [surfaces] * (1 if origins is None else len(origins))
-        if not isinstance(surfaces, Sequence) or not all(isinstance(each, Surface) for each in surfaces):
-            raise InputError("surfaces must be a Surface, or a list with one Surface for each element.")
-        elements = count("The number of elements", len(surfaces), MAX_ELEMENTS)
-        if origins is not None and len(origins) != elements:
-            raise InputError(f"There are {elements} surfaces but {len(origins)} centers.")
+        surfaces = layouts.element_surfaces(surfaces, origins)
         self.baffle = baffle
         self.surfaces = tuple(surfaces)
-        self._rotations = _checked_rotations(rotations, elements)
-        self._origins = frozen(np.zeros((elements, 3)) if origins is None else origins)
+        self._rotations = layouts.checked_rotations(rotations, len(surfaces))
+        self._origins = frozen(np.zeros((len(surfaces), 3)) if origins is None else origins)
         centroids = self._turned(np.array([surface._centroid for surface in surfaces]))
         self.centers = frozen(centroids if origins is None else origins)
 
@@ -123,7 +114,7 @@ class Probe:
             width: Element size along x, in metres. At most `pitch`.
             height: Element size along y, in metres.
             elevation_focus: Depth of the elevation focus, in metres. Default: no elevation focus.
-            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+            baffle: `"soft"` or `"rigid"`, as for `Probe`.
 
         Returns:
             The probe, numbered from −x to +x.
@@ -161,7 +152,7 @@ class Probe:
             height: Element size along y, in metres.
             radius: Radius of curvature, in metres. The centre of curvature is (0, 0, −radius).
             elevation_focus: Depth of the elevation focus, in metres. Default: no elevation focus.
-            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+            baffle: `"soft"` or `"rigid"`, as for `Probe`.
 
         Returns:
             The probe, numbered from −x to +x.
@@ -197,7 +188,7 @@ class Probe:
             gaps_x: Each entry n leaves one pitch empty after the first n columns.
             gaps_y: The same for rows.
             mask: For a sparse array: 1 keeps an element and 0 drops it. Shape (ny, nx).
-            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+            baffle: `"soft"` or `"rigid"`, as for `Probe`.
 
         Returns:
             The probe, numbered with x running fastest.
@@ -227,7 +218,7 @@ class Probe:
             pitch: Distance between strip centres, in metres.
             width: Width of a strip, in metres.
             height: Length of a strip, in metres. By default each set spans the other.
-            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+            baffle: `"soft"` or `"rigid"`, as for `Probe`.
 
         Returns:
             The probe. The nx strips come first, then the ny.
@@ -263,7 +254,7 @@ class Probe:
             diameter: Outer diameter in metres, if `elements` is a number.
             kerf: Gap between rings in metres, if `elements` is a number.
             focus: Radius of the sphere on which the rings lie, in metres. Default: flat.
-            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+            baffle: `"soft"` or `"rigid"`, as for `Probe`.
 
         Returns:
             The probe, numbered from the inside out.
@@ -314,7 +305,7 @@ class Probe:
             facing: What to do with a surface that faces −z: `"+z"` flips it, and `"file"` keeps it. By
                 default it is rejected.
             order: `"file"` numbers the elements as stored. `"position"` sorts them by y, then by x.
-            baffle: `"soft"` weights each ray by its cosine to the normal. `"rigid"` does not.
+            baffle: `"soft"` or `"rigid"`, as for `Probe`.
 
         Returns:
             The probe, converted from the file's units to metres.
@@ -406,15 +397,3 @@ class Probe:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_face"}
-
-
-def _checked_rotations(rotations: ArrayLike | None, elements: int) -> Array:
-    if rotations is None:
-        return frozen(np.broadcast_to(np.eye(3), (elements, 3, 3)))
-    matrices = real_array("rotations", rotations)
-    if matrices.shape != (elements, 3, 3):
-        raise InputError(f"rotations has shape {matrices.shape}, but must be ({elements}, 3, 3).")
-    if abs(matrices @ matrices.swapaxes(1, 2) - np.eye(3)).max() > 1e-6 or np.linalg.det(matrices).min() < 0:
-        raise InputError("rotations must be rotation matrices: orthonormal, with a determinant of +1.")
-    left, _, right = np.linalg.svd(matrices)
-    return frozen(left @ right)

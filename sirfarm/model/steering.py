@@ -4,26 +4,47 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
-from sirfarm.model.checks import Array, real_array
+from sirfarm.model.checks import Array, point_array, real_array
 from sirfarm.model.probe import Probe
 from sirfarm.model.windows import window_at
 
 _SAME = 1e-9  # metres
 
 
-def element_numbers(name: str, given: ArrayLike | None, elements: int) -> Array:
+def element_numbers(name: str, given: ArrayLike | None, elements: int, noun: str = "element") -> Array:
     """Distinct elements, counted from 0, in the order given. All of them by default."""
     if given is None:
         return np.arange(elements)
     numbers = np.atleast_1d(real_array(name, given))
     if np.asarray(given).dtype == bool or numbers.ndim != 1 or not numbers.size or (numbers % 1).any():
-        raise InputError(f"{name} must list one element or more by their whole numbers, counted from 0.")
+        raise InputError(f"{name} must list one {noun} or more by their whole numbers, counted from 0.")
     if len(outside := numbers[(numbers < 0) | (numbers >= elements)]):
-        raise InputError(f"{name} holds {outside[0]:g}, but the elements are numbered 0 to {elements - 1}.")
+        raise InputError(f"{name} holds {outside[0]:g}, but the {noun}s are numbered 0 to {elements - 1}.")
     distinct, counts = np.unique(numbers, return_counts=True)
     if counts.max() > 1:
-        raise InputError(f"{name} holds element {distinct[counts.argmax()]:g} more than once. List it once.")
+        raise InputError(f"{name} holds {noun} {distinct[counts.argmax()]:g} more than once. List it once.")
     return numbers.astype(int)
+
+
+def receiver_numbers(given: ArrayLike | None, transmits: int, elements: int) -> Array:
+    """One list of receivers for all transmits, or a row for each."""
+    if given is None or real_array("receivers", given).ndim != 2:
+        return element_numbers("receivers", given, elements)
+    rows = np.asarray(given)
+    if len(rows) != transmits:
+        raise InputError(
+            f"receivers has {len(rows)} rows, but there are {transmits} transmits. "
+            "Give one row per transmit, or one flat list for all."
+        )
+    return np.stack(
+        [element_numbers(f"Row {k + 1} of receivers", row, elements) for k, row in enumerate(rows)]
+    )
+
+
+def nearest_elements(probe: Probe, points: Array, count: int) -> Array:
+    """The `count` elements nearest each point, in rising order. Of two as near, the lower one is taken."""
+    distances = np.linalg.norm(points[:, None] - probe.centers, axis=2)
+    return np.sort(np.argsort(np.round(distances / _SAME), axis=1, kind="stable")[:, :count])
 
 
 class Steering:
@@ -180,3 +201,31 @@ def _arc(probe: Probe) -> tuple[Array, float] | None:
     if radius <= 0 or abs(offsets - radius * turns).max() > 1e-4 * radius:
         return None
     return centers.mean(0) - radius * normals.mean(0), radius
+
+
+def focal_points(name: str, values: ArrayLike) -> Array:
+    points = point_array(name, values)
+    if not len(points) or abs(points).max() > 100:
+        raise InputError(f"{name} must hold one point or more, in metres, within 100 m of the probe.")
+    return points
+
+
+def weighted(window: Array, apodization: ArrayLike, elements: int, firing: Array) -> Array:
+    given, shape = real_array("apodization", apodization), (len(window), elements)
+    if given.shape not in ((), shape[1:], (1, elements), shape):
+        raise InputError(f"apodization has shape {given.shape}, but must be {shape[1:]} or {shape}.")
+    weights = window * np.broadcast_to(given, shape)[:, firing]
+    if len(silent := np.flatnonzero(~weights.any(1))):
+        raise InputError(f"apodization leaves no element firing in transmit {silent[0]}.")
+    # A window that was computed elsewhere may end at 1e-17 in place of 0.
+    return np.where(abs(weights) < 1e-12 * abs(weights).max(1, keepdims=True), 0, weights)
+
+
+def per_transmit(**named: ArrayLike) -> list[Array]:
+    """Arrays of one length, from numbers and lists."""
+    arrays = {name: real_array(name, values).reshape(-1) for name, values in named.items()}
+    longest = max(arrays, key=lambda name: len(arrays[name]))
+    for name, array in arrays.items():
+        if not len(array) or len(array) not in (1, len(arrays[longest])):
+            raise InputError(f"{name} has {len(array)} values. Give one, or one for each transmit.")
+    return list(np.broadcast_arrays(*arrays.values()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 
 import numpy as np
@@ -14,13 +15,20 @@ from sirfarm.model.checks import (
     Array,
     check_delay_spread,
     frozen,
-    point_array,
     positive,
     real_array,
 )
 from sirfarm.model.hadamard import hadamard_matrix, hadamard_order
 from sirfarm.model.probe import Probe
-from sirfarm.model.steering import Steering, direction, element_numbers
+from sirfarm.model.steering import (
+    Steering,
+    direction,
+    element_numbers,
+    focal_points,
+    per_transmit,
+    receiver_numbers,
+    weighted,
+)
 
 
 class Transmits:
@@ -32,7 +40,8 @@ class Transmits:
     Args:
         delays: In seconds, of shape (transmit, element) or (element,). NaN turns an element off.
         apodization: Weights that broadcast to the shape of `delays`. Default: all 1.
-        receivers: Elements that receive, counted from 0, in the order of the RF's last axis. Default: all.
+        receivers: Elements that receive, counted from 0, in the order of the RF's last axis. Of shape
+            (receiver,), or (transmit, receiver) for a moving aperture. Default: all.
 
     Example:
         >>> sirfarm.Transmits(np.zeros((2, 64)), np.hanning(64))
@@ -56,7 +65,7 @@ class Transmits:
             raise InputError("apodization holds a NaN. Silence an element with a 0, or with a NaN delay.")
         check_delay_spread(np.where(weights != 0, self.delays, np.nan))
         self.apodization = frozen(weights)
-        self.receivers = frozen(element_numbers("receivers", receivers, self.delays.shape[1]))
+        self.receivers = frozen(receiver_numbers(receivers, *self.delays.shape))
         self._geometry: dict[str, Array] = {}  # of each transmit's wave, by its name in a store
 
     @classmethod
@@ -67,6 +76,7 @@ class Transmits:
         *,
         elevation_angles: ArrayLike = 0.0,
         window: str = "rectangular",
+        apodization: ArrayLike = 1.0,
         elements: ArrayLike | None = None,
         receivers: ArrayLike | None = None,
         sound_speed: float = 1540.0,
@@ -79,6 +89,7 @@ class Transmits:
             elevation_angles: Steering angles toward +y, in radians.
             window: Apodization across the aperture: `"rectangular"`, `"hann"`, `"hamming"`, `"blackman"`, or
                 `"tukey10"`, `"tukey25"`, `"tukey50"` or `"tukey75"`.
+            apodization: Any weights, of shape (element,) or (transmit, element). They multiply the window.
             elements: Elements that may fire, counted from 0. Default: all.
             receivers: Elements that receive, as for `Transmits`.
             sound_speed: Assumed by the delays, in m/s.
@@ -92,10 +103,11 @@ class Transmits:
             (3, 128)
         """
         steering = Steering(probe, elements)
-        angles, elevation_angles = _per_transmit(angles=angles, elevation_angles=elevation_angles)
+        angles, elevation_angles = per_transmit(angles=angles, elevation_angles=elevation_angles)
         steering.check_angles(angles, elevation_angles)
         directions = direction(angles, elevation_angles)
         weights = steering.weights(window, directions, None, steering.facing(directions[:, None]))
+        weights = weighted(weights, apodization, len(probe), steering.elements)
         delays = directions @ steering.centers.T / positive("sound_speed", sound_speed)
         geometry = {"angles": angles, "elevation_angles": elevation_angles}
         return cls._placed(probe, steering.elements, delays, weights, receivers, geometry)
@@ -132,7 +144,7 @@ class Transmits:
             >>> sirfarm.Transmits.focused(probe, [[0, 0, 20e-3]], aperture=10e-3)
             <Transmits: 1 of 128 elements>
         """
-        steering, points = Steering(probe, elements), _points("foci", foci)
+        steering, points = Steering(probe, elements), focal_points("foci", foci)
         if steering.project(points)[:, 2].min() <= 0:
             raise InputError(
                 "foci must lie in front of the probe's face. For a point behind it, use diverging."
@@ -171,7 +183,7 @@ class Transmits:
             >>> sirfarm.Transmits.diverging(probe, [[-5e-3, 0, -10e-3], [5e-3, 0, -10e-3]])
             <Transmits: 2 of 128 elements>
         """
-        steering, points = Steering(probe, elements), _points("sources", sources)
+        steering, points = Steering(probe, elements), focal_points("sources", sources)
         if steering.project(points)[:, 2].max() >= 0 and points[:, 2].max() >= steering.centers[:, 2].min():
             raise InputError("sources must lie behind the probe's face. For a point before it, use focused.")
         return cls._spherical(probe, steering, points, None, aperture, window, receivers, sound_speed, -1)
@@ -218,7 +230,7 @@ class Transmits:
             41
         """
         steering = Steering(probe, elements)
-        depth, positions, angles, elevation_angles = _per_transmit(
+        depth, positions, angles, elevation_angles = per_transmit(
             depth=depth, positions=positions, angles=angles, elevation_angles=elevation_angles
         )
         if not ((depth > 0).all() or (depth < 0).all()):
@@ -333,6 +345,27 @@ class Transmits:
     def __repr__(self) -> str:
         return f"<Transmits: {len(self)} of {self.delays.shape[1]} elements>"
 
+    def _with_receivers(self, receivers: Array) -> Transmits:
+        changed = copy.copy(self)
+        changed.receivers = frozen(receivers)
+        return changed
+
+    @property
+    def _pooled(self) -> Transmits:
+        """The same firings, with every element that ever receives doing so in all transmits."""
+        return self if self.receivers.ndim == 1 else self._with_receivers(np.unique(self.receivers))
+
+    @property
+    def _columns(self) -> Array:
+        """For a moving aperture, where each (transmit, receiver) lies among the pooled receivers."""
+        return np.searchsorted(self._pooled.receivers, self.receivers)
+
+    def _own_channels(self, pooled: Array) -> Array:
+        """Each transmit's own receivers, from the RF (..., transmit, time, receiver) of `_pooled`."""
+        if self.receivers.ndim == 1:
+            return pooled
+        return np.stack([pooled[..., k, :, :].take(own, -1) for k, own in enumerate(self._columns)], -3)
+
     @property
     def _active(self) -> Array:
         return self.apodization != 0
@@ -342,20 +375,3 @@ class Transmits:
         """The first and the last firing."""
         fired = self.delays[self._active]
         return (float(fired.min()), float(fired.max())) if fired.size else (0.0, 0.0)
-
-
-def _points(name: str, values: ArrayLike) -> Array:
-    points = point_array(name, values)
-    if not len(points) or abs(points).max() > 100:
-        raise InputError(f"{name} must hold one point or more, in metres, within 100 m of the probe.")
-    return points
-
-
-def _per_transmit(**named: ArrayLike) -> list[Array]:
-    """Arrays of one length, from numbers and lists."""
-    arrays = {name: real_array(name, values).reshape(-1) for name, values in named.items()}
-    longest = max(arrays, key=lambda name: len(arrays[name]))
-    for name, array in arrays.items():
-        if not len(array) or len(array) not in (1, len(arrays[longest])):
-            raise InputError(f"{name} has {len(array)} values. Give one, or one for each transmit.")
-    return list(np.broadcast_arrays(*arrays.values()))

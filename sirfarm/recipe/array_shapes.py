@@ -15,6 +15,12 @@ class SequenceLayout:
     time_samples: int
     receivers: tuple[int, ...]
     encoding: Encoding = field(default_factory=Encoding)
+    apertures: tuple[tuple[int, ...], ...] = ()  # each transmit's own receivers, if `receivers` pools them
+
+    @property
+    def channels(self) -> int:
+        """The length of the recorded RF's last axis."""
+        return len(self.apertures[0] if self.apertures else self.receivers)
 
 
 @dataclass(frozen=True)

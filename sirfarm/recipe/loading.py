@@ -113,14 +113,15 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     for name, transmits in outline.transmits.items():
         # Clean sequences wait for the screen too, so that a pair has one shape.
         end = latest[name] + acquisition.lateness + _echo_time(schema, name, probe, extremes[name], workload)
-        receivers = tuple(int(element) for element in transmits.receivers)
+        receivers = tuple(int(element) for element in transmits._pooled.receivers)
+        apertures = tuple(map(tuple, transmits.receivers.tolist())) if transmits.receivers.ndim == 2 else ()
         encoding = choose_encoding(
             {"acquisition": acquisition, f"sequences.{name}": schema.sequences[name]},
             (outline.pulses[name], *extremes[name]),
             rate_mhz * MHZ,
         )
         sequences[name] = SequenceLayout(
-            len(transmits), _time_samples(schema, name, end, rate_mhz), receivers, encoding
+            len(transmits), _time_samples(schema, name, end, rate_mhz), receivers, encoding, apertures
         )
         _check_size(name, sequences[name], acquisition.frames)
         with under("sequences", name):

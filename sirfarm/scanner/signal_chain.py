@@ -33,6 +33,7 @@ class Chain:
 
     def fire(self, commanded: Recording) -> Recording:
         """What the engine must simulate. Delays come before sampling, because the RF may be aliased."""
+        commanded = replace(commanded, transmits=commanded.transmits._pooled)
         if self.screen is None and self.gains is None:
             return commanded
         transmits = commanded.transmits
@@ -51,11 +52,12 @@ class Chain:
 
         Both are (frame, transmit, time, receiver), in which a single frame stands for `frames` alike.
         """
+        echoes = recording.transmits._own_channels(echoes)
         if not self.acts_on_samples:
             return echoes, 0.0
         gains = np.ones(1) if self.gains is None else self.gains[recording.transmits.receivers]
         rf = np.empty((len(echoes) if self.noise is None else frames, *echoes.shape[1:]), echoes.dtype)
-        np.multiply(echoes, gains.astype(rf.dtype), out=rf)
+        np.multiply(echoes, gains.astype(rf.dtype)[..., None, :], out=rf)
         level = 0.0
         if self.noise is not None:
             level = _rms(rf[: len(echoes)]) * 10 ** (-self.noise.snr / 20)

@@ -142,11 +142,10 @@ def fixed_arrays(recipe: Recipe) -> list[FixedArray]:
     for name, sequence in recipe.sequences.items():
         kept = np.arange(0, sequence.time_samples, sequence.encoding.decimation)
         times = recipe.start + kept / recipe.sampling_frequency
-        receivers = np.array(sequence.receivers, np.int32)
+        receivers = np.array(sequence.apertures or sequence.receivers, np.int32)
         arrays.append(FixedArray(f"sequences/{name}/time", ("time",), times, "s"))
-        arrays.append(
-            FixedArray(f"sequences/{name}/receivers", (_receive_dimension(recipe, name),), receivers)
-        )
+        axes = ("transmit", _receive_dimension(recipe, name))[-receivers.ndim :]
+        arrays.append(FixedArray(f"sequences/{name}/receivers", axes, receivers))
     for name, label in recipe.labels.items():
         for axis, values in label.coordinates.items():
             arrays.append(FixedArray(f"labels/{name}/{axis}", (axis,), np.asarray(values), "m"))
@@ -228,7 +227,9 @@ def _is_bulk(path: str) -> bool:
 
 def _receive_dimension(recipe: Recipe, name: str) -> str:
     # Within a group a dimension has one length, and the delays always cover every element.
-    return "element" if recipe.sequences[name].receivers == tuple(range(len(recipe.probe))) else "receiver"
+    sequence = recipe.sequences[name]
+    whole = not sequence.apertures and sequence.receivers == tuple(range(len(recipe.probe)))
+    return "element" if whole else "receiver"
 
 
 def _rf(recipe: Recipe, name: str, block: int) -> SampleArray:
@@ -238,7 +239,7 @@ def _rf(recipe: Recipe, name: str, block: int) -> SampleArray:
     sequence = recipe.sequences[name]
     encoding, times = sequence.encoding, sequence.encoding.time_samples(sequence.time_samples)
     dimensions = ["frame", "transmit", "time", _receive_dimension(recipe, name)]
-    shape = [recipe.frames, sequence.transmits, times, len(sequence.receivers)]
+    shape = [recipe.frames, sequence.transmits, times, sequence.channels]
     dtype, fill = (
         ("int16", HOLE) if encoding.integers else ("complex64" if encoding.iq else "float32", np.nan)
     )

@@ -11,9 +11,7 @@ from sirfarm.errors import InputError
 
 _SPELLINGS = {"μs": "µs", "us": "µs", "deg": "degrees", "μm": "µm", "um": "µm", "radians": "rad"}
 _UNITS = ({"mm", "m", "cm", "µm", "inch"}, {"µs", "s", "ms", "ns"}, {"degrees", "rad"})
-NORMALS_CURE = (
-    "Give angles in degrees: a unit normal (nx, ny, nz) is the rotation [-asin(ny), atan2(nx, nz), 0]."
-)
+NORMALS_CURE = "Give them as normals, in place of rotations_deg."
 _NORMAL = re.compile(r"(n|norm|normals?|dir|direction)[xyz]|[xyz](norm|normal|dir|direction)")
 _COUNTER = re.compile(r"(ids?|idx|index|no|nr|num|number|code)$")
 

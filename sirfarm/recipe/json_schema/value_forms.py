@@ -80,7 +80,8 @@ def _fixed_array(reader: FixedArray, definitions: Definitions) -> Form:
 
 @_form.register
 def _elements(reader: ReadElements, definitions: Definitions) -> Form:
-    return _undrawn(reader, _span(_number(reader.limits)))
+    files = [TEXT] if (None, None) in reader.shapes else []
+    return _undrawn(reader, _span(_number(reader.limits)), *files)
 
 
 @_form.register

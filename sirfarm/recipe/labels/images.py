@@ -122,6 +122,7 @@ class ImageTable(Gridded):
         return Speckle(
             elevation=(float(box.low[1]), float(box.high[1])) if box and thick else (-math.inf, math.inf),
             attenuation=scene.conditions.medium.attenuation,
+            attenuation_power=scene.conditions.medium.attenuation_power,
             tgc_slope=time_gain.slope * scene.conditions.sound_speed / 2 if time_gain else 0.0,
             tgc_limit=time_gain.most if time_gain else 0.0,
         )

@@ -1,20 +1,26 @@
 """The kinds of `[[probe.surfaces]]`, from which a custom probe is made."""
 
+import re
+import warnings
 from abc import abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import ValidationInfo, model_validator
 
+from sirfarm.errors import InputError
 from sirfarm.model.cad import arrange, read_surfaces
 from sirfarm.model.checks import Array
-from sirfarm.model.layouts import MAX_ELEMENTS
+from sirfarm.model.layouts import MAX_ELEMENTS, rotations_toward
+from sirfarm.model.steering import direction
 from sirfarm.model.surface import Surface
-from sirfarm.recipe.io.array_files import digest
+from sirfarm.recipe.io.array_files import TEXT_SUFFIXES, digest
 from sirfarm.recipe.io.csv_headers import NORMALS_CURE
 from sirfarm.recipe.io.paths import locate
-from sirfarm.recipe.key_errors import Refusal, shown
+from sirfarm.recipe.key_errors import Refusal, shown, under
 from sirfarm.recipe.keys import COORDINATE, DrawnOrFile, Fixed, Reader, Table, key
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
@@ -27,6 +33,12 @@ Elements = tuple[list[Surface], Array, Array]  # surfaces, centres and rotations
 
 _XYZ = ("x", "y", "z")
 _TRIPLES = ((3,), (None, 3)), "[x, y, z], a list of them, or the path of a .npy, .mat or .csv file"
+_CENTERS = (*_TRIPLES[0], (None, 5)), _TRIPLES[1]
+_ANGLES = ((), (None,), (None, None)), "one angle, a list of them, or the path of a .npy, .mat or .csv file"
+_NORMAL = ("nx", "ny", "nz")
+_TURN = Limits(-360, 360)
+_DIRECTIONS = ("rotations_deg", "normals", "azimuth_deg", "elevation_deg", "toward_mm")
+_DIRECTION_COLUMN = re.compile(rb"(?i)\b[xyz].*\b(azimuth|az\b|az_|nx\b)")
 
 
 class FixedArray(DrawnOrFile):
@@ -74,47 +86,108 @@ def _are_normals(rows: Array) -> bool:
 
 class ShapeTable(Table):
     kind: str
-    centers_mm: Annotated[Value | None, FixedArray(COORDINATE, *_TRIPLES, columns=_XYZ)] = key(
-        "where each copy's origin goes; without it, one copy stays at the origin", None
+    centers_mm: Annotated[Value | None, FixedArray(COORDINATE, *_CENTERS, columns=_XYZ)] = key(
+        "the position of each copy's origin. Two more columns are azimuth and elevation in radians, as in "
+        "Verasonics' ElementPos. Default: one copy at the origin",
+        None,
     )
-    rotations_deg: Annotated[Value | None, FixedArray(Limits(-360, 360), *_TRIPLES, columns=_XYZ)] = key(
-        "turns about the probe's x, then y, then z, made before the move: for all copies or for each", None
+    rotations_deg: Annotated[Value | None, FixedArray(_TURN, *_TRIPLES, columns=_XYZ)] = key(
+        "rotations about the probe's x, then y, then z, before the translation: for all copies, or per copy",
+        None,
     )
+    normals: Annotated[Value | None, FixedArray(Limits(-1e6, 1e6), *_TRIPLES, columns=_NORMAL)] = key(
+        "the direction in which each copy faces, as a vector of any length", None
+    )
+    azimuth_deg: Annotated[Value | None, FixedArray(_TURN, *_ANGLES, columns=("azimuth",))] = key(
+        "the angle of each copy's normal from z toward +x", None
+    )
+    elevation_deg: Annotated[Value | None, FixedArray(Limits(-90, 90), *_ANGLES, columns=("elevation",))] = (
+        key("the angle of each copy's normal from the xz plane toward +y", None)
+    )
+    toward_mm: Annotated[Value | None, FixedArray(COORDINATE, *_TRIPLES, columns=_XYZ)] = key(
+        "the point that all copies face, or one per copy", None
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _warn_of_unused_columns(cls, raw: Any, info: ValidationInfo) -> Any:
+        name = raw.get("centers_mm") if isinstance(raw, dict) else None
+        if isinstance(name, str) and name.lower().endswith(TEXT_SUFFIXES) and not raw.keys() & _DIRECTIONS:
+            with suppress(InputError, OSError), locate(info.context or Path(), name).open("rb") as file:
+                if _DIRECTION_COLUMN.search(file.read(4096).replace(b"\0", b"")):
+                    warnings.warn(
+                        f"{name} has columns of directions, which centers_mm does not read, so the elements "
+                        "face +z. Name the file in normals, or in azimuth_deg and elevation_deg, too.",
+                        stacklevel=2,
+                    )
+        return raw
 
     @abstractmethod
     def shape(self) -> Surface | Elements:
         """One element about the origin, or several in their places."""
 
     def place(self) -> Elements:
-        from scipy.spatial.transform import Rotation  # imported here: it is slow to load
-
         shape = self.shape()
         surfaces, centers, rotations = (
             ([shape], np.zeros((1, 3)), np.eye(3)[None]) if isinstance(shape, Surface) else shape
         )
-        shifts, angles = (
-            np.zeros((1, 3)) if value is None else np.atleast_2d(value.typical)
-            for value in (self.centers_mm, self.rotations_deg)
-        )
-        if len(angles) not in (1, len(shifts)):
-            raise Refusal(
-                f"has {len(angles)} rows for {len(shifts)} centres. Give one for all, or one for each.",
-                "rotations_deg",
-            )
-        if _are_normals(np.degrees(angles)):
-            raise Refusal(
-                f"holds only vectors of length 1, which are probably normals. {NORMALS_CURE} "
-                "If they are angles, subtract 360 from a positive one.",
-                "rotations_deg",
-            )
-        if len(shifts) * len(surfaces) > MAX_ELEMENTS:
+        table = np.zeros((1, 3)) if self.centers_mm is None else np.atleast_2d(self.centers_mm.typical)
+        if len(table) * len(surfaces) > MAX_ELEMENTS:
             raise Refusal(f"gives more than {MAX_ELEMENTS:,} elements. Use fewer.", "centers_mm")
-        turns = Rotation.from_euler("xyz", np.broadcast_to(angles, shifts.shape).copy()).as_matrix()
+        shifts = table[:, :3]
+        turns = self._turns(shifts, table[:, 3:] / MM)
         return (
             surfaces * len(shifts),
             (centers @ turns.swapaxes(1, 2) + shifts[:, None]).reshape(-1, 3),
             (turns[:, None] @ rotations).reshape(-1, 3, 3),
         )
+
+    def _turns(self, shifts: Array, angles: Array) -> Array:
+        """The rotation matrix of each copy. `angles` holds any columns that follow the centres."""
+        from scipy.spatial.transform import Rotation  # imported here: it is slow to load
+
+        given = [name for name in _DIRECTIONS if getattr(self, name) is not None]
+        given += ["the last two columns of centers_mm"] * bool(angles.size)
+        if len(given) > 1 and given != ["azimuth_deg", "elevation_deg"]:
+            raise Refusal(f"has its directions from {' and '.join(given)}. Keep one of them.")
+        if angles.size:
+            if (abs(angles) > np.array([2, 0.5]) * np.pi + 1e-3).any():
+                raise Refusal(
+                    "has azimuths or elevations in its last two columns that cannot be radians. Convert "
+                    "them, or give degrees in azimuth_deg and elevation_deg.",
+                    "centers_mm",
+                )
+            return rotations_toward(direction(*angles.T))
+        if self.normals is not None:
+            with under("normals"):
+                return rotations_toward(self._rows("normals", len(shifts), 3))
+        if self.toward_mm is not None:
+            with under("toward_mm"):
+                return rotations_toward(self._rows("toward_mm", len(shifts), 3) - shifts)
+        if given and self.rotations_deg is None:
+            azimuths, elevations = (self._rows(name, len(shifts), 1)[:, 0] for name in _DIRECTIONS[2:4])
+            return rotations_toward(direction(azimuths, elevations))
+        euler = self._rows("rotations_deg", len(shifts), 3)
+        if self.rotations_deg is not None and _are_normals(
+            np.degrees(np.atleast_2d(self.rotations_deg.typical))
+        ):
+            raise Refusal(
+                f"holds only vectors of length 1, which are probably normals. {NORMALS_CURE} "
+                "If they are angles, subtract 360 from a positive one.",
+                "rotations_deg",
+            )
+        return Rotation.from_euler("xyz", euler).as_matrix()
+
+    def _rows(self, name: str, copies: int, width: int) -> Array:
+        value = getattr(self, name)
+        rows = np.zeros((1, width)) if value is None else value.typical
+        if width == 1 and rows.size != max(rows.shape, default=1):
+            raise Refusal(f"has the shape {rows.shape}, but must be one row or one column.", name)
+        if len(rows := rows.reshape(-1, width)) not in (1, copies):
+            raise Refusal(
+                f"has {len(rows)} rows for {copies} centres. Give one for all, or one for each.", name
+            )
+        return np.broadcast_to(rows, (copies, width)).copy()
 
 
 class Rectangle(ShapeTable):

@@ -11,11 +11,11 @@ from pydantic import field_validator
 
 from sirfarm.model.hadamard import hadamard_order
 from sirfarm.model.probe import Probe
-from sirfarm.model.steering import Steering, element_numbers
+from sirfarm.model.steering import Steering, element_numbers, nearest_elements, receiver_numbers
 from sirfarm.model.transmits import Transmits
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.key_errors import Refusal, under
-from sirfarm.recipe.keys import COORDINATE, SOUND_SPEED, Drawn, DrawnOrFile, OneOf, Table, Window, key
+from sirfarm.recipe.key_errors import Refusal, shown, under
+from sirfarm.recipe.keys import COORDINATE, SOUND_SPEED, Drawn, DrawnOrFile, Fixed, OneOf, Table, Window, key
 from sirfarm.recipe.scanner.impairments import IMPAIRMENTS, Impairment
 from sirfarm.recipe.scanner.outputs import Output
 from sirfarm.recipe.scanner.pulses import PulseTable
@@ -32,10 +32,13 @@ _POINTS = Drawn(
 )
 _FOCAL_LENGTH = Drawn(Limits(0.01, 1000, hint=_FAR), *_EACH)
 _LENGTH = Drawn(Limits(0.01, 1000), *_EACH)
+_WEIGHT = Limits(-1e6, 1e6)
 
 
-class ReadElements(Drawn):
+class ReadElements(DrawnOrFile):
     def read(self, raw: Any, key_name: str, folder: Path) -> Value:
+        if isinstance(raw, str) and (None, None) not in self.shapes:
+            raise Refusal(f"is {shown(raw)}, but must be {self.form}.")
         if isinstance(raw, dict) and set(raw) == {"from", "to"} and all(type(n) is int for n in raw.values()):
             raw = raw | {"count": abs(raw["to"] - raw["from"]) + 1}
         value = super().read(raw, key_name, folder)
@@ -50,10 +53,23 @@ _Elements = Annotated[
     Value | None,
     ReadElements(Limits(0, 16_383, whole=True), ((), (None,)), "a list of elements, or { from, to }"),
 ]
+_Receivers = Annotated[
+    Value | None,
+    ReadElements(
+        Limits(0, 16_383, whole=True),
+        ((), (None,), (None, None)),
+        f"a list of elements, {{ from, to }}, {_ROWS}",
+    ),
+]
 
 
 def _numbers(elements: Value | None) -> np.ndarray | None:
-    return None if elements is None else elements.typical.round()
+    return None if elements is None else _flat(elements.typical.round(), elements)
+
+
+def _flat(values: np.ndarray, source: Value) -> np.ndarray:
+    """A file's single row is a plain list."""
+    return values[0] if source.digest and len(values) == 1 else values
 
 
 def _innermost(value: Value) -> np.ndarray:
@@ -72,7 +88,9 @@ def _outermost(value: Value) -> np.ndarray:
 
 class SequenceTable(Output):
     kind: str
-    receivers: _Elements = key("the elements that listen, counted from 0; without it, all", None)
+    receivers: _Receivers = key(
+        "the elements that receive, counted from 0: one list, or one per transmit. Default: all", None
+    )
     excitation: Annotated[PulseTable | None, OneOf(PulseTable)] = key(
         "what drives the elements in this sequence, through the response of [pulse]", None
     )
@@ -90,11 +108,12 @@ class SequenceTable(Output):
 
     def check(self, probe: Probe) -> int:
         """Refuse what cannot be fired on this probe, in any sample. Return the number of transmits."""
-        element_numbers("receivers", _numbers(self.receivers), len(probe))
         if self.excitation is not None:
             with under("excitation"):
                 self.excitation.refuse_responses()
-        return self.count_transmits(probe)
+        transmits = self.count_transmits(probe)
+        receiver_numbers(_numbers(self.receivers), transmits, len(probe))
+        return transmits
 
     @abstractmethod
     def count_transmits(self, probe: Probe) -> int:
@@ -113,6 +132,21 @@ class _Firing(Table):
 
     def _firing(self, probe: Probe) -> int:
         return len(element_numbers("elements", _numbers(self.elements), len(probe)))
+
+
+class _MovingAperture(Table):
+    nearest_receivers: Annotated[int | None, Fixed(Limits(1, 16_384, whole=True))] = key(
+        "in place of receivers: this many elements receive, those nearest each transmit's origin", None
+    )
+
+    def _nearest(self, probe: Probe, transmits: Transmits, origins: np.ndarray) -> Transmits:
+        if self.nearest_receivers is None:
+            return transmits
+        if dict(self)["receivers"] is not None:
+            raise Refusal("has both receivers and nearest_receivers. Keep one of them.")
+        if self.nearest_receivers > len(probe):
+            raise Refusal(f"is more than the probe's {len(probe)} elements.", "nearest_receivers")
+        return transmits._with_receivers(nearest_elements(probe, origins, self.nearest_receivers))
 
 
 class _Steered(_Firing):
@@ -150,10 +184,11 @@ class _Steered(_Firing):
                 )
         return transmits
 
-    def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
+    def draw(self, draws: Draws, probe: Probe, sound_speed: float, **options: Any) -> Transmits:
         if self.sound_speed_m_s is not None:
             sound_speed = draws.number(self.sound_speed_m_s)
-        return self._fire(lambda v: draws.array(v, "transmit", "xyz"), probe, **self._options(sound_speed))
+        options |= self._options(sound_speed)
+        return self._fire(lambda v: draws.array(v, "transmit", "xyz"), probe, **options)
 
     def latest(self, probe: Probe, sound_speed: float) -> float:
         if self.sound_speed_m_s is not None:
@@ -177,10 +212,21 @@ class Plane(_Steered, SequenceTable):
 
     kind: Literal["plane"]
     angles_deg: Annotated[Value, _ANGLES] = key("the angle of each transmit; positive steers toward +x")
+    apodization: Annotated[
+        Value, DrawnOrFile(_WEIGHT, ((), (None,), (None, None)), f"one number, one per element, {_ROWS}")
+    ] = key("the weight of each element, which multiplies the window", 1)
+
+    def draw(self, draws: Draws, probe: Probe, sound_speed: float, **options: Any) -> Transmits:
+        axes = ("transmit", "element")[-len(self.apodization.shape) :]
+        return super().draw(draws, probe, sound_speed, weights=draws.array(self.apodization, *axes))
 
     def _fire(self, pick: Callable[[Value], np.ndarray], probe: Probe, **options: Any) -> Transmits:
         angles, elevations = pick(self.angles_deg), pick(self.elevation_angles_deg)
-        return Transmits.plane(probe, angles, elevation_angles=elevations, **options)
+        # Without a draw, every element that can have a weight fires.
+        weights = options.pop("weights", np.maximum(abs(self.apodization.low), abs(self.apodization.high)))
+        if self.apodization.digest and weights.shape == (len(probe), 1):
+            weights = weights.T
+        return Transmits.plane(probe, angles, elevation_angles=elevations, apodization=weights, **options)
 
     def _longest_path(self, steering: Steering) -> float:
         steepest = [
@@ -189,7 +235,7 @@ class Plane(_Steered, SequenceTable):
         return float(np.ptp(steering.centers, axis=0) @ [*np.sin(steepest), 1])
 
 
-class _Spherical(_Steered):
+class _Spherical(_MovingAperture, _Steered):
     """Waves with a focus, before the face or behind it: given as points, or by lines."""
 
     names: ClassVar[tuple[str, str]]  # the key of the points, and that of the length along a line
@@ -206,6 +252,12 @@ class _Spherical(_Steered):
                 raise Refusal(
                     f"describes lines, so it needs {self.names[1]}, not {self.names[0]}.", value.key
                 )
+        for value in self.positions_mm, getattr(self, self.names[0]):
+            if self.nearest_receivers and value is not None and value.random:
+                raise Refusal(
+                    "cannot be drawn with nearest_receivers, because all samples share their receivers.",
+                    value.key,
+                )
         steering = Steering(probe, _numbers(self.elements))
         if not steering.holds(np.array([self.positions_mm.low, self.positions_mm.high])):
             low, high = steering.ends[:, 0] / MM
@@ -218,10 +270,9 @@ class _Spherical(_Steered):
         points, length = (getattr(self, key_name) for key_name in self.names)
         options["aperture"] = None if self.aperture_mm is None else pick(self.aperture_mm)
         if points is not None:
-            return (Transmits.focused if self.sign > 0 else Transmits.diverging)(
-                probe, pick(points), **options
-            )
-        return Transmits.line_scan(
+            make = Transmits.focused if self.sign > 0 else Transmits.diverging
+            return self._nearest(probe, make(probe, pick(points), **options), pick(points))
+        lines = Transmits.line_scan(
             probe,
             self.sign * pick(length),
             positions=pick(self.positions_mm),
@@ -229,6 +280,7 @@ class _Spherical(_Steered):
             elevation_angles=pick(self.elevation_angles_deg),
             **options,
         )
+        return self._nearest(probe, lines, lines._geometry["origins"])
 
     def _longest_path(self, steering: Steering) -> float:
         return steering.longest_path(None if self.aperture_mm is None else float(self.aperture_mm.high.max()))
@@ -258,7 +310,7 @@ class Diverging(_Spherical, SequenceTable):
     )
 
 
-class FullMatrix(_Firing, SequenceTable):
+class FullMatrix(_MovingAperture, _Firing, SequenceTable):
     """Transmit k is element k alone."""
 
     kind: Literal["full-matrix"]
@@ -267,9 +319,13 @@ class FullMatrix(_Firing, SequenceTable):
         return self._firing(probe)
 
     def draw(self, draws: Draws, probe: Probe, sound_speed: float) -> Transmits:
-        return Transmits.full_matrix(
+        each = Transmits.full_matrix(
             probe, elements=_numbers(self.elements), receivers=_numbers(self.receivers)
         )
+        return self._nearest(probe, each, probe.centers[each.apodization.argmax(1)])
+
+    def latest(self, probe: Probe, sound_speed: float) -> float:
+        return self.draw(Draws(0, None), probe, sound_speed)._span[1] if self.nearest_receivers else 0.0
 
 
 class Hadamard(_Firing, SequenceTable):
@@ -291,9 +347,9 @@ class Custom(SequenceTable):
     delays_us: Annotated[Value, DrawnOrFile(Limits(-10_000, 10_000, also=np.nan), ((None, None),), _ROWS)] = (
         key("when each element fires in each transmit; nan for an element that does not")
     )
-    apodization: Annotated[
-        Value, DrawnOrFile(Limits(-1e6, 1e6), ((), (None, None)), f"one number, {_ROWS}")
-    ] = key("the weight of each element in each transmit", 1)
+    apodization: Annotated[Value, DrawnOrFile(_WEIGHT, ((), (None, None)), f"one number, {_ROWS}")] = key(
+        "the weight of each element in each transmit", 1
+    )
 
     def count_transmits(self, probe: Probe) -> int:
         shape = self.delays_us.shape

@@ -90,7 +90,7 @@ def test_normals_are_refused_with_the_rotation_that_gives_them(load, refusal, tm
 
     (tmp_path / "n.csv").write_text(csv(NORMALS * 5, "normal_x,normal_y,normal_z\n"))
     for rotations in "n.csv", NORMALS.tolist():
-        assert "[-asin(ny), atan2(nx, nz), 0]" in refusal(turned(rotations))
+        assert "Give them as normals" in refusal(turned(rotations))
     angles = np.c_[-np.arcsin(NORMALS[:, 1]), np.arctan2(NORMALS[:, 0], NORMALS[:, 2]), np.zeros(3)]
     np.testing.assert_allclose(load(turned(np.degrees(angles).tolist())).probe.normals, NORMALS, atol=1e-12)
     tilt = Rotation.from_euler("x", 1, degrees=True).as_matrix()
