@@ -29,7 +29,7 @@ def envelope_db(image: ArrayLike, *, normalize: bool = False) -> Array:
         Levels in dB, in the shape of `image`, and no lower than −200.
 
     Example:
-        >>> sirfarm.envelope_db([10j, 1, 0], normalize=True)
+        >>> sirfarm.envelope_db([10j, 1, 0], normalize=True).round()
         array([   0.,  -20., -200.])
     """
     magnitude = abs(np.asarray(image) * np.float32(1))

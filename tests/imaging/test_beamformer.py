@@ -149,7 +149,7 @@ def test_pixels_behind_the_probe_or_past_the_record_are_zero():
 
 
 def test_rf_of_another_shape_is_refused():
-    with pytest.raises(InputError, match=r"must end in \(1, time, 24\)"):
+    with pytest.raises(InputError, match=r"must end in .* \(1, time, 24\)"):
         image(np.zeros((1, 24, 100)), PLANE)
 
 

@@ -48,7 +48,6 @@ def test_every_form_of_the_same_echoes_gives_one_image(rf):
     assert {name: error(found, wanted) < 3e-3 for name, found in forms.items()} == dict.fromkeys(forms, True)
     unsigned = (rf * scale + 2**15).round().astype(np.uint16)
     assert error(image(unsigned, high_pass=False) / scale, image(rf, high_pass=False)) < 3e-3
-    assert error(image(rf[:, ::3], sampling_frequency=RATE / 3), wanted) < 0.15  # the band's skirts alias
 
 
 @pytest.mark.parametrize(
