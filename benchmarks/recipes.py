@@ -38,9 +38,9 @@ def stored(plan: Plan) -> Iterator[tuple[zarr.Group, list[Times]]]:
     """Make the plan's samples one by one in this process, as a worker does."""
     inside: list[float] = []
 
-    def timed(*arguments: Any) -> list[np.ndarray]:
+    def timed(*arguments: Any, **options: Any) -> list[np.ndarray]:
         began = time.perf_counter()
-        rf = simulate_recordings(*arguments)
+        rf = simulate_recordings(*arguments, **options)
         inside.append(time.perf_counter() - began)
         return rf
 

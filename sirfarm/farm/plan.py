@@ -151,17 +151,23 @@ class _Pass:
     depths: list[Depths]
     scatterers: int
     repeats: int
+    uniform_seconds: float  # of the sequences without tissue, where others have it
 
     @classmethod
     def of(cls, recipe: Recipe, scan: Scan, workload: Workload, repeats: int) -> "_Pass":
-        route = estimate(recipe.probe, list(scan.fired().values()), scan.conditions, workload)
+        route, *others = (
+            estimate(recipe.probe, list(recordings.values()), conditions, workload)
+            for conditions, recordings in scan.simulations()
+        )
         depths = route.regions(_REGION_SECONDS, math.ceil(workload.scatterers / _REGION_SCATTERERS))
-        return cls(route, depths, workload.scatterers, repeats)
+        return cls(route, depths, workload.scatterers, repeats, sum(other.seconds for other in others))
 
     @property
     def seconds(self) -> float:
         engine = self.route.seconds + (len(self.depths) - 1) * self.route.finishing if self.scatterers else 0
-        return self.repeats * (engine + _SECONDS_PER_SCATTERER * self.scatterers)
+        return self.repeats * (
+            engine + self.uniform_seconds * bool(self.scatterers) + _SECONDS_PER_SCATTERER * self.scatterers
+        )
 
     @property
     def memory(self) -> float:

@@ -12,13 +12,13 @@ from sirfarm.data.blocks import BlockWriter
 from sirfarm.data.format.layout import Layout, sample_values
 from sirfarm.data.storage.interface import WriteSession
 from sirfarm.engine.gpu.availability import lasting_fault
-from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
 from sirfarm.farm.blas_threads import one_thread
 from sirfarm.farm.plan import Block, BlockResult, Plan
 from sirfarm.farm.sample_regions import SampleRegion, fold
 from sirfarm.model.recording import Workload
+from sirfarm.phantom.phantom import Scatterers
 from sirfarm.recipe.recipe import Recipe, Scan
 from sirfarm.recipe.scanner.impairments import noise_parameter
 
@@ -117,20 +117,22 @@ class RegionError(Exception):
 
 
 def _simulate(recipe: Recipe, scan: Scan, warn: Callable[[str], None], region: SampleRegion) -> Sums:
-    fired, sums = scan.fired(), {}
+    sums: Sums = {}
 
-    def add(frame: int | None, scatterers: tuple[np.ndarray, np.ndarray], workload: Workload) -> None:
-        rf = simulate_recordings(
-            recipe.probe,
-            list(fired.values()),
-            *scatterers,
-            scan.conditions,
-            workload,
-            tuple(STAGES),
-            scan.backend,
-            warn,
-        )
-        sums.update({(name, frame): echoes for name, echoes in zip(fired, rf, strict=True)})
+    def add(frame: int | None, scatterers: Scatterers, workload: Workload) -> None:
+        for conditions, recordings in scan.simulations(frame or 0):
+            rf = simulate_recordings(
+                recipe.probe,
+                list(recordings.values()),
+                scatterers.positions,
+                scatterers.amplitudes,
+                conditions,
+                workload,
+                backend=scan.backend,
+                warn=warn,
+                scattering_powers=scatterers.powers,
+            )
+            sums.update({(name, frame): echoes for name, echoes in zip(recordings, rf, strict=True)})
 
     if region.still:
         add(None, scan.still(region.depths), recipe.still_workload)

@@ -38,10 +38,16 @@ class Speckle:
     tgc_slope: float = 0.0  # dB/s
     tgc_limit: float = 0.0  # dB
     attenuation_power: float = 1.0
+    scattering_power: float = 0.0
+    reference_frequency: float = 1.0  # Hz, at which the scattering law is 1
 
     def spectrum(self, frequencies: Array, paths: Array) -> Array:
         """The factor on the pulse's amplitude spectrum in an echo that has travelled `paths` metres."""
         return np.exp(-math.log(10) / 20 * self.attenuation * frequencies**self.attenuation_power * paths)
+
+    def scattering(self, frequencies: Array) -> Array:
+        """The factor on that spectrum from the scatterers themselves."""
+        return np.asarray((frequencies / self.reference_frequency) ** self.scattering_power)
 
     def time_gain(self, times: Array) -> Array:
         return np.exp(math.log(10) / 20 * np.clip(self.tgc_slope * times, 0, self.tgc_limit))
@@ -143,6 +149,7 @@ class Response:
         within = self.speckle.spectrum(fine, paths) / (
             self.speckle.spectrum(centers[:, None], paths) + 1e-300
         )
+        within = within * self.speckle.scattering(fine)
         power = (((amplitudes * within) ** 2).sum(-1) * areas).sum(1) * 2 * speed * step * _SCATTERERS_PER_M3
         return Levels(2 * step * abs(on_axis) @ amplitudes.sum(1), np.sqrt(power), sums)
 
@@ -200,7 +207,11 @@ class Response:
         """The bands' centres, their frequencies (band, n), the filtered pulse there, and the spacing."""
         frequencies, spectra = self.pulse._table
         energy = np.cumsum(self._filtered(frequencies, spectra) ** 2)
-        low, high = np.interp([1e-5, 0.999], energy / energy[-1], frequencies)
+        scattered = np.cumsum(
+            (self._filtered(frequencies, spectra) * self.speckle.scattering(frequencies)) ** 2
+        )
+        low = np.interp(1e-5, energy / energy[-1], frequencies)
+        high = np.interp(0.999, scattered / scattered[-1], frequencies)
         count = _REFOCUSED_BANDS if self.plan.route == "refocused" else _BANDS
         step = (high - low) / (count * _PER_BAND)
         fine = low + step * (np.arange(count * _PER_BAND) + 0.5)

@@ -64,6 +64,9 @@ class Compression(Motion):
         slack = abs(strain) * MAX_DISTURBANCE * sum(inclusion.radius for inclusion in self.inclusions)
         return (depths[0] - slack) / (1 - strain), (depths[1] + slack) / (1 - strain)
 
+    def displaces(self, uniform_along: str) -> bool:
+        return self.rate != 0
+
     @property
     def _remote(self) -> tuple[float, float]:
         """a and b, for a strain of 1."""

@@ -10,6 +10,7 @@ from sirfarm.phantom.regions import Box, Cover
 
 _BLOCK = 1 << 14  # points that stay in the cache while every wave is added
 _FAR = 10.0  # metres: beyond any scatterer
+EVERYWHERE = Box(np.full(3, -_FAR), np.full(3, _FAR))
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Texture:
 
     @property
     def bounds(self) -> Box:
-        return Box(np.full(3, -_FAR), np.full(3, _FAR))
+        return EVERYWHERE
 
     def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
         gain = np.exp(self.field(x, y, z) * (self.deviation * math.log(10) / 20))
@@ -102,4 +103,4 @@ class Stratum:
 
     def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
         inside = self.top.is_above(x, y, z) & ~self.bottom.is_above(x, y, z)
-        return Cover(inside, self.gain, self.class_id)
+        return Cover.replacing(inside, self.gain, self.class_id)

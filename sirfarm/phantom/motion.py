@@ -24,6 +24,10 @@ class Motion(ABC):
     def origins(self, depths: Depths, time: float) -> Depths:
         """Depths that hold the beginnings of all that is within `depths`."""
 
+    def displaces(self, uniform_along: str) -> bool:
+        """False if it surely leaves unchanged a pattern that is uniform along these axes."""
+        return True
+
 
 class Channel(ABC):
     """A region in which something flows."""
@@ -68,6 +72,10 @@ class Rigid(Motion):
             return ALL_DEPTHS
         shift = self.velocity[2] * time
         return depths[0] - shift, depths[1] - shift
+
+    def displaces(self, uniform_along: str) -> bool:
+        across = [axis not in uniform_along for axis in "xyz"]
+        return bool(self.spin.any() or self.velocity[across].any())
 
     def _turned(self, points: np.ndarray, time: float) -> np.ndarray:
         if not (time and self.spin.any()):

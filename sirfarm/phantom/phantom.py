@@ -1,45 +1,58 @@
 """A phantom: layers of scatterers, the regions that brighten or darken them, and what moves them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeGuard, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from sirfarm.errors import InputError
+from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
-from sirfarm.phantom.motion import Channel, Motion, Stream
-from sirfarm.phantom.regions import Box, Cover, Region, paint
+from sirfarm.phantom.motion import Motion, Stream
+from sirfarm.phantom.regions import Box, paint
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Points, Source
+from sirfarm.phantom.stages import (
+    Layer,
+    Stage,
+    backward_views,
+    forward_views,
+    gain_at,
+    is_region,
+    motions,
+    origin_depths,
+    scattering_powers_at,
+    split_stages,
+    within,
+)
+from sirfarm.phantom.tissue import (
+    ATTENUATION,
+    SOUND_SPEED,
+    Filling,
+    Material,
+    attenuation_scale,
+    fill,
+)
 
-Layer = Source | Region | Motion | Stream
+__all__ = ["Layer", "Phantom", "Scatterers", "TissueSlice"]
 
 _BLOCK_PIXELS = 1 << 20
 _MAX_INSTANCES = np.iinfo(np.uint16).max
 _INSTANT = 1e-7  # seconds either side of the time of a velocity
-_ROUNDING = 1e-9  # metres
 
 
-class _Silence:
-    """A region that darkens all space."""
-
-    bounds = Box(np.full(3, -np.inf), np.full(3, np.inf))
-
-    def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
-        return Cover(np.ones(len(x), bool), 0.0)
+class Scatterers(NamedTuple):
+    positions: np.ndarray
+    amplitudes: np.ndarray
+    powers: float | np.ndarray  # of the scattering law: one for all, or one per scatterer
 
 
-@dataclass
-class _Stage:
-    """Regions that keep their places among one another, and the motion that follows them."""
-
-    regions: list[Region] = field(default_factory=list)
-    motion: Motion | None = None
-
-    @cached_property
-    def channels(self) -> list[Channel]:
-        return [region for region in self.regions if isinstance(region, Channel)]
+class _Source(NamedTuple):
+    source: Source
+    stages: list[Stage]  # that come after it
+    moves: bool
+    power: float  # of its scattering law
 
 
 @dataclass(frozen=True)
@@ -48,20 +61,58 @@ class Phantom:
     A motion carries all that is before it.
 
     Points (point, 3) are in the probe's coordinates at the time given. `clear` tells which positions are
-    far enough from the face for a target to be listed. `box` is the sample's own.
+    far enough from the face for a target to be listed. `box` is the sample's own. `background` is the
+    medium where no filling lies, and `source_powers` has the scattering power of a source by its index.
     """
 
     layers: Sequence[Layer]
     clear: Callable[[np.ndarray], np.ndarray] | None = None
     box: Box | None = None
+    background: Medium = field(default_factory=Medium)
+    source_powers: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def moves(self) -> bool:
         return any(isinstance(layer, Motion | Stream) for layer in self.layers)
 
     @property
-    def has_speckle(self) -> bool:
-        return any(source.power(np.zeros((1, 3))) is not None for source, _, _ in self._sources(0.0))
+    def speckle_powers(self) -> list[float]:
+        """The scattering power of each diffuse source."""
+        anywhere = np.zeros((1, 3))
+        return [each.power for each in self._sources(0.0) if each.source.power(anywhere) is not None]
+
+    @property
+    def has_tissue(self) -> bool:
+        """True if some layer sets the sound speed or the attenuation."""
+        return any(stage.fillings for stage in self._tissue)
+
+    @cached_property
+    def tissue_moves(self) -> bool:
+        return any(
+            motion.displaces(filling.uniform_along)
+            for index, stage in enumerate(self._tissue)
+            for motion in motions(self._tissue[index:])
+            for filling in stage.fillings
+        )
+
+    @property
+    def tissue_varies(self) -> bool:
+        """False if the slice y = 0 surely equals the background at all times."""
+        return any(
+            filling.differs_from(self._background)
+            and (self.tissue_moves or filling.bounds.low[1] <= 0 <= filling.bounds.high[1])
+            for stage in self._tissue
+            for filling in stage.fillings
+        )
+
+    def properties(self, points: np.ndarray, time: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The sound speed in m/s and the attenuation in dB/(m·Hz**power) at points."""
+        values = np.repeat(np.array(self._background[:2])[:, None], len(points), axis=1)
+        stages = self._tissue if self.tissue_moves and time else [Stage(fillings=self._fillings)]
+        for block in _blocks(points):
+            for view, stage in zip(backward_views(points[block], stages, time), stages, strict=True):
+                fill(view, stage.fillings, values[:, block])
+        return values[SOUND_SPEED], values[ATTENUATION] * self._attenuation_scale
 
     def scatterers(
         self,
@@ -71,35 +122,38 @@ class Phantom:
         time: float = 0.0,
         *,
         moving: bool | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and amplitudes within `depths`, less the silent and those `margin` near the face.
+    ) -> Scatterers:
+        """The scatterers within `depths`, except the silent and those within `margin` of the face.
 
-        `moving` picks only those that move, or only those that do not.
+        `moving` picks only those whose echoes change with time, or only the others. If the tissue
+        moves, all echoes change.
         """
-        all_positions, all_amplitudes = [np.empty((0, 3))], [np.empty(0)]
-        for source, stages, moves in self._sources(time):
-            if moving not in (None, moves):
+        all_positions, all_amplitudes, all_powers = [np.empty((0, 3))], [np.empty(0)], []
+        for source, stages, moves, power in self._sources(time):
+            if moving not in (None, moves or self.tissue_moves):
                 continue
-            for origins, amplitudes in source.batches(_origins(depths, stages, time)):
-                views = _forward(origins, stages, time)
-                positions, amplitudes = views[-1], amplitudes * _gain(views, stages)
+            for origins, amplitudes in source.batches(origin_depths(depths, stages, time)):
+                views = forward_views(origins, stages, time)
+                positions, amplitudes = views[-1], amplitudes * gain_at(views, stages)
+                powers = scattering_powers_at(views, stages, power)
                 keep = (amplitudes != 0) & probe.clear_of(positions, margin)
                 keep &= (positions[:, 2] >= depths[0]) & (positions[:, 2] < depths[1])
                 if not keep.all():
                     positions, amplitudes = positions[keep], amplitudes[keep]
                 all_positions.append(positions)
                 all_amplitudes.append(amplitudes)
-        return np.concatenate(all_positions), np.concatenate(all_amplitudes)
+                all_powers.append(np.broadcast_to(power, len(positions)) if powers is None else powers[keep])
+        return Scatterers(np.concatenate(all_positions), np.concatenate(all_amplitudes), _joined(all_powers))
 
     def targets(self, time: float = 0.0) -> np.ndarray:
         """Positions (target, 3). Each keeps its row, which is NaN while it is absent or left out."""
         groups = [np.empty((0, 3))]
-        for source, stages, _ in self._sources(time):
+        for source, stages, *_ in self._sources(time):
             origins = source.targets
             group = np.full((len(origins), 3), np.nan)
             if len(rows := np.flatnonzero(~np.isnan(origins[:, 0]))):
-                views = _forward(origins[rows], stages, time)
-                heard = _gain(views, stages) != 0
+                views = forward_views(origins[rows], stages, time)
+                heard = gain_at(views, stages) != 0
                 if self.clear is not None:
                     heard &= self.clear(views[-1])
                 group[rows[heard]] = views[-1][heard]
@@ -118,7 +172,7 @@ class Phantom:
         """The class of each point, and the number of its region from 1. Both are 0 in the background,
         and beyond the scatterers.
         """
-        stages = _stages(self.layers)
+        stages = split_stages(self.layers)
         if (count := sum(len(stage.regions) for stage in stages)) > _MAX_INSTANCES:
             raise InputError(
                 f"the phantom has {count:,} shapes, and a mask can tell {_MAX_INSTANCES:,} apart. Use fewer."
@@ -126,7 +180,7 @@ class Phantom:
         class_id, instance = np.zeros(len(points), np.uint8), np.zeros(len(points), np.uint16)
         for block in _blocks(points):
             first = 1
-            for view, stage in zip(_backward(points[block], stages, time), stages, strict=True):
+            for view, stage in zip(backward_views(points[block], stages, time), stages, strict=True):
                 painted = paint(view, stage.regions)
                 marked = painted.region >= 0
                 class_id[block][marked] = painted.class_id[marked]
@@ -146,13 +200,13 @@ class Phantom:
 
     def _travel(self, points: np.ndarray, now: float, since: float, until: float) -> np.ndarray:
         """The displacement between two times of the material that is at `points` at a third."""
-        stages, result = _stages(self.layers), np.empty((len(points), 3))
+        stages, result = split_stages(self.layers), np.empty((len(points), 3))
         for block in _blocks(points):
-            views = _backward(points[block], stages, now)
+            views = backward_views(points[block], stages, now)
             ends = {time: views[0].copy() for time in (since, until)}
             for view, stage in zip(views, stages, strict=True):
                 for channel in stage.channels:
-                    inside = _within(view, [channel])
+                    inside = within(view, [channel])
                     inside[inside.copy()] = self._filled(points[block][inside], now)
                     for time, end in ends.items():
                         end[inside] = view[inside] + channel.drift(view[inside], now, time)
@@ -162,28 +216,28 @@ class Phantom:
         return result
 
     def _power(self, points: np.ndarray, time: float) -> np.ndarray:
-        everything = _stages(self.layers)
-        views, sources = _backward(points, everything, time), list(self._sources(time))
+        everything = split_stages(self.layers)
+        views, sources = backward_views(points, everything, time), list(self._sources(time))
         powers = [
-            power * _gain(views[-len(stages) :], stages) ** 2
-            for source, stages, _ in sources
+            power * gain_at(views[-len(stages) :], stages) ** 2
+            for source, stages, *_ in sources
             if (power := source.power(views[-len(stages)])) is not None
         ]
         if powers:
             return np.asarray(np.sum(powers, axis=0))
         # With no speckle, the user's own scatterers are the background.
-        stages = sources[0][1] if sources else [_Stage()]
-        return np.asarray(_gain(views[-len(stages) :], stages) ** 2 * self._filled(points, time))
+        stages = sources[0][1] if sources else [Stage()]
+        return np.asarray(gain_at(views[-len(stages) :], stages) ** 2 * self._filled(points, time))
 
     def _filled(self, points: np.ndarray, time: float) -> np.ndarray:
         """True where a source puts scatterers, even if a region then makes them anechoic.
 
         In a phantom with no diffuse source, all of the box counts, or all space if there is no box.
         """
-        views = _backward(points, _stages(self.layers), time)
+        views = backward_views(points, split_stages(self.layers), time)
         filled, diffuse = np.zeros(len(points), bool), False
         boxed = np.full(len(points), self.box is None)
-        for source, stages, _ in self._sources(time):
+        for source, stages, *_ in self._sources(time):
             view = views[-len(stages)]
             if (power := source.power(view)) is not None:
                 filled, diffuse = filled | (power > 0), True
@@ -193,73 +247,53 @@ class Phantom:
                 boxed |= self.box.contains(view)
         return filled if diffuse else filled | boxed
 
-    def _sources(self, time: float) -> Iterator[tuple[Source, list[_Stage], bool]]:
-        """Each source of scatterers, with the stages that come after it and whether it moves."""
+    def _sources(self, time: float) -> Iterator[_Source]:
         for index, layer in enumerate(self.layers):
-            if isinstance(layer, Stream):
-                yield layer.at(time), _stages(self.layers[index + 1 :]), True
-            elif not (isinstance(layer, Motion) or _is_region(layer)):
-                stages = _stages(self.layers[index + 1 :])
-                yield cast(Source, layer), stages, len(stages) > 1
+            if not (isinstance(layer, Motion | Filling) or is_region(layer)):
+                stages, flows = split_stages(self.layers[index + 1 :]), isinstance(layer, Stream)
+                source = layer.at(time) if isinstance(layer, Stream) else cast(Source, layer)
+                yield _Source(source, stages, flows or len(stages) > 1, self.source_powers.get(index, 0.0))
+
+    @cached_property
+    def _tissue(self) -> list[Stage]:
+        """The stages, with only the fillings that set the sound speed or the attenuation."""
+        return [
+            Stage([], [f for f in stage.fillings if f.sets(SOUND_SPEED) or f.sets(ATTENUATION)], stage.motion)
+            for stage in split_stages(self.layers)
+        ]
+
+    @property
+    def _fillings(self) -> list[Filling]:
+        return [filling for stage in self._tissue for filling in stage.fillings]
+
+    @property
+    def _attenuation_scale(self) -> float:
+        return attenuation_scale(self.background.attenuation_power)
+
+    @property
+    def _background(self) -> Material:
+        return Material(self.background.sound_speed, self.background.attenuation / self._attenuation_scale)
 
 
-def _is_region(layer: Layer) -> TypeGuard[Region]:
-    return hasattr(layer, "cover")  # far faster than isinstance on a protocol
+@dataclass(frozen=True, eq=False)
+class TissueSlice:
+    """The plane y = 0 of a phantom at one instant, as the engine reads it."""
+
+    phantom: Phantom
+    time: float
+
+    def properties(self, x: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, z = np.broadcast_arrays(x, z)
+        points = np.zeros((3, *x.shape))
+        points[0], points[2] = x, z
+        speeds, attenuations = self.phantom.properties(points.reshape(3, -1).T, self.time)
+        return speeds.reshape(x.shape), attenuations.reshape(x.shape)
 
 
-def _stages(layers: Sequence[Layer]) -> list[_Stage]:
-    """The last has no motion: it stands still before the probe."""
-    stages = [_Stage()]
-    for layer in layers:
-        if _is_region(layer):
-            stages[-1].regions.append(layer)
-        elif isinstance(layer, Motion):
-            stages[-1].motion = layer
-            stages.append(_Stage())
-    return stages
-
-
-def _motions(stages: list[_Stage]) -> list[Motion]:
-    return [stage.motion for stage in stages if stage.motion is not None]
-
-
-def _forward(origins: np.ndarray, stages: list[_Stage], time: float) -> list[np.ndarray]:
-    """Points of the first stage, as each stage sees them."""
-    views = [origins]
-    for motion in _motions(stages):
-        views.append(motion.forward(views[-1], time))
-    return views
-
-
-def _backward(points: np.ndarray, stages: list[_Stage], time: float) -> list[np.ndarray]:
-    """Points of the last stage, as each stage sees them."""
-    views = [np.asarray(points, float)]
-    for motion in reversed(_motions(stages)):
-        views.insert(0, motion.backward(views[0], time))
-    return views
-
-
-def _origins(depths: Depths, stages: list[_Stage], time: float) -> Depths:
-    for motion in reversed(_motions(stages)):
-        depths = motion.origins((depths[0] - _ROUNDING, depths[1] + _ROUNDING), time)
-    return depths
-
-
-def _gain(views: list[np.ndarray], stages: list[_Stage]) -> np.ndarray:
-    gain = paint(views[0], stages[0].regions).gain
-    for view, stage in zip(views[1:], stages[1:], strict=True):
-        if stage.regions:
-            # Painted over silence, only the points where a region covers the earlier gain are heard.
-            covering = paint(view, [_Silence(), *stage.regions]).gain
-            gain = covering + gain * (paint(view, stage.regions).gain - covering)
-    for view, stage in zip(views, stages, strict=True):
-        if hollows := [channel for channel in stage.channels if channel.hollow]:
-            gain[_within(view, hollows)] = 0
-    return gain
-
-
-def _within(points: np.ndarray, channels: Sequence[Channel]) -> np.ndarray:
-    return paint(points, channels).region >= 0
+def _joined(powers: list[np.ndarray]) -> float | np.ndarray:
+    """One number if all scatterers have the same."""
+    values = {float(end) for group in powers if len(group) for end in (group.min(), group.max())}
+    return np.concatenate(powers) if len(values) > 1 else next(iter(values), 0.0)
 
 
 def _blocks(points: np.ndarray) -> Iterator[slice]:

@@ -45,7 +45,13 @@ class Cover(NamedTuple):
     inside: np.ndarray  # a mask
     gain: float | np.ndarray  # on amplitude
     class_id: int | np.ndarray | None = None  # with None, class and instance stay as they were
-    multiplies: bool = False  # the gain of earlier regions, in place of covering it
+    multiplies: bool | np.ndarray = False  # the gain of earlier regions, in place of covering it
+
+    @classmethod
+    def replacing(cls, inside: np.ndarray, gain: float | np.ndarray, class_id: int | np.ndarray) -> "Cover":
+        """A cover that replaces the gain of earlier regions, except where its own is NaN."""
+        unset = np.isnan(gain)
+        return cls(inside, np.where(unset, 1.0, gain), class_id, unset)
 
 
 class Region(Protocol):
@@ -71,7 +77,7 @@ class Solid(ABC):
 
     center: np.ndarray
     radii: np.ndarray
-    gain: float
+    gain: float  # NaN leaves the echogenicity as it was
     class_id: int = 1
     turn: np.ndarray | None = None
 
@@ -99,7 +105,7 @@ class Solid(ABC):
         if self.turn is not None:
             u, v, w = (a * u + b * v + c * w for a, b, c in self.turn.T)
         inside = self._holds(u / self.radii[0], v / self.radii[1], w / self.radii[2])
-        return Cover(inside, self.gain, self.class_id)
+        return Cover.replacing(inside, self.gain, self.class_id)
 
 
 def reach(hulls: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -139,7 +145,8 @@ def paint(points: np.ndarray, regions: Sequence[Region]) -> Paint:
             continue
         cover = region.cover(x[near], y[near], z[near])
         inside = order[near[cover.inside]]
-        result.gain[inside] = cover.gain * result.gain[inside] if cover.multiplies else cover.gain
+        earlier = np.where(cover.multiplies, result.gain[inside], 1.0) if np.any(cover.multiplies) else 1.0
+        result.gain[inside] = cover.gain * earlier
         if cover.class_id is not None:
             result.class_id[inside], result.region[inside] = cover.class_id, index
     return result

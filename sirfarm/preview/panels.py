@@ -12,6 +12,7 @@ from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
 from sirfarm.phantom.sector import Sector, natural_fan
+from sirfarm.phantom.tissue import attenuation_scale
 from sirfarm.preview import panel_styles as show
 from sirfarm.preview.panel_styles import Axes, Ends, Panel
 from sirfarm.recipe.scene import Scene
@@ -19,6 +20,7 @@ from sirfarm.recipe.units import MM, split_unit
 
 View = dict[str, Ends]  # x and z, and y too where the probe sees a volume
 
+_ATTENUATION = "attenuation_db_cm_mhz"
 _MAX_PIXELS = 512  # along a side
 _PIXELS_PER_WAVELENGTH = 3
 _MIN_WAVELENGTHS = 20  # along a side
@@ -45,7 +47,7 @@ def phantom_panels(scene: Scene, frame: int, view: View) -> list[Panel]:
     targets = targets[~np.isnan(targets[:, 0])]
     maps = [scene.phantom.echogenicity(_points(axes), time) for _, axes in planes]
     scale = show.brightness_scale(np.concatenate(maps))
-    diffuse = scene.phantom.has_speckle
+    diffuse = bool(scene.phantom.speckle_powers)
     for (note, axes), levels in zip(planes, maps, strict=True):
         across = "x" if len(axes["x"]) > 1 else "y"
         if diffuse:
@@ -89,7 +91,7 @@ def b_mode_panels(
             start=float(sample.arrays[f"sequences/{name}/time"][0]),
             sound_speed=sample.sound_speed,
             demodulation_frequency=facts.get("demodulation_frequency"),
-            speckle=Speckle(attenuation=_attenuation(sample)),
+            speckle=Speckle(attenuation=_attenuation(sample), attenuation_power=_attenuation_power(sample)),
         )
         magnitude = abs(image).ravel() * _in_sectors(sample, probe, _points(axes))
         images.append(show.decibels(magnitude.reshape(len(axes["z"]), -1), 1.0))
@@ -118,6 +120,10 @@ def label_panels(sample: Sample, name: str, view: View) -> list[Panel]:
     elif kind == "image":
         values = show.decibels(abs(values), 1.0) if np.iscomplexobj(values) else values
         scale = show.image_scale(values)
+    elif kind == "attenuation":
+        power = _attenuation_power(sample)
+        values = values / _per_written_unit(power)
+        scale = show.quantity_scale(kind, "dB/cm/MHz" + f"^{power:.3g}" * (power != 1), values)
     else:
         scale = show.quantity_scale(kind.replace("-", " "), units, values)
     return show.map_panels(title, values, axes, scale)
@@ -126,8 +132,17 @@ def label_panels(sample: Sample, name: str, view: View) -> list[Panel]:
 def _attenuation(sample: Sample) -> float:
     if (drawn := sample.arrays.get("parameters/attenuation")) is not None:
         return float(drawn)
-    key_name = "attenuation_db_cm_mhz"
-    return float(sample.recipe["medium"][key_name]) * split_unit(key_name)[1].scale
+    return float(sample.recipe["medium"][_ATTENUATION]) * _per_written_unit(_attenuation_power(sample))
+
+
+def _attenuation_power(sample: Sample) -> float:
+    drawn = sample.arrays.get("parameters/attenuation_power")
+    return float(sample.recipe["medium"].get("attenuation_power", 1) if drawn is None else drawn)
+
+
+def _per_written_unit(power: float) -> float:
+    """dB/(m·Hz**power) per dB/cm/MHz**power."""
+    return split_unit(_ATTENUATION)[1].scale * attenuation_scale(power)
 
 
 def _in_sectors(sample: Sample, probe: Probe, points: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from sirfarm.engine.marching.frame import check_row
 from sirfarm.errors import InputError
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
@@ -25,6 +26,7 @@ from sirfarm.recipe.io.toml_file import read_document
 from sirfarm.recipe.key_errors import Refusal, explain, under
 from sirfarm.recipe.labels import LabelContext
 from sirfarm.recipe.parts import Setting
+from sirfarm.recipe.parts.materials import TISSUE_SPEED
 from sirfarm.recipe.recipe import Outline, Recipe, own_pulse
 from sirfarm.recipe.scanner.outputs import choose_encoding
 from sirfarm.recipe.scanner.pulses import Extreme
@@ -73,6 +75,7 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
         probe = schema.probe.build()
     with under("acquisition"):
         schema.acquisition.check_impairments(probe, schema.medium.attenuation_db_cm_mhz)
+    _check_tissue(schema, probe)
     with under("pulse"):
         longest, shortest = (schema.pulse.draw(draws) for draws in _extremes())
     extremes, latest = {}, {}
@@ -128,7 +131,10 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
             schema.sequences[name].refuse_idle_keys([encoding])
     with under("acquisition"):
         acquisition.refuse_idle_keys([layout.encoding for layout in sequences.values()])
-    labels, context = {}, LabelContext(coarsest, largest, sequences, outline.pulses)
+    labels, context = (
+        {},
+        LabelContext(coarsest, largest, sequences, outline.pulses, schema.medium.attenuation_units),
+    )
     for name, label in schema.labels.items():
         with under("labels", name):
             labels[name] = label.layout(context)
@@ -169,6 +175,24 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     )
 
 
+def _check_tissue(schema: Schema, probe: Probe) -> None:
+    keys, speed = schema.phantom.tissue_keys, schema.medium.sound_speed_m_s
+    if any("sound_speed" in name for name in keys):
+        for end in speed.low, speed.high:
+            if not TISSUE_SPEED.admits(end):
+                raise Refusal(
+                    f"reaches {end:g}, but where the sound speed varies it must lie between "
+                    f"{TISSUE_SPEED.low:g} and {TISSUE_SPEED.high:g} m/s. Give a value in that range.",
+                    "medium.sound_speed_m_s",
+                )
+    if keys and any("tissue" not in sequence.without for sequence in schema.sequences.values()):
+        try:
+            check_row(probe)
+        except InputError as error:
+            part, _, name = keys[0].partition(".")
+            raise Refusal(f"sets {name}. {error}", f"phantom.{part}") from None
+
+
 def _extremes() -> tuple[Draws, Draws]:
     return Extreme(0, None, longest=True), Extreme(0, None, longest=False)
 
@@ -177,7 +201,10 @@ def _echo_time(
     schema: Schema, name: str, probe: Probe, pulses: tuple[Pulse, Pulse], workload: Workload
 ) -> float:
     """How long after a firing the echoes of any sample last, given the sequence's extreme pulses."""
-    speed, tolerance = float(schema.medium.sound_speed_m_s.low), schema.acquisition.tolerance
+    speed, tolerance = (
+        schema.phantom.speed_range(schema.medium.sound_speed_m_s)[0],
+        schema.acquisition.tolerance,
+    )
     at_once = Transmits([[0.0]])
     end = max(
         last_echo(probe, p, at_once, workload.bounds, sound_speed=speed, tolerance=tolerance) for p in pulses

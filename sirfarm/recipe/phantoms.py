@@ -1,12 +1,14 @@
 """The `[phantom]` table: a box, and the parts in it."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import model_validator
 
+from sirfarm.model.medium import Medium
 from sirfarm.phantom.phantom import Layer, Phantom
 from sirfarm.phantom.regions import Box
 from sirfarm.recipe.draws import Draws
@@ -14,6 +16,7 @@ from sirfarm.recipe.io.array_files import MAX_SCATTERERS
 from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, OneOf, Table, key
 from sirfarm.recipe.parts import Extent, PartTable, Setting
+from sirfarm.recipe.parts.materials import SourceTable
 from sirfarm.recipe.parts.total_limits import CountLimit, add_up
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Value
@@ -65,23 +68,40 @@ class PhantomTable(Table):
             )
         self._check_counts(setting)
         total: Extent | None = None
+        has_tissue = tissue_moves = False
         for index, part in enumerate(self.parts):
             with under("parts", index):
                 extent = part.survey(setting)
+                has_tissue |= bool(part.tissue_keys)
+                tissue_moves |= has_tissue and part.is_motion
                 if total is not None:
-                    part.check_reach(total.bounds)
+                    part.check_reach(_insonified(total.bounds, setting) if part.tissue_keys else total.bounds)
                     total = part.carry(total, setting)
                 if extent is not None:
                     total = extent if total is None else total + extent
                 if total is None:
-                    raise Refusal("has no scatterers before it to act on. Put a speckle part first.")
+                    if part.needs_scatterers or index == len(self.parts) - 1:
+                        raise Refusal("has no scatterers before it to act on. Put a speckle part first.")
+                    continue
                 if total.most > MAX_SCATTERERS:
                     raise Refusal(
                         f"can bring the total to {total.most:,.0f} scatterers; the limit is "
                         f"{MAX_SCATTERERS:,}. Lower the density, or shrink the box."
                     )
         assert total is not None
-        return total
+        return replace(total, moving=total.typical) if tissue_moves else total
+
+    def speed_range(self, background: Value) -> tuple[float, float]:
+        """The minimum and maximum sound speed along any path in any sample."""
+        speeds = float(background.low), float(background.high)
+        for part in self.parts:
+            speeds = part.speed_range(speeds)
+        return speeds
+
+    @property
+    def tissue_keys(self) -> list[str]:
+        """The keys that make the sound speed or the attenuation vary, each with the path of its part."""
+        return [f"parts[{n}].{name}" for n, part in enumerate(self.parts) for name in part.tissue_keys]
 
     def _check_counts(self, setting: Setting) -> None:
         totals: Counter[CountLimit] = Counter()
@@ -89,13 +109,23 @@ class PhantomTable(Table):
             with under("parts", index):
                 add_up(totals, part.counts(setting))
 
-    def draw(self, draws: Draws, setting: Setting) -> Phantom:
+    def draw(self, draws: Draws, setting: Setting, background: Medium) -> Phantom:
         layers: list[Layer] = []
+        powers: dict[int, float] = {}
         seen: Counter[str] = Counter()
         for index, part in enumerate(self.parts):
             # Streams count within a kind, so a new part of another kind leaves this one as it was.
-            layers += part.draw(
-                draws.within(f"parts.{index}", stream=f"{part.kind}.{seen[part.kind]}"), setting
-            )
+            own, first = draws.within(f"parts.{index}", stream=f"{part.kind}.{seen[part.kind]}"), len(layers)
+            layers += part.draw(own, setting)
+            if isinstance(part, SourceTable):
+                powers |= dict.fromkeys(range(first, len(layers)), own.number(part.scattering_power))
             seen[part.kind] += 1
-        return Phantom(layers, partial(setting.probe.clear_of, margin=setting.margin), setting.given_box)
+        clear = partial(setting.probe.clear_of, margin=setting.margin)
+        return Phantom(layers, clear, setting.given_box, background, powers)
+
+
+def _insonified(scatterers: Box, setting: Setting) -> Box:
+    """Where tissue can change the echoes: between the probe and the scatterers, and well beside them."""
+    box = scatterers | Box.around(setting.probe.centers)
+    side = np.array([box.size[2], 0, 0])
+    return Box(box.low - side, box.high + side)

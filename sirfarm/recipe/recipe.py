@@ -13,7 +13,7 @@ from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Conditions, Recording, Workload
 from sirfarm.model.transmits import Transmits
-from sirfarm.phantom.phantom import Phantom
+from sirfarm.phantom.phantom import Phantom, TissueSlice
 from sirfarm.recipe.array_shapes import ArrayLayout, SequenceLayout
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.labels.images import ImageTable
@@ -38,9 +38,11 @@ class Outline:
 
     @classmethod
     def draw(cls, schema: Schema, probe: Probe, draws: Draws) -> "Outline":
-        sound_speed = draws.number(schema.medium.sound_speed_m_s, always_record=True)
-        attenuation = draws.number(schema.medium.attenuation_db_cm_mhz)
-        pulse = schema.pulse.draw(draws.within("pulse"))
+        medium, pulse = schema.medium.draw(draws), schema.pulse.draw(draws.within("pulse"))
+        medium = replace(
+            medium, dispersion=schema.medium.dispersion, reference_frequency=pulse.center_frequency
+        )
+        sound_speed = medium.sound_speed
         transmits = {
             name: sequence.draw(draws.within(f"sequences.{name}"), probe, sound_speed)
             for name, sequence in schema.sequences.items()
@@ -51,28 +53,41 @@ class Outline:
         box, outer = schema.phantom.draw_box(inner), schema.phantom.outer_box()
         setting = Setting(probe, pulse, sound_speed, box, frames, rate, outer)
         disabled = {name: sequence.disabled for name, sequence in schema.sequences.items()}
-        chains = schema.acquisition.draw_chains(
-            draws, probe, 2 * attenuation * pulse.center_frequency, disabled
-        )
-        return cls(
-            setting,
-            Medium(sound_speed, attenuation),
-            transmits,
-            pulses,
-            schema.phantom.draw(inner, setting),
-            chains,
-        )
+        loss = 2 * medium.attenuation * pulse.center_frequency**medium.attenuation_power
+        chains = schema.acquisition.draw_chains(draws, probe, loss, disabled)
+        phantom = schema.phantom.draw(inner, setting, medium)
+        schema.medium.convert_records(draws, medium.attenuation_power)
+        # The central sample stands for the cost of all, though its own tissue may equal the background.
+        if phantom.tissue_varies or (draws.index is None and phantom.has_tissue):
+            medium = replace(medium, tissue=TissueSlice(phantom, 0.0))
+        return cls(setting, medium, transmits, pulses, phantom, chains)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scan(Scene):
     """A scene, and its sequences as they are fired."""
 
+    without_tissue: frozenset[str] = frozenset()  # the sequences that travel through the background alone
+
     @cached_property
     def twins(self) -> dict[str, str]:
         """For each sequence, the first by name whose echoes are the same until they are received."""
-        fired = self._fired
-        return {name: next(twin for twin in fired if fired[twin].same_as(fired[name])) for name in fired}
+        fired, uniform = self._fired, self._is_uniform
+        return {
+            name: next(t for t in fired if uniform(t) == uniform(name) and fired[t].same_as(fired[name]))
+            for name in fired
+        }
+
+    def simulations(self, frame: int = 0) -> list[tuple[Conditions, dict[str, Recording]]]:
+        """The recordings of `fired`, grouped by their medium in a frame: first the tissue, if any."""
+        groups = []
+        for uniform, medium in (False, self.medium_at(frame)), (True, self.phantom.background):
+            if recordings := {n: each for n, each in self.fired().items() if self._is_uniform(n) == uniform}:
+                groups.append((replace(self.conditions, medium=medium), recordings))
+        return groups
+
+    def _is_uniform(self, name: str) -> bool:
+        return self.conditions.medium.tissue is None or name in self.without_tissue
 
     def fired(self) -> dict[str, Recording]:
         """What the engine must simulate: the recordings as they truly happen, less those with a twin."""
@@ -167,6 +182,7 @@ class Recipe:
             self._conditions(outline),
             draws.parameters,
             chains=outline.chains,
+            without_tissue=frozenset(n for n, s in self.schema.sequences.items() if "tissue" in s.without),
         )
 
     def _recordings(self, outline: Outline) -> dict[str, Recording]:

@@ -1,11 +1,12 @@
 """One sample, drawn and ready to simulate."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sirfarm.model.medium import Medium
 from sirfarm.model.recording import Conditions, Recording
-from sirfarm.phantom.phantom import Phantom
+from sirfarm.phantom.phantom import Phantom, Scatterers, TissueSlice
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe.parts import Setting
 from sirfarm.scanner.signal_chain import Chain
@@ -18,24 +19,32 @@ class Scene:
     setting: Setting
     phantom: Phantom
     recordings: dict[str, Recording]  # as the scanner commands them
-    conditions: Conditions
+    conditions: Conditions  # with the medium of the first frame
     parameters: dict[str, np.ndarray]
     chains: dict[str, Chain] = field(kw_only=True)  # what the scanner does to each sequence
     backend: str = field(default="cpu", kw_only=True)  # or "gpu": what simulates and beamforms it
+    _media: dict[float, Medium] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def medium_at(self, frame: int) -> Medium:
+        """The medium of a frame. Frames with the same slice of tissue get the very same object."""
+        first, time = self.conditions.medium, float(self.setting.times[frame])
+        if first.tissue is None or not (time and self.phantom.tissue_moves):
+            return first
+        return self._media.setdefault(time, replace(first, tissue=TissueSlice(self.phantom, time)))
 
     def scatterers(self, frame: int = 0, depths: Depths = ALL_DEPTHS) -> tuple[np.ndarray, np.ndarray]:
         """Positions (scatterer, xyz) and amplitudes of all that echo in a frame."""
-        return self._pick(frame, depths, None)
+        return self._pick(frame, depths, None)[:2]
 
-    def still(self, depths: Depths = ALL_DEPTHS) -> tuple[np.ndarray, np.ndarray]:
-        """Those that are the same in every frame."""
+    def still(self, depths: Depths = ALL_DEPTHS) -> Scatterers:
+        """The scatterers whose echoes are the same in every frame."""
         return self._pick(0, depths, False)
 
-    def moving(self, frame: int, depths: Depths = ALL_DEPTHS) -> tuple[np.ndarray, np.ndarray]:
+    def moving(self, frame: int, depths: Depths = ALL_DEPTHS) -> Scatterers:
         """The others. Over ranges of depth that cover all space, each comes once."""
         return self._pick(frame, depths, True)
 
-    def _pick(self, frame: int, depths: Depths, moving: bool | None) -> tuple[np.ndarray, np.ndarray]:
+    def _pick(self, frame: int, depths: Depths, moving: bool | None) -> Scatterers:
         setting = self.setting
         time = float(setting.times[frame])
         return self.phantom.scatterers(setting.probe, setting.margin, depths, time, moving=moving)

@@ -6,8 +6,9 @@ from typing import Annotated, Self
 from pydantic import model_validator
 
 from sirfarm.recipe.key_errors import Refusal
-from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, OneOf, Table, key
+from sirfarm.recipe.keys import Fixed, OneOf, Table, key
 from sirfarm.recipe.labels import LabelTable
+from sirfarm.recipe.medium import MediumTable
 from sirfarm.recipe.phantoms import PhantomTable
 from sirfarm.recipe.probes import ProbeTable
 from sirfarm.recipe.scanner.impairments import Impairments
@@ -15,7 +16,7 @@ from sirfarm.recipe.scanner.outputs import Output
 from sirfarm.recipe.scanner.presets import expand_preset
 from sirfarm.recipe.scanner.pulses import PulseTable
 from sirfarm.recipe.scanner.sequences import SequenceTable
-from sirfarm.recipe.values import Limits, Value
+from sirfarm.recipe.values import Limits
 
 SAMPLES = Limits(1, 1_000_000_000, whole=True)
 SEED = Limits(0, 2**63 - 1, whole=True)
@@ -36,11 +37,6 @@ class DatasetTable(Table):
         if self.output is not None and (not self.output.strip() or re.search(r"[\x00-\x1f]", self.output)):
             raise Refusal(f"is {self.output!r}, which is no path. Write it with forward slashes.", "output")
         return self
-
-
-class MediumTable(Table):
-    sound_speed_m_s: Annotated[Value, Drawn(SOUND_SPEED)] = key("the speed of sound", 1540)
-    attenuation_db_cm_mhz: Annotated[Value, Drawn(Limits(0, 20))] = key("the attenuation along each path", 0)
 
 
 class AcquisitionTable(Impairments, Output):

@@ -41,10 +41,10 @@ def test_a_failing_region_fails_only_its_sample(split, client, tiny_file, store_
     recipe, simulate = split[1].recipe, tasks.simulate_recordings
     doomed = recipe.draw(1).scatterers()[0][0]
 
-    def faulty(probe, recordings, positions, *rest):
+    def faulty(probe, recordings, positions, *rest, **options):
         if (positions == doomed).all(1).any():
             raise MemoryError("no room")
-        return simulate(probe, recordings, positions, *rest)
+        return simulate(probe, recordings, positions, *rest, **options)
 
     monkeypatch.setattr(tasks, "simulate_recordings", faulty)
     with pytest.raises(RunError, match=r"sample 1: .*no room"):

@@ -23,12 +23,12 @@ def sphere(x_mm, z_mm, radius_mm, gain):
 
 @pytest.mark.parametrize("count", [5000, 200_000])
 def test_speckle_has_the_same_power_at_any_density(count):
-    _, amplitudes = Phantom([speckle(count)]).scatterers(PROBE, 3e-4)
+    _, amplitudes, _ = Phantom([speckle(count)]).scatterers(PROBE, 3e-4)
     assert (amplitudes**2).sum() == pytest.approx(20 * 0.2 * 20, rel=0.06)
 
 
 def test_speckle_fills_the_box_evenly():
-    positions, _ = Phantom([speckle(150_000)]).scatterers(PROBE, 3e-4)
+    positions, *_ = Phantom([speckle(150_000)]).scatterers(PROBE, 3e-4)
     counts, _ = np.histogramdd(positions, bins=5, range=np.transpose([BOX.low, BOX.high]))
     assert counts.sum() == 150_000
     assert stats.chisquare(counts.ravel()).pvalue > 1e-3
@@ -50,7 +50,7 @@ def test_each_point_takes_the_gain_of_the_last_region_around_it(seed, count):
 
 def test_the_label_is_the_power_of_the_scatterers_where_it_says():
     phantom = Phantom([speckle(200_000), sphere(-4, 16, 5, 4.0), speckle(100_000, 1), sphere(5, 24, 4, 0.3)])
-    positions, amplitudes = phantom.scatterers(PROBE, 3e-4)
+    positions, amplitudes, _ = phantom.scatterers(PROBE, 3e-4)
     x, z = np.array([-4e-3, 5e-3]), np.array([16e-3, 24e-3])
     label = phantom.echogenicity(
         np.array([[[across, 0, depth] for across in x] for depth in z]).reshape(-1, 3)
@@ -65,12 +65,12 @@ def test_the_label_is_the_power_of_the_scatterers_where_it_says():
 def test_an_anechoic_region_is_empty_but_for_later_parts():
     wire = Points(np.array([[0, 0, 20e-3]]), np.array([7.0]))
     phantom = Phantom([speckle(5000), sphere(0, 20, 4, 0.0), wire])
-    positions, amplitudes = phantom.scatterers(PROBE, 3e-4)
+    positions, amplitudes, _ = phantom.scatterers(PROBE, 3e-4)
     assert amplitudes[np.linalg.norm(positions - wire.positions, axis=1) < 4e-3].tolist() == [7]
     assert phantom.echogenicity(np.array([[0, 0, 20e-3], [0, 0, 28e-3]])).tolist() == [-np.inf, 0]
 
 
 def test_a_region_leaves_the_given_arrays_unchanged():
     points = Points(np.array([[0, 0, 20e-3]]), np.array([2.0]))
-    _, amplitudes = Phantom([points, sphere(0, 20, 1, 0.5)]).scatterers(PROBE, 3e-4)
+    _, amplitudes, _ = Phantom([points, sphere(0, 20, 1, 0.5)]).scatterers(PROBE, 3e-4)
     assert (amplitudes[0], points.amplitudes[0]) == (1, 2)

@@ -31,9 +31,9 @@ def test_each_frame_is_the_echo_of_all_its_scatterers(plan, monkeypatch):
         tasks.simulate_recordings,
     )
 
-    def spy(probe, recordings, positions, amplitudes, conditions, workload, *rest):
+    def spy(probe, recordings, positions, amplitudes, conditions, workload, *rest, **options):
         calls.append((len(recordings), workload.scatterers))
-        return engine(probe, recordings, positions, amplitudes, conditions, workload, *rest)
+        return engine(probe, recordings, positions, amplitudes, conditions, workload, *rest, **options)
 
     monkeypatch.setattr(tasks, "simulate_recordings", spy)
     stored, scene = tasks.make_sample(made, 1)["sequences/input/rf"], made.recipe.draw(1)

@@ -42,6 +42,13 @@ def read_columns(
     path: Path, names: Sequence[str], optional: Sequence[str] = (), most: int = MAX_CELLS
 ) -> np.ndarray:
     """The columns that the header calls `names`, then those of `optional` that it has. Others are ignored."""
+    return read_named_columns(path, names, optional, most)[1]
+
+
+def read_named_columns(
+    path: Path, names: Sequence[str], optional: Sequence[str], most: int
+) -> tuple[list[str], np.ndarray]:
+    """Like `read_columns`, with the names of the columns that were found."""
     lines = _lines(path, most)
     for position, line in enumerate(lines[:_LONGEST_PREAMBLE]):
         for delimiter in _DELIMITERS:
@@ -49,7 +56,7 @@ def read_columns(
             header = name_columns(cells, (*names, *optional))
             if set(names) <= set(header):
                 found = [*names, *optional_columns(path, header, names, optional)]
-                return _read_body(path, lines[position + 1 :], delimiter, header, found)
+                return found, _read_body(path, lines[position + 1 :], delimiter, header, found)
     raise InputError(f"{path} has no header with the columns {','.join(names)}. Add or correct that line.")
 
 

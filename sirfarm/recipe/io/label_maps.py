@@ -8,17 +8,15 @@ import numpy as np
 from sirfarm.errors import InputError
 from sirfarm.recipe.io.file_sets import Member
 from sirfarm.recipe.io.grids import grid_files, read_grid_file
+from sirfarm.recipe.io.grids.grid import Geometry
 
 HIGHEST_LABEL = 2**16 - 1
 
 
 @dataclass(frozen=True)
-class MapSummary:
+class MapSummary(Geometry):
     """The geometry of a map's `Grid`, and the labels that occur in it."""
 
-    shape: tuple[int, ...]
-    axes: tuple[str, ...]
-    spacing: tuple[float, ...] | None
     labels: frozenset[int]
 
 

@@ -17,7 +17,7 @@ from sirfarm.recipe.json_schema.value_forms import (
 )
 from sirfarm.recipe.keys import Drawn, OneOf, Reader, Table, kinds
 from sirfarm.recipe.labels import LabelTable
-from sirfarm.recipe.parts.tissue_table import ReadTissues, TissueTable
+from sirfarm.recipe.parts.tissue_table import ReadTissues, TissueFileTable, TissueTable
 from sirfarm.recipe.probes import ProbeTable
 from sirfarm.recipe.scanner.probe_surfaces import FixedArray
 from sirfarm.recipe.scanner.pulses import PulseTable, ReadResponse
@@ -31,7 +31,7 @@ _PLAIN: dict[Any, Form] = {
 }
 _READS_TABLES: dict[type, Any] = {
     ReadResponse: Annotated[PulseTable, OneOf(PulseTable)],
-    ReadTissues: list[TissueTable] | str,
+    ReadTissues: list[TissueTable] | str | TissueFileTable,
 }
 
 

@@ -29,6 +29,7 @@ class LabelContext:
     extent: Extent
     sequences: dict[str, SequenceLayout]
     pulses: dict[str, Pulse]  # a typical one for each sequence
+    attenuation_units: str
 
 
 class LabelTable(Table):

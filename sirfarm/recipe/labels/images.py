@@ -119,10 +119,14 @@ class ImageTable(Gridded):
     def _speckle(self, scene: Scene, name: str) -> Speckle:
         box, time_gain = scene.setting.given_box, scene.chains[name].time_gain
         thick = box is not None and box.size[1] > 0
+        medium = scene.conditions.medium
+        powers = scene.phantom.speckle_powers if self.gain == "speckle" else []
         return Speckle(
             elevation=(float(box.low[1]), float(box.high[1])) if box and thick else (-math.inf, math.inf),
-            attenuation=scene.conditions.medium.attenuation,
-            attenuation_power=scene.conditions.medium.attenuation_power,
+            attenuation=medium.attenuation,
+            attenuation_power=medium.attenuation_power,
+            scattering_power=powers[0] if powers else 0.0,
+            reference_frequency=scene.setting.pulse.center_frequency,
             tgc_slope=time_gain.slope * scene.conditions.sound_speed / 2 if time_gain else 0.0,
             tgc_limit=time_gain.most if time_gain else 0.0,
         )

@@ -6,8 +6,10 @@ from typing import Literal
 
 import numpy as np
 
+from sirfarm.phantom.phantom import Scatterers
 from sirfarm.recipe.array_shapes import ArrayLayout
 from sirfarm.recipe.key_errors import Refusal
+from sirfarm.recipe.keys import key
 from sirfarm.recipe.labels.base import MAX_VALUES, LabelContext, LabelTable
 from sirfarm.recipe.scene import Scene
 
@@ -36,14 +38,25 @@ class ScatterersTable(LabelTable):
     """Every scatterer that echoes in each frame, as rows of x, y, z in metres and amplitude."""
 
     kind: Literal["scatterers"]
+    scattering_power: bool = key("add the scattering power as a fifth column", False)
 
     def layout(self, context: LabelContext) -> ArrayLayout:
         most = context.extent.most
-        return _list_layout(context, int(most + min(most / 2, _ROUNDING)), ("scatterer", "xyza"), None)
+        return _list_layout(
+            context,
+            int(most + min(most / 2, _ROUNDING)),
+            ("scatterer", "xyza" + "p" * self.scattering_power),
+            None,
+        )
 
     def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
-        still = np.column_stack(scene.still())
-        return _padded(scene, layout, lambda frame: np.vstack([still, np.column_stack(scene.moving(frame))]))
+        still = self._rows(scene.still())
+        return _padded(scene, layout, lambda frame: np.vstack([still, self._rows(scene.moving(frame))]))
+
+    def _rows(self, scatterers: Scatterers) -> np.ndarray:
+        positions, amplitudes, powers = scatterers
+        extra = [np.broadcast_to(powers, len(positions))] * self.scattering_power
+        return np.column_stack([positions, amplitudes, *extra])
 
     def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
         return _list_seconds(context, layout)

@@ -1,8 +1,9 @@
-"""Labels that map the phantom itself: its brightness, its parts and its motion."""
+"""Labels that map the phantom itself: its brightness, its tissue, its parts and its motion."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -55,6 +56,28 @@ class EchogenicityTable(Map):
 
     def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         return phantom.echogenicity(points, times[-1])
+
+
+class SoundSpeedTable(Map):
+    """The sound speed in m/s, also beyond the box."""
+
+    kind: Literal["sound-speed"]
+    units = "m/s"
+
+    def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return phantom.properties(points, times[-1])[0]
+
+
+class AttenuationTable(Map):
+    """The attenuation coefficient in dB/(m·Hz^attenuation_power), also beyond the box."""
+
+    kind: Literal["attenuation"]
+
+    def layout(self, context: LabelContext) -> ArrayLayout:
+        return replace(super().layout(context), units=context.attenuation_units)
+
+    def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return phantom.properties(points, times[-1])[1]
 
 
 class ClassesTable(Map):

@@ -1,5 +1,7 @@
 """Parts that take their pattern from a file: pictures, and maps of tissues."""
 
+from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -10,15 +12,18 @@ from pydantic import model_validator
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box, Cover
 from sirfarm.phantom.shapes import rotation
-from sirfarm.phantom.voxels import ENDLESS, VoxelRegion, Voxels
+from sirfarm.phantom.tissue import FilledVoxels
+from sirfarm.phantom.voxels import ENDLESS, VoxelGrid, VoxelRegion
 from sirfarm.recipe.distributions import Integers
 from sirfarm.recipe.draws import Draws
-from sirfarm.recipe.io.file_sets import Collection, Member
+from sirfarm.recipe.io.file_sets import Collection
+from sirfarm.recipe.io.grids.grid import Geometry
 from sirfarm.recipe.io.label_maps import LABEL_MAPS, MapSummary, read_labels
 from sirfarm.recipe.io.pictures import PICTURES, WHITE, read_picture
 from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, Fixed, Reader, key
 from sirfarm.recipe.parts.base import PartTable, Setting
+from sirfarm.recipe.parts.materials import MATERIAL_KEYS
 from sirfarm.recipe.parts.tissue_table import DefaultTissueTable, ReadTissues, Tissues, TissueTable
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
@@ -119,12 +124,13 @@ class PictureTable(GridTable):
             size = np.array([aspect * height, height])
         meaning = partial(self._meaning, draws.array(self.echogenicity_db, "shade"))
 
-        def read() -> Voxels:
+        def read() -> tuple[np.ndarray, np.ndarray]:
             codes = read_picture(member).T[:, None, :]
-            return Voxels(codes, np.insert(size, 1, ENDLESS) / codes.shape, meaning)
+            return codes, np.insert(size, 1, ENDLESS) / codes.shape
 
         center, axes = self._center(draws, setting), self._axes(draws, self.rotation_deg)
-        return [VoxelRegion(read, center, axes, np.insert(np.minimum(frame, size), 1, ENDLESS))]
+        grid = VoxelGrid(read, center, axes, np.insert(np.minimum(frame, size), 1, ENDLESS))
+        return [VoxelRegion(grid, meaning)]
 
     def _meaning(self, ends: np.ndarray, codes: np.ndarray) -> Cover:
         seen = codes > WHITE
@@ -136,22 +142,9 @@ class PictureTable(GridTable):
         return Cover(seen, opacity * gain + (1 - opacity), self.class_id, multiplies=True)
 
 
-class LabelMapTable(GridTable):
-    """Tissues from a 2-D or 3-D map of labels, which scale the scatterers of the parts before them."""
+class MapTable(GridTable):
+    """A 2-D or 3-D array of voxels from a file."""
 
-    kind: Literal["label-map"]
-    path: Annotated[Collection, ReadLabelMaps()] = key(
-        "a NIfTI, NRRD, MetaImage, PNG, TIFF, .npy or .mat file, or a folder or choice of them from which "
-        "each sample draws one"
-    )
-    tissues: Annotated[Tissues | None, ReadTissues()] = key(
-        "a list of tables with label, echogenicity_db and perhaps class_id and name, or a CSV file of them",
-        None,
-    )
-    default_tissue: DefaultTissueTable | None = key(
-        "the tissue of every label other than 0 that is not in tissues. Default: such labels are refused",
-        None,
-    )
     voxel_mm: Annotated[
         Value | None, Drawn(Limits(1e-4, 1000), ((), (2,), (3,)), "one size, or one for each axis of the map")
     ] = key(
@@ -163,19 +156,14 @@ class LabelMapTable(GridTable):
         "a turn about y, from +z toward +x, or turns about [x, y, z] in that order", 0
     )
 
+    @abstractmethod
+    def _geometries(self) -> list[tuple[str, Geometry]]:
+        """The path and the geometry of every file."""
+
     @model_validator(mode="after")
-    def _check_maps(self) -> Self:
-        if self.tissues is None and self.default_tissue is None:
-            raise Refusal("is missing. Add a list of tissues, or a default_tissue.", "tissues")
-        known = {0, *(tissue.label for tissue in self._all_tissues)}
-        for member, summary in zip(self.path.members, self.path.summaries, strict=True):
-            name, count = member.path, len(summary.shape)
-            if missing := sorted(summary.labels - known):
-                listed = ", ".join(map(str, missing[:20])) + (", ..." if len(missing) > 20 else "")
-                raise Refusal(
-                    f"has no tissue for label {listed} of {name}. Add one for each, or a default_tissue.",
-                    "tissues",
-                )
+    def _check_geometries(self) -> Self:
+        for name, summary in self._geometries():
+            count = len(summary.shape)
             if self.voxel_mm is None and summary.spacing is None:
                 raise Refusal(
                     f"is missing, and {name} does not give the size of a voxel. Add it.", "voxel_mm"
@@ -193,6 +181,72 @@ class LabelMapTable(GridTable):
                 )
         return self
 
+    def _diagonal(self, summary: Geometry) -> float:
+        spacing = self.voxel_mm.high if self.voxel_mm else np.array(summary.spacing)
+        return float(np.linalg.norm(spacing * np.array(summary.shape)))
+
+    def survey(self, setting: Setting) -> None:
+        self._center(Draws(0, None), setting)
+
+    def check_reach(self, earlier: Box) -> None:
+        radius = max(self._diagonal(summary) for _, summary in self._geometries()) * self.scale.high / 2
+        self._require_near(earlier, np.array([radius, ENDLESS, radius]))
+
+    def _uniform_along(self, summary: Geometry) -> str:
+        return "y" if len(summary.shape) == 2 and not self.rotation_deg.shape else ""
+
+    def _placement(
+        self, draws: Draws, setting: Setting, summary: Geometry
+    ) -> Callable[[Callable[[], np.ndarray]], VoxelGrid]:
+        """Draw where the map lies. The result places the array that a function reads."""
+        voxel = draws.array(self.voxel_mm, "axis") if self.voxel_mm else np.array(summary.spacing)
+        shape = np.array(summary.shape)
+        spacing = np.broadcast_to(voxel, len(shape)) * draws.number(self.scale)
+        names = list(self.axes or summary.axes)
+        if len(shape) == 2:
+            names, spacing, shape = [*names, "y"], np.append(spacing, ENDLESS), np.append(shape, 1)
+        directions = [np.eye(3)["xyz".index(name[-1])] * (-1 if "-" in name else 1) for name in names]
+        axes = self._axes(draws, self.rotation_deg) @ np.transpose(directions)
+        center = self._center(draws, setting)
+        return lambda read: VoxelGrid(lambda: (np.atleast_3d(read()), spacing), center, axes, spacing * shape)
+
+
+class LabelMapTable(MapTable):
+    """Tissues from a 2-D or 3-D map of labels, which scale the scatterers of the parts before them."""
+
+    kind: Literal["label-map"]
+    path: Annotated[Collection, ReadLabelMaps()] = key(
+        "a NIfTI, NRRD, MetaImage, PNG, TIFF, .npy or .mat file, or a folder or choice of them from which "
+        "each sample draws one"
+    )
+    tissues: Annotated[Tissues | None, ReadTissues()] = key(
+        "a list of tables, each with a label and its properties, or a CSV file of them. To read the file's "
+        "acoustic properties too, give a table of `path` and `properties = true`",
+        None,
+    )
+    default_tissue: DefaultTissueTable | None = key(
+        "the tissue of every label other than 0 that is not in tissues. Default: such labels are refused",
+        None,
+    )
+
+    def _geometries(self) -> list[tuple[str, Geometry]]:
+        return [(m.path, summary) for m, summary in zip(self.path.members, self.path.summaries, strict=True)]
+
+    @model_validator(mode="after")
+    def _check_tissues(self) -> Self:
+        if self.tissues is None and self.default_tissue is None:
+            raise Refusal("is missing. Add a list of tissues, or a default_tissue.", "tissues")
+        known = {0, *(tissue.label for tissue in self._all_tissues)}
+        for member, summary in zip(self.path.members, self.path.summaries, strict=True):
+            if missing := sorted(summary.labels - known):
+                listed = ", ".join(map(str, missing[:20])) + (", ..." if len(missing) > 20 else "")
+                raise Refusal(
+                    f"has no tissue for label {listed} of {member.path}. "
+                    "Add one for each, or a default_tissue.",
+                    "tissues",
+                )
+        return self
+
     @cached_property
     def _all_tissues(self) -> list[TissueTable]:
         """The listed tissues, then the default one for each other label in any of the maps."""
@@ -203,44 +257,41 @@ class LabelMapTable(GridTable):
         with under("default_tissue"):
             return listed + self.default_tissue.for_labels(found - {0, *(tissue.label for tissue in listed)})
 
-    def _diagonal(self, summary: MapSummary) -> float:
-        spacing = self.voxel_mm.high if self.voxel_mm else np.array(summary.spacing)
-        return float(np.linalg.norm(spacing * np.array(summary.shape)))
+    @property
+    def tissue_keys(self) -> list[str]:
+        return sorted({name for tissue in self._all_tissues for name in tissue.tissue_keys})
 
-    def survey(self, setting: Setting) -> None:
-        self._center(Draws(0, None), setting)
+    @property
+    def needs_scatterers(self) -> bool:
+        return not self.tissue_keys or any(t.echogenicity_db or t.scattering_power for t in self._all_tissues)
 
-    def check_reach(self, earlier: Box) -> None:
-        radius = max(map(self._diagonal, self.path.summaries)) * self.scale.high / 2
-        self._require_near(earlier, np.array([radius, ENDLESS, radius]))
+    def speed_range(self, earlier: tuple[float, float]) -> tuple[float, float]:
+        for tissue in self._all_tissues:
+            earlier = tissue.speed_range(earlier)
+        return earlier
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         member, summary = self.path.pick(draws)
-        voxel = draws.array(self.voxel_mm, "axis") if self.voxel_mm else np.array(summary.spacing)
-        shape = np.array(summary.shape)
-        spacing = np.broadcast_to(voxel, len(shape)) * draws.number(self.scale)
-        names = list(self.axes or summary.axes)
-        if len(shape) == 2:
-            names, spacing, shape = [*names, "y"], np.append(spacing, ENDLESS), np.append(shape, 1)
-        directions = [np.eye(3)["xyz".index(name[-1])] * (-1 if "-" in name else 1) for name in names]
-        axes = self._axes(draws, self.rotation_deg) @ np.transpose(directions)
-        read = partial(_tissue_voxels, member, spacing, *self._draw_tissues(draws))
-        return [VoxelRegion(read, self._center(draws, setting), axes, spacing * shape)]
-
-    def _draw_tissues(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-        """The gain and the class of each label. The gain is NaN for a label with no tissue."""
+        grid = self._placement(draws, setting, summary)(partial(read_labels, member))
         length = max((tissue.label for tissue in self._all_tissues), default=0) + 1
-        gains, classes = np.full(length, np.nan), np.zeros(length, np.uint8)
+        listed, classes = np.zeros(length, bool), np.zeros(length, np.uint8)
+        gains, materials = np.full(length, np.nan), np.full((len(MATERIAL_KEYS), length), np.nan)
         for tissue in self._all_tissues:
-            own = draws.within(f"tissues.{tissue.label}")
-            gains[tissue.label] = 10 ** (own.number(tissue.echogenicity_db) / 20)
-            classes[tissue.label] = round(own.number(tissue.class_id)) if tissue.class_id else tissue.label
-        return gains, classes
+            label, own = tissue.label, draws.within(f"tissues.{tissue.label}")
+            if tissue.echogenicity_db is not None:
+                gains[label] = 10 ** (own.number(tissue.echogenicity_db) / 20)
+            listed[label] = True
+            classes[label] = round(own.number(tissue.class_id)) if tissue.class_id else label
+            for value in tissue.material_values:
+                materials[MATERIAL_KEYS.index(value.key), label] = own.number(value)
 
+        def meaning(labels: np.ndarray) -> Cover:
+            known = listed[labels]
+            return Cover.replacing(known, gains[labels[known]], classes[labels[known]])
 
-def _tissue_voxels(member: Member, spacing: np.ndarray, gains: np.ndarray, classes: np.ndarray) -> Voxels:
-    def meaning(labels: np.ndarray) -> Cover:
-        listed = ~np.isnan(gains[labels])
-        return Cover(listed, gains[labels[listed]], classes[labels[listed]])
-
-    return Voxels(np.atleast_3d(read_labels(member)), spacing, meaning)
+        layers: list[Layer] = [VoxelRegion(grid, meaning)]
+        if not np.isnan(materials).all():
+            rows = np.flatnonzero(~np.isnan(materials).all(axis=1)).tolist()
+            lookups = {row: materials[row].take for row in rows}
+            layers.append(FilledVoxels(grid, lookups, uniform_along=self._uniform_along(summary)))
+        return layers

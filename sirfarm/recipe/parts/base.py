@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -92,16 +92,33 @@ class Extent:
         )
 
 
-Echogenicity = Annotated[Value, Drawn(Limits(-200, 100, also=-np.inf))]
+ECHOGENICITY = Limits(-200, 100, also=-np.inf)
+Echogenicity = Annotated[Value, Drawn(ECHOGENICITY)]
 ClassId = Annotated[int, Fixed(Limits(0, 255, whole=True))]
 
 
 class PartTable(Table):
+    is_motion: ClassVar[bool] = False  # whether it moves the parts before it
+
     kind: str
 
     def counts(self, setting: Setting) -> PartCounts:
         """The most that any sample has of the things that are limited over all parts."""
         return {}
+
+    @property
+    def tissue_keys(self) -> list[str]:
+        """The keys by which the part sets the sound speed or the attenuation."""
+        return []
+
+    @property
+    def needs_scatterers(self) -> bool:
+        """False if it changes only how sound travels, so that it may come before all scatterers."""
+        return True
+
+    def speed_range(self, earlier: tuple[float, float]) -> tuple[float, float]:
+        """The minimum and maximum sound speed of any sample, given those of the parts before it."""
+        return earlier
 
     @abstractmethod
     def survey(self, setting: Setting) -> Extent | None:

@@ -13,8 +13,9 @@ from sirfarm.phantom.regions import Box
 from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
-from sirfarm.recipe.parts import placement
+from sirfarm.recipe.parts import materials, placement
 from sirfarm.recipe.parts.base import ClassId, Extent, PartTable, Setting
+from sirfarm.recipe.parts.materials import MATERIAL_KEYS, MaterialTable, draw_each
 from sirfarm.recipe.parts.motion import greatest, require_frame_rate
 from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.values import Limits, Value
@@ -26,8 +27,10 @@ _EACH = ((), (None,)), "one number, or a list with one for each centre"
 _CROWDED = "Use fewer or smaller inclusions, or spread their centres."
 
 
-class CompressionTable(PartTable):
+class CompressionTable(MaterialTable, PartTable):
     """Elastic compression of the parts before it, around cylindrical inclusions of another stiffness."""
+
+    is_motion = True
 
     kind: Literal["compression"]
     strain_per_frame: Annotated[Value, Drawn(_STRAIN)] = key(
@@ -47,6 +50,15 @@ class CompressionTable(PartTable):
     echogenicity_db: Annotated[Value, Drawn(Limits(-200, 100, also=-np.inf), *_EACH)] = key(
         "the brightness of an inclusion, against the background", 0
     )
+    sound_speed_m_s: Annotated[Value | None, Drawn(materials.TISSUE_SPEED, *_EACH)] = key(
+        materials.SPEED_TEXT, None
+    )
+    attenuation_db_cm_mhz: Annotated[Value | None, Drawn(materials.TISSUE_ATTENUATION, *_EACH)] = key(
+        materials.ATTENUATION_TEXT, None
+    )
+    scattering_power: Annotated[Value | None, Drawn(materials.POWER, *_EACH)] = key(
+        materials.POWER_TEXT, None
+    )
     class_id: ClassId = key("the class of the inclusions in a mask", 1)
 
     @model_validator(mode="after")
@@ -55,8 +67,8 @@ class CompressionTable(PartTable):
             raise Refusal("is given beside a list of centres, which sets it. Remove it.", "count")
         if self._listed > _MAX_INCLUSIONS:
             raise Refusal(f"has {self._listed} centres. Keep it to {_MAX_INCLUSIONS}.", "center_mm")
-        for key_name in ("radius_mm", "stiffness_ratio", "echogenicity_db"):
-            if getattr(self, key_name).shape not in ((), (self._listed,)):
+        for key_name in ("radius_mm", "stiffness_ratio", "echogenicity_db", *MATERIAL_KEYS):
+            if (value := getattr(self, key_name)) is not None and value.shape not in ((), (self._listed,)):
                 raise Refusal(
                     "must have one entry for each of a list in center_mm, or be one number.", key_name
                 )
@@ -129,7 +141,7 @@ class CompressionTable(PartTable):
             Instances(self._max_count, self._max_count) if self.count is None else draws.instances(self.count)
         )
         radii, ratios, decibels = (
-            draws.array(value, "instance") if value.shape else draws.each(value, instances)
+            draw_each(draws, value, instances)
             for value in (self.radius_mm, self.stiffness_ratio, self.echogenicity_db)
         )
         centers = self._place(draws, setting, instances, radii)
@@ -138,7 +150,12 @@ class CompressionTable(PartTable):
             for center, radius, ratio, level in zip(centers, radii, ratios, decibels, strict=True)
         ]
         rate = draws.number(self.strain_per_frame) * setting.frame_rate
-        return [*inclusions, compression.Compression(rate, draws.number(self.poisson_ratio), inclusions)]
+        fillings = self.draw_fillings(draws, instances, inclusions, "y")
+        return [
+            *inclusions,
+            *fillings,
+            compression.Compression(rate, draws.number(self.poisson_ratio), inclusions),
+        ]
 
     def _place(self, draws: Draws, setting: Setting, instances: Instances, radii: np.ndarray) -> np.ndarray:
         if not instances.most:

@@ -18,6 +18,7 @@ from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import Drawn, key
 from sirfarm.recipe.parts import placement
 from sirfarm.recipe.parts.base import ClassId, Echogenicity, Extent, PartTable, Setting
+from sirfarm.recipe.parts.materials import PropagationTable, SourceTable
 from sirfarm.recipe.parts.motion import SPEED, Center, require_frame_rate
 from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.units import MM
@@ -49,7 +50,7 @@ def _miss(what: str) -> Refusal:
     return Refusal(f"puts the {what} outside the box. Move it, or check that it is in mm.", "center_mm")
 
 
-class FlowTable(PartTable):
+class FlowTable(SourceTable, PropagationTable, PartTable):
     """Straight vessels of flowing blood, steady or pulsatile, in place of the tissue before them."""
 
     kind: Literal["flow"]
@@ -128,10 +129,11 @@ class FlowTable(PartTable):
         densities = draws.each(density, instances) * factor
         gains = 10 ** (draws.each(self.echogenicity_db, instances) / 20)
         layers: list[Layer] = []
-        for index, vessel in enumerate(self._vessels(draws, setting, instances)):
+        vessels = self._vessels(draws, setting, instances)
+        for index, vessel in enumerate(vessels):
             seed = draws.stream(f"scatterers.{index}")
             layers += [vessel, flow.Blood(vessel, setting.box, densities[index], gains[index], seed)]
-        return layers
+        return [*layers, *self.draw_fillings(draws, instances, vessels)]
 
     def _vessels(self, draws: Draws, setting: Setting, instances: Instances) -> list[flow.Vessel]:
         centers = draws.each(_centers(self.center_mm, setting), instances, "xyz")
@@ -157,7 +159,7 @@ class FlowTable(PartTable):
         ]
 
 
-class MicrobubblesTable(PartTable):
+class MicrobubblesTable(SourceTable, PropagationTable, PartTable):
     """Point targets that flow through trees of branching vessels."""
 
     kind: Literal["microbubbles"]
@@ -216,14 +218,15 @@ class MicrobubblesTable(PartTable):
         rows = Instances(int(counts.sum()), instances.most * int(self.bubbles.high))
         strengths = draws.within("bubble").each(self.echogenicity_db or self.amplitude, rows)
         layers: list[Layer] = []
-        for index, tree in enumerate(self._trees(draws, setting, instances)):
+        trees = self._trees(draws, setting, instances)
+        for index, tree in enumerate(trees):
             amplitudes, strengths = np.split(strengths, [counts[index]])
             if self.echogenicity_db is not None:
                 cell = _cell(setting, (tree.bounds.low[2] + tree.bounds.high[2]) / 2)
                 amplitudes = 10 ** (amplitudes / 20) * sources.speckle_level(cell, setting.box.size[1])
             pause, seed = _PAUSE / setting.frame_rate, draws.stream(f"routes.{index}")
             layers += [tree, Bubbles(tree, setting.box, amplitudes, pause, seed)]
-        return layers
+        return [*layers, *self.draw_fillings(draws, instances, trees)]
 
     def _trees(self, draws: Draws, setting: Setting, instances: Instances) -> list[Tree]:
         centers = draws.each(_centers(self.center_mm, setting), instances, "xyz")

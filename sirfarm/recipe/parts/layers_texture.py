@@ -11,11 +11,14 @@ from sirfarm.phantom import layers_texture
 from sirfarm.phantom.layers_texture import Border, Stratum, Waves
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box
+from sirfarm.phantom.tissue import MAX_SOUND_SPEED, MIN_SOUND_SPEED, SpeedTexture
 from sirfarm.recipe.distributions import Uniform
 from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
-from sirfarm.recipe.parts.base import ClassId, PartTable, Setting
+from sirfarm.recipe.parts import materials
+from sirfarm.recipe.parts.base import ECHOGENICITY, ClassId, PartTable, Setting
+from sirfarm.recipe.parts.materials import MaterialTable, draw_each
 from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
@@ -23,9 +26,10 @@ from sirfarm.recipe.values import Limits, Value
 _LENGTH = Limits(0.01, 1000)
 _ONE_OR_EACH = ((), (None,)), "one number, or a list with one for each layer"
 _BORDER_WAVES = 16
+_DEVIATIONS = 4  # that bound the mean of a texture along a path
 
 
-class LayersTable(PartTable):
+class LayersTable(MaterialTable, PartTable):
     """Flat, tilted or wavy layers of tissue, apart or in a stack."""
 
     kind: Literal["layer"]
@@ -33,8 +37,17 @@ class LayersTable(PartTable):
         "the number of layers; without it, one, or as many as a list has", None
     )
     thickness_mm: Annotated[Value, Drawn(_LENGTH, *_ONE_OR_EACH)] = key("the thickness along z, or a list")
-    echogenicity_db: Annotated[Value, Drawn(Limits(-200, 100, also=-np.inf), *_ONE_OR_EACH)] = key(
-        "the brightness inside, against the background, or a list; -inf is anechoic"
+    echogenicity_db: Annotated[Value | None, Drawn(ECHOGENICITY, *_ONE_OR_EACH)] = key(
+        "the brightness inside, against the background, or a list; -inf is anechoic. Default: unchanged", None
+    )
+    sound_speed_m_s: Annotated[Value | None, Drawn(materials.TISSUE_SPEED, *_ONE_OR_EACH)] = key(
+        materials.SPEED_TEXT, None
+    )
+    attenuation_db_cm_mhz: Annotated[Value | None, Drawn(materials.TISSUE_ATTENUATION, *_ONE_OR_EACH)] = key(
+        materials.ATTENUATION_TEXT, None
+    )
+    scattering_power: Annotated[Value | None, Drawn(materials.POWER, *_ONE_OR_EACH)] = key(
+        materials.POWER_TEXT, None
     )
     class_id: ClassId = key("the class inside, for masks", 1)
     top_mm: Annotated[Value | None, Drawn(COORDINATE)] = key(
@@ -47,7 +60,12 @@ class LayersTable(PartTable):
     correlation_mm: Annotated[Value, Drawn(_LENGTH)] = key("the correlation length of a wavy border", 5)
 
     def _lists(self) -> list[Value]:
-        return [value for value in (self.thickness_mm, self.echogenicity_db) if value.shape]
+        values = self.thickness_mm, self.echogenicity_db, *self.material_values
+        return [value for value in values if value is not None and value.shape]
+
+    @property
+    def needs_scatterers(self) -> bool:
+        return self.echogenicity_db is not None or self.scattering_power is not None
 
     def _max_count(self) -> int:
         lists = self._lists()
@@ -55,13 +73,13 @@ class LayersTable(PartTable):
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
+        self.require_effect(self.echogenicity_db)
         lists = self._lists()
         if lists and self.count is not None:
             raise Refusal(f"is given, but the list in {lists[0].key} sets the count. Keep one.", "count")
-        if len({value.shape for value in lists}) > 1:
-            raise Refusal(
-                "must have one entry for each of thickness_mm, or be one number.", "echogenicity_db"
-            )
+        for value in lists:
+            if value.shape != lists[0].shape:
+                raise Refusal(f"must have one entry for each of {lists[0].key}, or be one number.", value.key)
         if self._max_count() > 1 and not self.stacked and self.top_mm is not None and not self.top_mm.random:
             raise Refusal("puts every layer at one depth. Draw it, or add stacked = true.", "top_mm")
         return self
@@ -89,16 +107,15 @@ class LayersTable(PartTable):
         listed = self._lists()[0].shape[0] if self._lists() else 1
         instances = draws.instances(self.count) if self.count else Instances(listed, listed)
         thicknesses, levels = (
-            draws.array(value, "instance") if value.shape else draws.each(value, instances)
-            for value in (self.thickness_mm, self.echogenicity_db)
+            draw_each(draws, v, instances) for v in (self.thickness_mm, self.echogenicity_db)
         )
-        arrange = self._stack if self.stacked else self._spread
-        return [
+        borders = (self._stack if self.stacked else self._spread)(draws, instances, thicknesses, setting)
+        strata = [
             Stratum(top, bottom, float(10 ** (level / 20)), self.class_id)
-            for (top, bottom), level in zip(
-                arrange(draws, instances, thicknesses, setting), levels, strict=True
-            )
+            for (top, bottom), level in zip(borders, levels, strict=True)
         ]
+        along = "" if self.waviness_mm.high else "y" if self.tilt_deg.low or self.tilt_deg.high else "xy"
+        return [*strata, *self.draw_fillings(draws, instances, strata, along)]
 
     def _stack(
         self, draws: Draws, instances: Instances, thicknesses: np.ndarray, setting: Setting
@@ -129,18 +146,51 @@ def _border(rng: np.random.Generator, depth: float, tilt: float, waviness: float
 
 
 class TextureTable(PartTable):
-    """A smooth random change of brightness, which multiplies that of the parts before it."""
+    """A smooth random change in the brightness or the sound speed of the parts before it."""
 
     kind: Literal["texture"]
-    deviation_db: Annotated[Value, Drawn(Limits(0, 20))] = key("the standard deviation of the level")
+    deviation_db: Annotated[Value | None, Drawn(Limits(0, 20))] = key(
+        "the standard deviation of the echogenicity", None
+    )
+    sound_speed_deviation_m_s: Annotated[Value | None, Drawn(Limits(0, 100))] = key(
+        "the standard deviation of the sound speed, whose field is independent of the echogenicity's", None
+    )
     correlation_mm: Annotated[Value, Drawn(_LENGTH, ((), (3,)), "one length, or three as [x, y, z]")] = key(
         "the distance at which the correlation falls to 1/e, or one for each of [x, y, z]"
     )
+
+    @model_validator(mode="after")
+    def _check_effect(self) -> Self:
+        if self.deviation_db is None and self.sound_speed_deviation_m_s is None:
+            raise Refusal("is missing. Add it, or sound_speed_deviation_m_s.", "deviation_db")
+        return self
+
+    @property
+    def tissue_keys(self) -> list[str]:
+        deviation = self.sound_speed_deviation_m_s
+        return [deviation.key] if deviation is not None and deviation.high else []
+
+    @property
+    def needs_scatterers(self) -> bool:
+        return self.deviation_db is not None
+
+    def speed_range(self, earlier: tuple[float, float]) -> tuple[float, float]:
+        if self.sound_speed_deviation_m_s is None or not self.tissue_keys:
+            return earlier
+        spread = _DEVIATIONS * float(self.sound_speed_deviation_m_s.high)
+        return max(earlier[0] - spread, MIN_SOUND_SPEED), min(earlier[1] + spread, MAX_SOUND_SPEED)
 
     def survey(self, setting: Setting) -> None:
         return None
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
-        rng = np.random.default_rng(draws.stream("field"))
-        field = Waves.correlated(rng, draws.array(self.correlation_mm, "xyz"))
-        return [layers_texture.Texture(field, draws.number(self.deviation_db))]
+        lengths = draws.array(self.correlation_mm, "xyz")
+        layers: list[Layer] = []
+        for value, stream, kind in (
+            (self.deviation_db, "field", layers_texture.Texture),
+            (self.sound_speed_deviation_m_s, "sound_speed_field", SpeedTexture),
+        ):
+            if value is not None:
+                field = Waves.correlated(np.random.default_rng(draws.stream(stream)), lengths)
+                layers.append(kind(field, draws.number(value)))
+        return layers

@@ -35,6 +35,8 @@ def greatest(value: Value) -> np.ndarray:
 class RigidTable(PartTable):
     """A steady translation and rotation of the parts before it."""
 
+    is_motion = True
+
     kind: Literal["rigid"]
     velocity_m_s: Annotated[Value, Drawn(SPEED, ((3,),), "[x, y, z]")] = key(
         "the velocity [x, y, z] of the centre; +z is away from the probe", [0, 0, 0]

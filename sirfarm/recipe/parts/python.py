@@ -22,6 +22,7 @@ from sirfarm.recipe.io.user_function import FunctionError, UserFunction
 from sirfarm.recipe.key_errors import Refusal, shown, under
 from sirfarm.recipe.keys import Fixed, Reader, key
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
+from sirfarm.recipe.parts.materials import SourceTable
 from sirfarm.recipe.units import split_unit
 from sirfarm.recipe.values import Limits, Value, parse_value
 
@@ -119,7 +120,7 @@ class _Called:
         return np.empty((0, 3))
 
 
-class PythonTable(PartTable):
+class PythonTable(SourceTable, PartTable):
     """Scatterers from your own function, called as function(rng, box, **arguments)."""
 
     kind: Literal["python"]

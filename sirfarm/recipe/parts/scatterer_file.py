@@ -16,6 +16,7 @@ from sirfarm.recipe.io.file_sets import chosen_names
 from sirfarm.recipe.key_errors import under
 from sirfarm.recipe.keys import Reader, key
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
+from sirfarm.recipe.parts.materials import SourceTable
 from sirfarm.recipe.values import Value
 
 
@@ -35,7 +36,7 @@ class ReadScattererFiles(Reader):
         return ScattererFiles(key_name, law, raw, " ".join(digest(rows) for _, rows in files), files=files)
 
 
-class FileTable(PartTable):
+class FileTable(SourceTable, PartTable):
     """Scatterers from a file, as given."""
 
     kind: Literal["file"]

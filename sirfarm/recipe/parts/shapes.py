@@ -13,11 +13,14 @@ from sirfarm.phantom import shapes as solids
 from sirfarm.phantom.layers_texture import Waves
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box, Solid, reach
+from sirfarm.phantom.tissue import Filling
+from sirfarm.phantom.voxels import ENDLESS
 from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts import placement
-from sirfarm.recipe.parts.base import ClassId, Echogenicity, PartTable, Setting
+from sirfarm.recipe.parts.base import ECHOGENICITY, ClassId, PartTable, Setting
+from sirfarm.recipe.parts.materials import MaterialTable, draw_each
 from sirfarm.recipe.parts.placement import PlacementState, Rotation
 from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.values import Limits, Value
@@ -29,14 +32,16 @@ _SHAPES_IN_ALL_TRIALS = 200
 _EARLIER_SHAPES_IN_ALL_TRIALS = 4000  # each trial draws them anew
 
 
-class _Shape(PartTable):
+class _Shape(MaterialTable, PartTable):
     """Shapes with a centre, which scale the scatterers of the parts before them."""
 
     count: Annotated[Value, Drawn(Limits(0, 10_000, whole=True))] = key("the number of shapes", 1)
     radius_mm: Annotated[Value, Drawn(_SIZE, ((), (3,)), "one radius, or three as [x, y, z]")] = key(
         "one radius, or the semi-axes [x, y, z] before the rotation"
     )
-    echogenicity_db: Echogenicity = key("the brightness inside, against the background; -inf is anechoic")
+    echogenicity_db: Annotated[Value | None, Drawn(ECHOGENICITY)] = key(
+        "the brightness inside, against the background; -inf is anechoic. Default: unchanged", None
+    )
     class_id: ClassId = key("the class inside, for masks", 1)
     center_mm: Annotated[Value | None, Drawn(COORDINATE, ((3,),), "[x, y, z]")] = key(
         "the centre; without it, anywhere in the box", None
@@ -49,10 +54,15 @@ class _Shape(PartTable):
 
     @model_validator(mode="after")
     def _check_choices(self) -> Self:
+        self.require_effect(self.echogenicity_db)
         placement.check_turns(self.rotation_deg, self.any_orientation)
         if self.on_plane and self.center_mm is not None:
             raise Refusal("has both center_mm and on_plane. Remove on_plane, and give center_mm a y of 0.")
         return self
+
+    @property
+    def needs_scatterers(self) -> bool:
+        return self.echogenicity_db is not None or self.scattering_power is not None
 
     @abstractmethod
     def _forms(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
@@ -91,7 +101,7 @@ class _Shape(PartTable):
         trials = min(_SHAPES_IN_ALL_TRIALS // max(most, 1), _EARLIER_SHAPES_IN_ALL_TRIALS // max(earlier, 1))
         for trial in range(np.clip(trials, 1, _MAX_TRIALS)):
             draws, stage = PlacementState.of(setting).trial_placement(setting, trial)
-            if (fitted := len(self._place(draws, Instances(most, most), stage))) < most:
+            if (fitted := len(_placed(self._place(draws, Instances(most, most), stage)))) < most:
                 raise self._no_room(fitted, most)
 
     def _no_room(self, fitted: int, most: int) -> Refusal:
@@ -118,11 +128,17 @@ class _Shape(PartTable):
             )
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
-        shapes = self._place(draws, draws.instances(self.count), setting)
-        PlacementState.of(setting).solids.extend(shapes)
-        return list(shapes)
+        instances = draws.instances(self.count)
+        shapes = self._place(draws, instances, setting)
+        fillings = self._fillings(draws, instances, shapes)
+        PlacementState.of(setting).solids.extend(placed := _placed(shapes))
+        return [*placed, *(filling for filling in fillings if not np.isnan(filling.bounds.low[0]))]
+
+    def _fillings(self, draws: Draws, instances: Instances, shapes: list[Solid]) -> list[Filling]:
+        return self.draw_fillings(draws, instances, shapes)
 
     def _place(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
+        """Every instance. One that found no room has NaN for its centre."""
         turns = placement.draw_turns(draws, instances, self.rotation_deg, self.any_orientation)
         forms = [
             replace(f, turn=t) for f, t in zip(self._forms(draws, instances, setting), turns, strict=True)
@@ -135,11 +151,10 @@ class _Shape(PartTable):
         elif self.center_mm is None:
             law = placement.within_speckle(law, state)
         centers = draws.each(law, instances, "xyz")
-        gains = 10 ** (draws.each(self.echogenicity_db, instances) / 20)
+        gains = 10 ** (draw_each(draws, self.echogenicity_db, instances) / 20)
         return [
             replace(form, center=center, gain=float(gain), class_id=self.class_id)
             for form, center, gain in zip(forms, centers, gains, strict=True)
-            if not np.isnan(center[0])
         ]
 
     def _propose(
@@ -158,6 +173,10 @@ class _Shape(PartTable):
         if state.fanned:
             centers = centers[state.in_speckle(centers, float(reach(hull, packing.IN_PLANE).max()))]
         return np.asarray(centers)
+
+
+def _placed(shapes: list[Solid]) -> list[Solid]:
+    return [shape for shape in shapes if not np.isnan(shape.center[0])]
 
 
 class EllipsoidTable(_Shape):
@@ -188,6 +207,13 @@ class CylinderTable(_Shape):
         return np.insert(
             np.broadcast_to(self.radius_mm.high, 2), 1, self.length_mm.high / 2 if self.length_mm else np.inf
         )
+
+    def _fillings(self, draws: Draws, instances: Instances, shapes: list[Solid]) -> list[Filling]:
+        if self.length_mm is not None or not self.material_values:
+            return super()._fillings(draws, instances, shapes)
+        endless = [replace(shape, radii=np.where([0, 1, 0], ENDLESS, shape.radii)) for shape in shapes]
+        along = "y" * all(shape.turn is None for shape in shapes)
+        return self.draw_fillings(draws, instances, endless, along)
 
     def _enclosed(self, hull: np.ndarray) -> np.ndarray:
         return hull if self.length_mm else hull * [[1], [1], [1], [0]]

@@ -15,12 +15,13 @@ from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, Fixed, key
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
+from sirfarm.recipe.parts.materials import SourceTable
 from sirfarm.recipe.parts.placement import PlacementState
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
 
-class SpeckleTable(PartTable):
+class SpeckleTable(SourceTable, PartTable):
     """Diffuse scatterers throughout the box, or a sector of it."""
 
     kind: Literal["speckle"]

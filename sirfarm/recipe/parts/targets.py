@@ -14,6 +14,7 @@ from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts import placement
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
+from sirfarm.recipe.parts.materials import SourceTable, draw_each
 from sirfarm.recipe.parts.placement import PlacementState, Rotation
 from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.values import Limits, Value
@@ -24,7 +25,7 @@ _Lines = Annotated[Value | None, Drawn(COORDINATE, ((), (None,)), "one number, a
 _WIRE_STEP = 0.25  # wavelengths: a row has no grating lobe below twice the centre frequency
 
 
-class _Targets(PartTable):
+class _Targets(SourceTable, PartTable):
     """Targets at given places, on a grid, or at random."""
 
     positions_mm: Annotated[
@@ -115,7 +116,7 @@ class _Targets(PartTable):
         self, draws: Draws, instances: Instances, cells: np.ndarray, setting: Setting
     ) -> np.ndarray:
         value = self.echogenicity_db or self.amplitude
-        drawn = draws.array(value, "instance") if value.shape else draws.each(value, instances)
+        drawn = draw_each(draws, value, instances)
         if self.echogenicity_db is None:
             return drawn
         thickness = setting.given_box.size[1] if setting.given_box else 0

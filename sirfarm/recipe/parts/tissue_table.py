@@ -4,32 +4,48 @@ import hashlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
-from pydantic import ValidationError
+from pydantic import ValidationError, model_validator
 
 from sirfarm.errors import InputError
 from sirfarm.recipe.distributions import Constant
 from sirfarm.recipe.identity import resolve
-from sirfarm.recipe.io.csv_tables import read_columns
+from sirfarm.recipe.io.csv_tables import read_named_columns
 from sirfarm.recipe.io.label_maps import HIGHEST_LABEL
 from sirfarm.recipe.io.paths import locate
 from sirfarm.recipe.key_errors import Refusal, explain, shown
 from sirfarm.recipe.keys import Drawn, Fixed, Reader, Table, key
-from sirfarm.recipe.parts.base import Echogenicity
+from sirfarm.recipe.parts.base import ECHOGENICITY
+from sirfarm.recipe.parts.materials import MATERIAL_KEYS, MaterialTable
 from sirfarm.recipe.values import Limits, Value
 
+_T = TypeVar("_T", bound=Table)
 _MAX_TISSUES = 4096
 _MAX_CELLS = 2**20
 _EXAMPLE = '[{ label = 1, name = "liver", echogenicity_db = 0 }]'
 
 
-class _Properties(Table):
-    echogenicity_db: Echogenicity = key("the brightness, against the background; -inf is anechoic")
+class _Properties(MaterialTable):
+    echogenicity_db: Annotated[Value | None, Drawn(ECHOGENICITY)] = key(
+        "the brightness, against the background; -inf is anechoic. Default: unchanged", None
+    )
     class_id: Annotated[Value | None, Drawn(Limits(0, 255, whole=True))] = key(
         "the class in masks; without it, the label", None
     )
+
+    @model_validator(mode="after")
+    def _check_effect(self) -> Self:
+        self.require_effect(self.echogenicity_db)
+        return self
+
+
+class TissueFileTable(Table):
+    """A CSV file with a row per tissue."""
+
+    path: str = key("the file")
+    properties: bool = key(f"whether to read the columns {', '.join(MATERIAL_KEYS)}", False)
 
 
 class TissueTable(_Properties):
@@ -64,11 +80,12 @@ class ReadTissues(Reader):
     """A list of tissues, or the path of a CSV file with a row for each."""
 
     def read(self, raw: Any, key_name: str, folder: Path) -> Tissues:
-        if isinstance(raw, str):
-            tissues = _read_file(locate(folder, raw))
+        if isinstance(raw, str) or (isinstance(raw, dict) and "path" in raw):
+            file = _validated(TissueFileTable, raw if isinstance(raw, dict) else {"path": raw}, "")
+            tissues = _read_file(locate(folder, file.path), file.properties)
         elif isinstance(raw, list) and all(isinstance(entry, dict) for entry in raw):
             _check_count(len(raw))
-            tissues = [_tissue(entry, f"[{index}]") for index, entry in enumerate(raw)]
+            tissues = [_validated(TissueTable, entry, f"[{index}].") for index, entry in enumerate(raw)]
         else:
             raise Refusal(f"is {shown(raw)}, but must be the path of a CSV file, or a list: {_EXAMPLE}.")
         rows = tuple(sorted(tissues, key=lambda tissue: tissue.label))
@@ -77,9 +94,7 @@ class ReadTissues(Reader):
                 raise Refusal(f"has the label {tissue.label} twice. Keep one of them.")
             if tissue.class_id is None and tissue.label > 255:
                 raise Refusal(f"has the label {tissue.label}, and classes end at 255. Give it a class_id.")
-        facts = [
-            (t.label, t.echogenicity_db.given, t.class_id.given if t.class_id else t.label) for t in rows
-        ]
+        facts = [_facts(tissue) for tissue in rows]
         digest = f"sha256:{hashlib.sha256(json.dumps(facts).encode()).hexdigest()}"
         return Tissues(key_name, Constant(np.array(0.0)), resolve(tissues), digest, rows=rows)
 
@@ -89,25 +104,38 @@ def _check_count(count: int) -> None:
         raise Refusal(f"has {count:,} tissues. Give from 1 to {_MAX_TISSUES:,}.")
 
 
-def _tissue(raw: dict[str, Any], place: str) -> TissueTable:
+def _facts(tissue: TissueTable) -> list[Any]:
+    """What decides the data. Keys that are not given add nothing, so that older stores resume."""
+    level = tissue.echogenicity_db and tissue.echogenicity_db.given
+    properties = [(value.key, value.given) for value in tissue.material_values]
+    return [tissue.label, level, tissue.class_id.given if tissue.class_id else tissue.label, *properties]
+
+
+def _validated(table: type[_T], raw: dict[str, Any], place: str) -> _T:
     try:
-        return TissueTable.model_validate(raw)
+        return table.model_validate(raw)
     except ValidationError as error:
         key_name, _, predicate = explain(error)[0].partition(" ")
-        raise Refusal(predicate, f"{place}.{key_name}") from None
+        raise Refusal(predicate, place + key_name) from None
 
 
-def _read_file(path: Path) -> list[TissueTable]:
-    table = read_columns(path, ("label", "echogenicity_db"), ("class_id", "class"), _MAX_CELLS)
-    if table.shape[1] > 3:
+def _read_file(path: Path, properties: bool) -> list[TissueTable]:
+    required, optional = ("label", "echogenicity_db"), ("class_id", "class")
+    if properties:
+        names, table = read_named_columns(
+            path, required[:1], (required[1], *optional, *MATERIAL_KEYS), _MAX_CELLS
+        )
+        if not set(names) & set(MATERIAL_KEYS):
+            raise InputError(f"{path} has none of the columns {', '.join(MATERIAL_KEYS)}. Add or rename one.")
+    else:
+        names, table = read_named_columns(path, required, optional, _MAX_CELLS)
+    if set(optional) <= set(names):
         raise InputError(f"{path} has the columns class_id and class. Remove or rename one.")
     _check_count(len(table))
-    tissues = []
+    names, tissues = ["class_id" if name == "class" else name for name in names], []
     for row in table.tolist():
         try:
-            tissues.append(
-                _tissue(dict(zip(("label", "echogenicity_db", "class_id"), row, strict=False)), "")
-            )
+            tissues.append(_validated(TissueTable, dict(zip(names, row, strict=True)), ""))
         except Refusal as refusal:
-            raise InputError(f"{path}, in the row of label {row[0]:g}: {str(refusal).lstrip('.')}") from None
+            raise InputError(f"{path}, in the row of label {row[0]:g}: {refusal}") from None
     return tissues

@@ -94,8 +94,14 @@ class SequenceTable(Output):
     excitation: Annotated[PulseTable | None, OneOf(PulseTable)] = key(
         "what drives the elements in this sequence, through the response of [pulse]", None
     )
-    clean: bool = key("true spares it all the faults under [acquisition], tgc included", False)
-    without: list[Impairment] = key("the faults under [acquisition] that it is spared", [])
+    clean: bool = key(
+        "disable aberration, gain errors, dead elements, noise and TGC for this sequence", False
+    )
+    without: list[Literal[Impairment, "tissue"]] = key(
+        'the impairments to disable for this sequence. "tissue" gives it the uniform background in place of '
+        "the sound speed and attenuation of the parts",
+        [],
+    )
 
     @field_validator("without", mode="before")
     @classmethod
@@ -104,7 +110,7 @@ class SequenceTable(Output):
 
     @property
     def disabled(self) -> tuple[Impairment, ...]:
-        return IMPAIRMENTS if self.clean else tuple(self.without)
+        return IMPAIRMENTS if self.clean else tuple(name for name in self.without if name != "tissue")
 
     def check(self, probe: Probe) -> int:
         """Refuse what cannot be fired on this probe, in any sample. Return the number of transmits."""

@@ -46,7 +46,7 @@ def moving(*parts):
 
 
 def rows(*groups):
-    table = np.concatenate([np.column_stack(group) for group in groups])
+    table = np.concatenate([np.column_stack(group[:2]) for group in groups])
     return table[np.lexsort(table.T)]
 
 

@@ -29,6 +29,15 @@ _BLOCK = 2**22
 
 
 @dataclass(frozen=True)
+class Geometry:
+    """The shape, axes and spacing of a `Grid`."""
+
+    shape: tuple[int, ...]
+    axes: tuple[str, ...]
+    spacing: tuple[float, ...] | None
+
+
+@dataclass(frozen=True)
 class Grid:
     """An array with 2 or 3 axes.
 
