@@ -11,6 +11,9 @@ COPY sirfarm sirfarm
 RUN python -m venv /opt/sirfarm && /opt/sirfarm/bin/pip install --no-cache-dir ".[${EXTRAS}]"
 
 FROM python:${PYTHON}-slim
+# Open CASCADE, of the extra cad, links against libGL.
+# hadolint ignore=DL3008
+RUN apt-get update && apt-get install -y --no-install-recommends libgl1 && rm -rf /var/lib/apt/lists/*
 RUN useradd --uid 10001 --user-group --no-log-init --home-dir /tmp sirfarm \
     && install -d -o sirfarm -g sirfarm /data
 COPY --from=build /opt/sirfarm /opt/sirfarm

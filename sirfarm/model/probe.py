@@ -301,7 +301,7 @@ class Probe:
         """A probe with one element per surface of a CAD file, placed as in the file.
 
         Args:
-            path: A JSON, Rhino (.3dm) or IGES file. All but JSON need the extra `cad`.
+            path: A STEP, IGES, Rhino (.3dm) or JSON file. All but JSON need the extra `cad`.
             facing: What to do with a surface that faces −z: `"+z"` flips it, and `"file"` keeps it. By
                 default it is rejected.
             order: `"file"` numbers the elements as stored. `"position"` sorts them by y, then by x.

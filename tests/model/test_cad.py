@@ -21,6 +21,7 @@ from tests.model.cad_files import (
 
 QUARTER_TURN = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
 MIRROR = np.diag([-1, 1, 1])
+REVOLVED = {"parameters": [120, 1, 1, 0, 1]}
 ORIGIN = rhino.Point3d(0, 0, 0)
 
 
@@ -124,12 +125,13 @@ def test_iges_transformations_apply_from_the_inside_out(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (iges([nurbs_entity(), {"parameters": [144, 1, 1, 0, 5], "label": "LENS"}]), "LENS.*trimmed"),
         (iges([nurbs_entity(ranges=(0, 0.5, 0, 1))]), "SHELL.*trimmed"),
         (iges([nurbs_entity(ranges=())]), "too few"),
         (iges([nurbs_entity(POINTS * [1, 0, 1])]), "SHELL.*degenerate"),
         (iges([nurbs_entity(status="01000000")]), "SHELL.*hidden"),
-        (iges([nurbs_entity(), {"parameters": [120, 1, 1, 0, 1]}]), "D3.*revolution"),
+        (iges([nurbs_entity(ranges=(0, 0.5, 0, 1)), REVOLVED]), "SHELL.*trimmed"),
+        (iges([nurbs_entity(status="01000000"), REVOLVED]), "D1 is hidden"),
+        (iges([nurbs_entity(), REVOLVED], scale=2.0), "scale is 2"),
         (iges([nurbs_entity(), {"parameters": [128, "x"]}]), "D3.*damaged"),
         (iges([nurbs_entity(transform=3), matrix_entity(np.eye(3), [0, 0, 0], transform=3)]), "loop"),
         (iges([nurbs_entity()], 1, "MM"), "contradict"),

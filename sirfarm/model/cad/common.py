@@ -11,8 +11,8 @@ from sirfarm.model.checks import Array
 from sirfarm.model.surface import Surface
 
 TRIMMED = (
-    "is trimmed, and only whole NURBS surfaces can be read exactly. Rebuild it as an untrimmed surface, "
-    "such as a surface of revolution for a disc or a bowl."
+    "is trimmed in a way that no whole NURBS surface describes. Split it along its own parameter lines, or "
+    "rebuild it untrimmed. Flat convex outlines, rings and spherical caps can also be exported as STEP."
 )
 HIDDEN = "is hidden, so it may or may not be meant as an element. Show it, or delete it."
 
@@ -51,7 +51,11 @@ def library(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise InputError(
-            f"reading it needs {name}, which is not installed. Install sirfarm with its extra: "
-            "pip install 'sirfarm[cad]'."
-        ) from None
+        raise missing(name) from None
+
+
+def missing(name: str) -> InputError:
+    return InputError(
+        f"reading it needs {name}, which is not installed. Install sirfarm with its extra: "
+        "pip install 'sirfarm[cad]'."
+    )

@@ -1,4 +1,8 @@
-"""IGES 5.3 files. pyiges splits them into entities; units, ranges and placement are read here."""
+"""IGES 5.3 files.
+
+Whole NURBS surfaces are read as written, with pyiges, because a store identifies a file by these numbers.
+A file with any other surface, or with a trim, goes to Open CASCADE.
+"""
 
 import io
 import json
@@ -12,21 +16,13 @@ import numpy as np
 
 from sirfarm.errors import InputError
 from sirfarm.model.cad.common import HIDDEN, TRIMMED, Sheet, library
+from sirfarm.model.cad.open_cascade import read_faces
 
 _NURBS, _TRIMMED, _BOUNDED, _MATRIX, _GROUP = 128, 144, 143, 124, 402
 _POINTS_AND_CURVES = {0, 100, 102, 104, 106, 110, 112, 116, 123, 125, 126, 130, 141, 142}
 _NOTES_AND_STYLES = {*range(202, 231), 302, 304, 306, 310, 312, 314, 316, 322, 404, 406, 410, 422}
-_REFUSED = {
-    108: "a plane",
-    114: "a parametric spline surface",
-    118: "a ruled surface",
-    120: "a surface of revolution",
-    122: "a tabulated cylinder",
-    140: "an offset surface",
-    **dict.fromkeys((186, 502, 504, 508, 510, 514), "part of a solid"),
-    **dict.fromkeys(range(190, 199), "an analytic surface"),
-    **dict.fromkeys((308, 408, 412, 414), "a block"),
-}
+_SURFACES = {108, 114, 118, 120, 122, _NURBS, 140, _BOUNDED, _TRIMMED, *range(190, 199)}
+_FACE = 510
 # In the order of the units flag. Flag 3 says that the name decides.
 _UNITS = ("IN", "MM", "", "FT", "MI", "M", "KM", "MIL", "UM", "CM", "UIN")
 _METRES = dict(
@@ -38,14 +34,37 @@ _TEXT = re.compile(r" *(\d+)H")
 def read_iges(data: bytes) -> list[Sheet]:
     pyiges = library("pyiges")
     lines = _records(data)
-    metres = _metres("".join(line[:72] for line in lines if line[72] == "G"))
+    metres, scale = _units("".join(line[:72] for line in lines if line[72] == "G"))
+    text = "\n".join([*lines, ""]).encode("ascii", "replace")
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
         clean = Path(folder) / "clean.igs"
-        clean.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
+        clean.write_bytes(text)
         entities = {entity.sequence_number: entity for entity in pyiges.read(str(clean))}
-    # pyiges drops what it cannot parse, so the file's own directory says what there is.
+    # Both libraries drop what they cannot parse, so the file's own directory says what there is.
     directory = {int(line[73:]): line for line in [line for line in lines if line[72] == "D"][::2]}
     types = {number: int(line[:8]) for number, line in directory.items()}
+    if all(_is_plain(type_, entities.get(number)) for number, type_ in types.items()):
+        return [sheet.scaled(metres / scale) for sheet in _plain_nurbs(entities, types, directory)]
+    independent = [n for n, line in directory.items() if types[n] in _SURFACES and line[67] in " 02"]
+    faces = independent + [number for number, type_ in types.items() if type_ == _FACE]
+    for number in faces:
+        if directory[number][64:66].strip(" 0"):
+            raise InputError(f"entity D{number} {HIDDEN}")
+        if types[number] == _NURBS:  # Open CASCADE ignores a partial range, and the model's scale
+            _check_entity(number, _NURBS, entities.get(number))
+            _nurbs(entities[number])
+    if scale != 1:
+        raise InputError(f"its model scale is {scale:g}. Export it at a scale of 1.")
+    return read_faces(text, "iges", len(faces))
+
+
+def _is_plain(type_: int, entity: Any) -> bool:
+    if type_ == _TRIMMED and entity is not None and entity.parameters:
+        return not any(_real(field or "0") for field in _fields(entity)[2:4])
+    return type_ in {_NURBS, _TRIMMED, _MATRIX, _GROUP} | _POINTS_AND_CURVES | _NOTES_AND_STYLES
+
+
+def _plain_nurbs(entities: dict[int, Any], types: dict[int, int], directory: dict[int, str]) -> list[Sheet]:
     for number, type_ in types.items():
         _check_entity(number, type_, entities.get(number))
     wrapped = {int(_fields(entities[n])[1]) for n, type_ in types.items() if type_ == _TRIMMED}
@@ -53,7 +72,7 @@ def read_iges(data: bytes) -> list[Sheet]:
     for number, type_ in types.items():
         if type_ in (_NURBS, _TRIMMED) and number not in wrapped:
             entity = entities[number]
-            sheets.append(_sheet(entity, entities).scaled(metres))
+            sheets.append(_sheet(entity, entities))
             if directory[number][64:66].strip(" 0"):
                 raise InputError(f"{_name(entity)} {HIDDEN}")
     return sheets
@@ -79,8 +98,8 @@ def _records(data: bytes) -> list[str]:
     return lines if seen["S"] else [f"{'S':>73}{1:7}", *lines]
 
 
-def _metres(header: str) -> float:
-    """The length of one unit of the file, from its global section."""
+def _units(header: str) -> tuple[float, float]:
+    """The file's unit in metres and its model scale, from its global section."""
     comma = header[2] if header.startswith("1H") else ","
     fields: list[str] = []
     place = 0
@@ -97,7 +116,7 @@ def _metres(header: str) -> float:
             f"its units are unknown or contradict each other (flag {flag}, name {name!r}, scale {scale:g}). "
             "Export it in millimetres."
         )
-    return _METRES[unit] / scale
+    return _METRES[unit], scale
 
 
 def _check_entity(number: int, type_: int, entity: Any) -> None:
@@ -105,13 +124,8 @@ def _check_entity(number: int, type_: int, entity: Any) -> None:
         return
     if entity is None or not entity.parameters:
         raise InputError(f"entity D{number} (type {type_}) is damaged. Export the file again.")
-    if type_ == _BOUNDED or (type_ == _TRIMMED and any(_real(n or "0") for n in _fields(entity)[2:4])):
-        raise InputError(f"{_name(entity)} {TRIMMED}")
-    if type_ not in (_NURBS, _TRIMMED, _MATRIX, _GROUP) or (type_ == _GROUP and entity.d["transform"]):
-        raise InputError(
-            f"{_name(entity)} is {_REFUSED.get(type_, 'of a type that cannot be read')}. "
-            "Export the elements alone, as untrimmed NURBS surfaces (type 128)."
-        )
+    if type_ == _GROUP and entity.d["transform"]:
+        raise InputError(f"{_name(entity)} is a group with a transformation. Ungroup it, and export again.")
 
 
 def _sheet(entity: Any, entities: dict[int, Any]) -> Sheet:

@@ -7,11 +7,19 @@ from sirfarm.errors import InputError
 from sirfarm.model.cad.common import Sheet
 from sirfarm.model.cad.iges import read_iges
 from sirfarm.model.cad.json_surfaces import read_json
+from sirfarm.model.cad.open_cascade import read_step
 from sirfarm.model.cad.rhino import read_rhino
 from sirfarm.model.layouts import MAX_ELEMENTS
 from sirfarm.model.surface import Surface
 
-_READERS = {".json": read_json, ".3dm": read_rhino, ".igs": read_iges, ".iges": read_iges}
+_READERS = {
+    ".json": read_json,
+    ".3dm": read_rhino,
+    ".igs": read_iges,
+    ".iges": read_iges,
+    ".stp": read_step,
+    ".step": read_step,
+}
 _MAX_BYTES = 64 * 2**20
 _MAX_CONTROL_POINTS = 200_000
 

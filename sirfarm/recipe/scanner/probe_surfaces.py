@@ -67,7 +67,9 @@ class CadFile:
 class CadPath(Reader):
     def read(self, raw: Any, key_name: str, folder: Path) -> CadFile:
         if not isinstance(raw, str):
-            raise Refusal(f"is {shown(raw)}, but must be the path of a .json, .3dm or .igs file, in quotes.")
+            raise Refusal(
+                f"is {shown(raw)}, but must be the path of a STEP, IGES, Rhino or JSON file, in quotes."
+            )
         named = read_surfaces(locate(folder, raw))
         arrays = [array for _, s in named for array in (s.control_points, s.weights, s.knots_u, s.knots_v)]
         return CadFile(raw, digest(np.concatenate([np.append(a.shape, a) for a in arrays])), named)
@@ -252,7 +254,7 @@ class File(ShapeTable):
     """One element for each surface of a CAD file."""
 
     kind: Literal["file"]
-    path: Annotated[CadFile, CadPath()] = key("a .json, .3dm, .igs or .iges file")
+    path: Annotated[CadFile, CadPath()] = key("a .step, .stp, .iges, .igs, .3dm or .json file")
     facing: Literal["+z", "file"] | None = key("whether surfaces that face -z are flipped or kept", None)
     order: Literal["file", "position"] = key("how the elements are numbered", "file")
 
