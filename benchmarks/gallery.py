@@ -16,6 +16,7 @@ _MAX_BYTES = 34_000
 
 def draw(store: zarr.Group, path: Path) -> None:
     labels = store.attrs["resolved_recipe"]["labels"]
+    power = store.attrs["resolved_recipe"]["medium"]["attenuation_power"]
     kinds = {name: label["kind"] for name, label in labels.items()}
     names = [name for name in kinds if "x" in store[f"labels/{name}"]][:_PANELS]
     tracks = [n for n in kinds if kinds[n] == "targets" and store[f"labels/{n}/values"].shape[1] > 1]
@@ -25,7 +26,8 @@ def draw(store: zarr.Group, path: Path) -> None:
     figure = Figure((0.5 + (width + 0.2) * count, width * shape + 0.6), dpi=100, layout="constrained")
     axes = figure.subplots(1, count, sharex=True, sharey=True, squeeze=False)[0]
     for name, panel in zip(names + tracks, axes, strict=True):
-        note = (_tracks if name in tracks else _pixels)(panel, store[f"labels/{name}"], kinds[name])
+        label = store[f"labels/{name}"]
+        note = _tracks(panel, label) if name in tracks else _pixels(panel, label, kinds[name], power)
         panel.set_title(name + note, fontsize=9)
         panel.tick_params(labelsize=8)
     axes[0].set_ylabel("mm", fontsize=8)
@@ -38,12 +40,18 @@ def _extent(label: zarr.Group) -> tuple[float, float, float, float]:
     return x[0] - half_x, x[-1] + half_x, z[-1] + half_z, z[0] - half_z
 
 
-def _pixels(panel: Axes, label: zarr.Group, kind: str) -> str:
+def _pixels(panel: Axes, label: zarr.Group, kind: str, power: float) -> str:
     values, note = label["values"][0, -1], ""
     if "y" in label:
         values = values[:, :, values.shape[2] // 2]
     if kind in ("classes", "instances"):
         style = {"cmap": "viridis", "vmin": 0, "interpolation": "nearest"}
+    elif kind in ("sound-speed", "attenuation"):
+        unit = "m/s" if kind == "sound-speed" else "dB/cm/MHz"
+        if kind == "attenuation":  # at 1 MHz
+            values = values * 1e6**power / 100
+        digits = 0 if kind == "sound-speed" else 2
+        style, note = {"cmap": "viridis"}, f"\n{values.min():.{digits}f} to {values.max():.{digits}f} {unit}"
     elif kind in ("velocity", "displacement"):
         values = values[..., 2] * (1 if kind == "velocity" else 1e3)
         most = np.nanmax(abs(values))
@@ -59,7 +67,7 @@ def _pixels(panel: Axes, label: zarr.Group, kind: str) -> str:
     return note
 
 
-def _tracks(panel: Axes, label: zarr.Group, kind: str) -> str:
+def _tracks(panel: Axes, label: zarr.Group) -> str:
     x, _, z = 1e3 * label["values"][0].reshape(-1, 3).T
     panel.plot(x, z, ".", markersize=0.6, scalex=False, scaley=False)
     panel.set_aspect("equal")

@@ -46,6 +46,16 @@ class Waves:
                 total[block] += np.cos(a * u + b * v + c * w + phase)
         return total.astype(float) * math.sqrt(2 / len(waves))
 
+    def quickly(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The same field by matrix products. Its last bits depend on which points are asked for together."""
+        waves = np.column_stack([self.vectors, self.phases]).astype(np.float32)
+        points, total = np.array([x, y, z, np.ones(len(x))], np.float32), np.empty(len(x), np.float32)
+        weights, step = np.full(len(waves), math.sqrt(2 / len(waves)), np.float32), 4 * _BLOCK // len(waves)
+        for first in range(0, len(x), step):
+            phases = waves @ points[:, first : first + step]
+            total[first : first + step] = weights @ np.cos(phases, out=phases)
+        return total
+
 
 @dataclass(frozen=True)
 class Texture:
@@ -74,7 +84,7 @@ class Border:
 
     @property
     def swing(self) -> float:
-        """The most that the waves can add to the depth, or take from it."""
+        """The maximum deviation of the wavy border from flat."""
         return self.waviness * math.sqrt(2 * len(self.field.phases))
 
     def is_above(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:

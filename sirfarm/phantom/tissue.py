@@ -117,7 +117,7 @@ class SpeedTexture(Filling):
         return row == SOUND_SPEED and self.deviation > 0
 
     def fill(self, x: np.ndarray, y: np.ndarray, z: np.ndarray, values: np.ndarray, rows: np.ndarray) -> None:
-        speeds = values[SOUND_SPEED][rows] + self.deviation * self.field(x, y, z)
+        speeds = values[SOUND_SPEED][rows] + self.deviation * self.field.quickly(x, y, z)
         values[SOUND_SPEED][rows] = np.clip(speeds, MIN_SOUND_SPEED, MAX_SOUND_SPEED)
 
 
@@ -128,11 +128,11 @@ def fill(points: np.ndarray, fillings: Sequence[Filling], values: np.ndarray) ->
     """
     if not fillings:
         return
-    low, high = np.moveaxis([(each.bounds.low, each.bounds.high) for each in fillings], 1, 0)
+    low, high = np.array([(each.bounds.low, each.bounds.high) for each in fillings]).swapaxes(0, 1)
     for first in range(0, len(points), _BLOCK):
         block = np.ascontiguousarray(points[first : first + _BLOCK].T)
         x, y, z = block
-        for index in np.flatnonzero(((low <= block.max(1)) & (high >= block.min(1))).all(1)):
+        for index in np.flatnonzero(((low <= block.max(1)) & (high >= block.min(1))).all(1)).tolist():
             (left, _, top), (right, _, bottom) = low[index], high[index]
             near = np.flatnonzero((z >= top) & (z <= bottom) & (x >= left) & (x <= right))
             u, v, w = (x, y, z) if len(near) == len(x) else (x[near], y[near], z[near])

@@ -11,7 +11,7 @@ from sirfarm.recipe.values import Value
 
 @dataclass(frozen=True)
 class Instances:
-    """How many instances of a part this sample has, and how many any sample can have."""
+    """The number of instances of a part in this sample, and the maximum in any sample."""
 
     count: int
     most: int

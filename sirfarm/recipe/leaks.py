@@ -10,10 +10,11 @@ _PULSE_WAVELENGTHS = 4  # the range over which an edge of the box is seen
 
 
 def sound_speed_leaks(recipe: Recipe) -> list[str]:
-    """One message per leak, with its cure. The list is empty if the sound speed is not drawn."""
+    """One message per leak, with its cure. The list is empty unless the sound speed is drawn or a label."""
     schema, speed = recipe.schema, recipe.schema.medium.sound_speed_m_s
     if speed.low == speed.high:
-        return []
+        is_label = any(label.kind == "sound-speed" for label in schema.labels.values())
+        return _box_leaks(recipe) if is_label else []
     assumed = _USUAL_SPEED if speed.low <= _USUAL_SPEED <= speed.high else float(speed.typical)
     cure = f"Set sound_speed_m_s = {assumed:.0f} there."
     leaks = []
@@ -38,20 +39,21 @@ def _uses_true_speed(table: object) -> bool:
 
 def _box_leaks(recipe: Recipe) -> list[str]:
     """An edge of the speckle at a known depth z is heard at 2 z / c."""
-    phantom, speed = recipe.schema.phantom, recipe.schema.medium.sound_speed_m_s
+    phantom = recipe.schema.phantom
+    slowest, fastest = phantom.speed_range(recipe.schema.medium.sound_speed_m_s)
     if phantom.z_mm is None or not any(part.kind == "speckle" for part in phantom.parts):
         return []
     low, high = phantom.z_mm.low, phantom.z_mm.high
-    known = (high - low) * speed.low < abs(low) * (speed.high - speed.low)  # varies less than the speed
+    known = (high - low) * slowest < abs(low) * (fastest - slowest)  # varies less than the speed
     back, front = recipe.probe.centers[:, 2].min(), recipe.probe._face.bounds[1, 2]
     wavelength = recipe.central().setting.wavelength
     leaks = []
-    if known[0] and high[0] - back > wavelength and recipe.start < 2 * (high[0] - back) / speed.low:
+    if known[0] and high[0] - back > wavelength and recipe.start < 2 * (high[0] - back) / slowest:
         leaks.append(
             "The box begins at a known depth, so the time of the first echo reveals the drawn sound speed. "
             f"Begin phantom.z_mm at {math.floor(back / MM + 1e-6)}."
         )
-    bottom = 2 * (low[1] - front - _PULSE_WAVELENGTHS * wavelength) / speed.high
+    bottom = 2 * (low[1] - front - _PULSE_WAVELENGTHS * wavelength) / fastest
     most = math.floor((bottom - recipe.start) * recipe.sampling_frequency)
     if known[1] and max(sequence.time_samples for sequence in recipe.sequences.values()) > most:
         cure = f"Set acquisition.time_samples = {most}, or draw" if most > 0 else "Draw"

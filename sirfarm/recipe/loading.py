@@ -114,7 +114,7 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     rate_mhz = acquisition.sampling_frequency_mhz or float(f"{4 * highest / MHZ:.12g}")
     sequences = {}
     for name, transmits in outline.transmits.items():
-        # Clean sequences wait for the screen too, so that a pair has one shape.
+        # Clean sequences allow for the phase screen too, so that a pair has one shape.
         end = latest[name] + acquisition.lateness + _echo_time(schema, name, probe, extremes[name], workload)
         receivers = tuple(int(element) for element in transmits._pooled.receivers)
         apertures = tuple(map(tuple, transmits.receivers.tolist())) if transmits.receivers.ndim == 2 else ()

@@ -30,7 +30,7 @@ _IN_A_FILE = "or the path of a .npy, .mat or .csv file"
 class ProbeTable(Table):
     kind: str
     preset: str | None = key("the name of a commercial probe, which fills the other keys", None)
-    baffle: Literal["soft", "rigid"] = key("the boundary around the elements", "soft")
+    baffle: Literal["soft", "rigid"] = key("the baffle condition around the elements", "soft")
     width_window: _Window = key("the apodization across each element's width", None)
     height_window: _Window = key("the apodization along each element's height", None)
     radial_window: _Window = key("the apodization from each element's middle outward", None)
@@ -115,7 +115,7 @@ class Matrix(ProbeTable):
         key("the distance between the centres of neighbouring elements")
     )
     width_mm: Size = key("an element's size along x")
-    height_mm: _Length = key("an element's size along y; without it, the width", None)
+    height_mm: _Length = key("an element's size along y. Default: the width", None)
     gaps_x: _Gaps = key("after how many columns a pitch is left empty", None)
     gaps_y: _Gaps = key("after how many rows a pitch is left empty", None)
     mask: Annotated[
@@ -150,7 +150,7 @@ class RowColumn(ProbeTable):
     elements: _Counts = key("the number of strips side by side along x and along y, as [nx, ny]")
     pitch_mm: Annotated[float, Fixed(_PITCH)] = key("the distance between the centres of neighbouring strips")
     width_mm: Size = key("a strip's width")
-    height_mm: _Length = key("a strip's length; without it, each spans the other array", None)
+    height_mm: _Length = key("a strip's length. Default: each spans the other array", None)
 
     def geometry(self) -> Probe:
         counts = _whole(self.elements)

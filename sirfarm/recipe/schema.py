@@ -30,7 +30,7 @@ _MAX_NAMES = 256
 class DatasetTable(Table):
     samples: Annotated[int, Fixed(SAMPLES)] = key("the number of samples", 1)
     seed: Annotated[int, Fixed(SEED)] = key("decides every random value", 0)
-    output: str | None = key("the store's path; without it, the recipe's name with .zarr", None)
+    output: str | None = key("the store's path. Default: the recipe's name with .zarr", None)
 
     @model_validator(mode="after")
     def _check_output(self) -> Self:
@@ -41,16 +41,16 @@ class DatasetTable(Table):
 
 class AcquisitionTable(Impairments, Output):
     sampling_frequency_mhz: Annotated[float | None, Fixed(Limits(0.05, 5000))] = key(
-        "the rate of the RF; without it, four times the highest centre frequency", None
+        "the sampling frequency of the RF. Default: four times the highest centre frequency", None
     )
     start_us: Annotated[float, Fixed(Limits(-10_000, 10_000))] = key("the time of the first time sample", 0)
     time_samples: Annotated[int | None, Fixed(Limits(1, MAX_TIME_SAMPLES, whole=True))] = key(
-        "the length of the RF; without it, long enough for every echo", None
+        "the length of the RF. Default: long enough for every echo", None
     )
     tolerance: Annotated[float, Fixed(Limits(1e-6, 1e-1))] = key("the relative error allowed in the RF", 1e-3)
-    frames: Annotated[int, Fixed(Limits(1, 100_000, whole=True))] = key("the frames in each sample", 1)
+    frames: Annotated[int, Fixed(Limits(1, 100_000, whole=True))] = key("the number of frames per sample", 1)
     frame_rate_hz: Annotated[float | None, Fixed(Limits(1e-3, 1e6))] = key(
-        "frames in each second; parts that move need it", None
+        "the frame rate; moving parts need it", None
     )
 
 
@@ -58,7 +58,7 @@ class Schema(Table):
     dataset: DatasetTable = key("how many samples, from which seed", {})
     probe: Annotated[ProbeTable, OneOf(ProbeTable)] = key("a [probe] table, which describes the array")
     pulse: Annotated[PulseTable, OneOf(PulseTable)] = key("a [pulse] table, which gives the two-way waveform")
-    medium: MediumTable = key("what the sound travels through", {})
+    medium: MediumTable = key("the background medium", {})
     acquisition: AcquisitionTable = key("how the echoes are recorded", {})
     sequences: dict[str, Annotated[SequenceTable, OneOf(SequenceTable)]] = key(
         "at least one [sequences.NAME] table, which says what is fired"

@@ -1,4 +1,4 @@
-"""An aberrating screen: a smooth random delay at each element."""
+"""A phase screen: a smooth random delay at each element."""
 
 import numpy as np
 

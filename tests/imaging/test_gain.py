@@ -6,6 +6,7 @@ import pytest
 from sirfarm import InputError, Probe, Pulse, Transmits, simulate
 from sirfarm.cli.reports import plan_report
 from sirfarm.farm.plan import load_plan
+from sirfarm.farm.tasks import make_sample
 from sirfarm.imaging.beamformer import beamform
 from sirfarm.imaging.response import Speckle
 from sirfarm.recipe import load_recipe
@@ -133,3 +134,20 @@ def test_speckle_gain_refuses_a_probe_that_it_cannot_model():
     with pytest.raises(InputError, match="does not support annular"):
         arguments = np.zeros((1, 99, 4)), rings, PULSE, Transmits(np.zeros(4)), 0, 0.01
         beamform(*arguments, sampling_frequency=RATE, gain="speckle")
+
+
+def test_speckle_stays_at_0_db_under_the_power_laws_of_a_recipe():
+    recipe = {
+        "probe": {"preset": "L7-4", "elements": 32},
+        "medium": {"attenuation_db_cm_mhz": 0.3, "attenuation_power": 1.6},
+        "acquisition": {"tolerance": 0.05, "tgc": {}},
+        "sequences": {"plane": {"kind": "plane", "angles_deg": 0}},
+        "phantom": {"x_mm": [-8, 8], "y_mm": [-0.2, 0.2], "z_mm": [5, 31]},
+        "labels": {"image": {"kind": "image", "gain": "speckle", "pixel_mm": 0.2, "x_mm": [-3, 3]}},
+    }
+    recipe["labels"]["image"]["z_mm"] = [8, 28]
+    recipe["phantom"]["parts"] = [{"kind": "speckle", "density_per_mm3": 15, "scattering_power": 2}]
+    plan = load_plan(recipe)
+    images = np.array([make_sample(plan, index)["labels/image/values"] for index in range(4)])
+    levels = 10 * np.log10((10 ** (images / 10)).reshape(4, 4, -1).mean((0, 2)))
+    assert abs(levels).max() < 1.5, levels.round(1)

@@ -9,6 +9,7 @@ import zarr
 import sirfarm
 from sirfarm.farm.plan import load_plan
 from sirfarm.recipe.bundled import bundled_recipes
+from sirfarm.recipe.leaks import sound_speed_leaks
 from tests.farm.conftest import client  # noqa: F401
 from tests.recipe.documents import to_toml
 
@@ -60,7 +61,9 @@ def test_a_recipe_runs_at_a_reduced_size(name, tmp_path, client):  # noqa: F811
 @every_recipe
 def test_a_recipe_is_affordable_and_in_the_gallery(name):
     path = bundled_recipes()[name]
-    assert load_plan(path).seconds < 30
+    plan = load_plan(path)
+    assert plan.seconds < 30
+    assert not sound_speed_leaks(plan.recipe) or "sound-speed" not in path.read_text(encoding="utf-8")
     assert re.match(r"# [^\n]{20,100}\.\n#\n", path.read_text(encoding="utf-8")), "a line for sirfarm init"
     assert f"(gallery/{name}.jpg)" in (DOCS / "recipes.md").read_text(encoding="utf-8")
     assert (DOCS / "gallery" / f"{name}.jpg").stat().st_size < 45_000

@@ -42,6 +42,15 @@ def test_no_warning_without_a_leak(load):
     assert not sound_speed_leaks(load({"sequences.input.angles_deg": 0, "phantom.z_mm": drawn_box}))
 
 
+def test_the_box_reveals_the_speed_of_tissue_that_is_a_label(load):
+    wall = {"kind": "layer", "top_mm": 0, "thickness_mm": 9, "sound_speed_m_s": {"uniform": [1450, 1600]}}
+    changes = {"medium.sound_speed_m_s": 1540, "phantom.parts.1": wall}
+    assert not sound_speed_leaks(load(changes))
+    first, last = sound_speed_leaks(load(changes | {"labels.map.kind": "sound-speed"}))
+    assert "first echo" in first
+    assert "last echo" in last
+
+
 def test_the_cures_make_slow_and_fast_samples_alike(load):
     (warning,) = sound_speed_leaks(load(CURED))
     count = int(re.search(r"time_samples = (\d+)", warning)[1])

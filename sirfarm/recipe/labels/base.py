@@ -1,4 +1,4 @@
-"""What every kind of label is given, and the grid that those with pixels share."""
+"""The base class of labels, their inputs, and the pixel grid."""
 
 import math
 from abc import abstractmethod
@@ -57,9 +57,9 @@ class Gridded(LabelTable):
     pixel_mm: Annotated[Value, Drawn(Limits(0.001, 100), ((), (3,)), "one size, or three as [x, y, z]")] = (
         key("the side of a pixel, or its sides [x, y, z]")
     )
-    x_mm: _Ends = key("the lateral ends; without them, the phantom's box", None)
-    y_mm: _Ends = key("the ends in elevation, which make it a volume; without them, the plane y = 0", None)
-    z_mm: _Ends = key("the ends in depth; without them, the phantom's box", None)
+    x_mm: _Ends = key("the lateral ends. Default: the phantom's box", None)
+    y_mm: _Ends = key("the ends in elevation, which make it a volume. Default: the plane y = 0", None)
+    z_mm: _Ends = key("the ends in depth. Default: the phantom's box", None)
 
     def grid(
         self, setting: Setting, dtype: str, units: str | None, fill: float, *, vectors: bool = False

@@ -35,13 +35,13 @@ class ImageTable(Gridded):
         '"b-mode" for the envelope in dB, or "iq" for complex values', "b-mode"
     )
     transmits: Annotated[Value | None, _TRANSMITS] = key(
-        "the transmits to compound, counted from 0; without it, all", None
+        "the transmits to compound, counted from 0. Default: all", None
     )
     f_number: Annotated[float | None, Fixed(Limits(0, 100))] = key(
-        "depth over the width of the aperture, or 0 for all elements; without it, one that suits their width",
+        "depth over the width of the aperture, or 0 for all elements. Default: one that suits their width",
         None,
     )
-    window: Window = key("the weights across that aperture", "tukey25")
+    window: Window = key("the receive apodization", "tukey25")
     high_pass: bool = key("whether to filter out what lies far below the pulse's band", True)
     gain: Gain = key(
         'what is at 0 dB: a unit "point" scatterer, or plain "speckle" with attenuation and TGC included; '
@@ -54,7 +54,7 @@ class ImageTable(Gridded):
         "auto",
     )
     sound_speed_m_s: Annotated[float | None, Fixed(SOUND_SPEED)] = key(
-        "the sound speed that the beamformer assumes; without it, the sample's own", None
+        "the sound speed that the beamformer assumes. Default: the sample's own", None
     )
 
     def layout(self, context: LabelContext) -> ArrayLayout:

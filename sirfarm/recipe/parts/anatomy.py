@@ -50,7 +50,7 @@ class GridTable(PartTable):
     """A grid that is mirrored, then turned, then moved."""
 
     center_mm: Annotated[Value | None, Drawn(COORDINATE, ((3,),), "[x, y, z]")] = key(
-        "where its middle lies; without it, in the middle of the box", None
+        "where its middle lies. Default: in the middle of the box", None
     )
     flip: list[Literal["x", "y", "z"]] = key(
         "the axes along which it is mirrored, each in half the samples", []
@@ -84,17 +84,17 @@ class PictureTable(GridTable):
     )
     echogenicity_db: Annotated[
         Value, Drawn(Limits(-200, 100, also=-np.inf), ((2,),), "[black, white], such as [-40, 0]")
-    ] = key("the brightness of [black, white], against the background", [-40, 0])
-    shades: Literal["db", "amplitude"] = key("what grows evenly from black to white", "db")
+    ] = key("the echogenicity of [black, white], relative to the background", [-40, 0])
+    shades: Literal["db", "amplitude"] = key("the quantity that is linear from black to white", "db")
     size_mm: Annotated[Value | None, Drawn(Limits(0.01, 2000), ((2,),), "[width, height]")] = key(
-        "the [width, height] that it is fitted to; without it, those of the box", None
+        "the [width, height] that it is fitted to. Default: those of the box", None
     )
     fit: Literal["crop", "contain", "stretch"] = key(
         "crop fills that size and cuts off the rest, contain shows all, and stretch distorts", "crop"
     )
-    rotation_deg: Annotated[Value, Drawn(_ANGLE)] = key("a turn about y, from +z toward +x", 0)
+    rotation_deg: Annotated[Value, Drawn(_ANGLE)] = key("a rotation about y, from +z toward +x", 0)
     class_id: Annotated[int | None, Fixed(Limits(0, 255, whole=True))] = key(
-        "the class in masks of all that is not transparent; without it, classes stay as they were", None
+        "the class in masks of all that is not transparent. Default: classes stay as they were", None
     )
 
     @model_validator(mode="after")
@@ -147,13 +147,11 @@ class MapTable(GridTable):
 
     voxel_mm: Annotated[
         Value | None, Drawn(Limits(1e-4, 1000), ((), (2,), (3,)), "one size, or one for each axis of the map")
-    ] = key(
-        "the size of a voxel, or its sizes along the map's axes; without it, from the file's header", None
-    )
+    ] = key("the size of a voxel, or its sizes along the map's axes. Default: from the file's header", None)
     axes: list[_Direction] | None = key('where each axis of the map points, such as ["z", "-x"]', None)
     scale: Annotated[Value, Drawn(Limits(1e-3, 1000))] = key("a factor on the size of the map", 1)
     rotation_deg: Annotated[Value, Drawn(_ANGLE, ((), (3,)), "one angle, or three as [x, y, z]")] = key(
-        "a turn about y, from +z toward +x, or turns about [x, y, z] in that order", 0
+        "a rotation about y, from +z toward +x, or rotations about [x, y, z] in that order", 0
     )
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""What every kind of part is given, and what it must answer."""
+"""The base class of phantom parts, and their inputs."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ class Setting:
     given_box: Box | None
     frames: int = 1
     frame_rate: float | None = None
-    outer_box: Box | None = None  # holds the box of every sample; without it, the given one does
+    outer_box: Box | None = None  # holds the box of every sample. Default: the given one does
     notes: dict[type, Any] = field(default_factory=dict, init=False)  # what parts leave for later parts
 
     @property
@@ -74,12 +74,12 @@ class Setting:
 
 @dataclass(frozen=True)
 class Extent:
-    """The scatterers that a part adds: a box around them in all frames, and their typical and most."""
+    """The scatterers that a part adds: their bounds in all frames, and their typical and maximum number."""
 
     bounds: Box
     typical: float
     most: float
-    targets: int = 0  # the most that a label of targets can list
+    targets: int = 0  # the maximum number of targets
     moving: float = 0  # those of the typical number that move
 
     def __add__(self, other: "Extent") -> "Extent":
@@ -103,7 +103,7 @@ class PartTable(Table):
     kind: str
 
     def counts(self, setting: Setting) -> PartCounts:
-        """The most that any sample has of the things that are limited over all parts."""
+        """The maximum counts, in any sample, of the things that are limited over all parts."""
         return {}
 
     @property

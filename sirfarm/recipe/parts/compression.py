@@ -36,19 +36,21 @@ class CompressionTable(MaterialTable, PartTable):
     strain_per_frame: Annotated[Value, Drawn(_STRAIN)] = key(
         "the fraction by which depths shrink with each frame, far from inclusions"
     )
-    poisson_ratio: Annotated[Value, Drawn(Limits(0, 0.4999))] = key("of the tissue and the inclusions", 0.495)
+    poisson_ratio: Annotated[Value, Drawn(Limits(0, 0.4999))] = key(
+        "Poisson's ratio of the tissue and the inclusions", 0.495
+    )
     count: Annotated[Value | None, Drawn(Limits(0, _MAX_INCLUSIONS, whole=True))] = key(
-        "the number of inclusions; without it, one for each centre", None
+        "the number of inclusions. Default: one for each centre", None
     )
     center_mm: Annotated[
         Value | None, Drawn(COORDINATE, ((3,), (None, 3)), "[x, y, z], or a list of them")
-    ] = key("a point on an inclusion's axis, or a list of them; without it, anywhere in the box", None)
+    ] = key("a point on an inclusion's axis, or a list of them. Default: anywhere in the box", None)
     radius_mm: Annotated[Value, Drawn(Limits(0.01, 1000), *_EACH)] = key("the radius of an inclusion", 3)
     stiffness_ratio: Annotated[Value, Drawn(Limits(0.01, 1e6), *_EACH)] = key(
         "an inclusion's Young's modulus over the tissue's", 4
     )
     echogenicity_db: Annotated[Value, Drawn(Limits(-200, 100, also=-np.inf), *_EACH)] = key(
-        "the brightness of an inclusion, against the background", 0
+        "the echogenicity of an inclusion, relative to the background", 0
     )
     sound_speed_m_s: Annotated[Value | None, Drawn(materials.TISSUE_SPEED, *_EACH)] = key(
         materials.SPEED_TEXT, None

@@ -28,7 +28,7 @@ _Angle = Annotated[Value, Drawn(Limits(-360, 360))]
 _HARMONICS = ((), (None,)), "one number, or a list with one for each harmonic"
 _MAX_HARMONICS = 32
 _MAX_BUBBLES = 1_000_000
-_SLENDERNESS = 5  # the least length of a vessel in radii, below which its sections would cross at a fork
+_SLENDERNESS = 5  # the minimum length of a vessel in radii, below which its sections would cross at a fork
 _PAUSE = 1.001  # frames between two bubbles of a row, so that a frame of NaN always parts them
 
 
@@ -56,24 +56,24 @@ class FlowTable(SourceTable, PropagationTable, PartTable):
     kind: Literal["flow"]
     count: Annotated[Value, Drawn(Limits(0, 100, whole=True))] = key("the number of vessels", 1)
     radius_mm: Annotated[Value, Drawn(Limits(0.005, 100))] = key("the radius of a vessel")
-    center_mm: Center = key("a point on its axis; without it, anywhere in the box at y = 0", None)
+    center_mm: Center = key("a point on its axis. Default: anywhere in the box at y = 0", None)
     angle_deg: _Angle = key("its direction, from +x towards +z: 90 is straight away from the probe", 0)
     tilt_deg: Annotated[Value, Drawn(Limits(-90, 90))] = key("its angle out of that plane, towards +y", 0)
     peak_velocity_m_s: Annotated[Value, Drawn(SPEED)] = key("the velocity on the axis, averaged over a beat")
     pulsatility: Annotated[Value, Drawn(Limits(0, 100), *_HARMONICS)] = key(
-        "the swing of the velocity on the axis, over its mean; a list gives each harmonic's", 0
+        "the amplitude of the velocity on the axis, over its mean; a list gives each harmonic's", 0
     )
     phase_deg: Annotated[Value, Drawn(Limits(-360, 360), *_HARMONICS)] = key(
-        "the point of the beat at the first frame, where 0 is the crest; a list gives each harmonic's", 0
+        "the cardiac phase at the first frame, where 0 is the peak; a list gives each harmonic's", 0
     )
-    heart_rate_hz: Annotated[Value, Drawn(Limits(0.05, 50))] = key("beats in each second", 1)
+    heart_rate_hz: Annotated[Value, Drawn(Limits(0.05, 50))] = key("the heart rate", 1)
     density_per_mm3: Annotated[Value | None, Drawn(Limits(1e-6, 1e6))] = key(
-        "the blood's scatterers in each mm³", None
+        "the blood's scatterers per mm³", None
     )
     per_cell: Annotated[Value | None, Drawn(Limits(1e-4, 1e4))] = key(
-        "the blood's scatterers in a resolution cell", None
+        "the blood's scatterers per resolution cell", None
     )
-    echogenicity_db: Echogenicity = key("the brightness of the blood, against plain speckle", -20)
+    echogenicity_db: Echogenicity = key("the echogenicity of the blood, relative to plain speckle", -20)
     class_id: ClassId = key("the class of the vessels in a mask", 1)
 
     @model_validator(mode="after")
@@ -165,13 +165,13 @@ class MicrobubblesTable(SourceTable, PropagationTable, PartTable):
     kind: Literal["microbubbles"]
     count: Annotated[Value, Drawn(Limits(0, 100, whole=True))] = key("the number of trees", 1)
     bubbles: Annotated[Value, Drawn(Limits(0, 100_000, whole=True))] = key(
-        "the most bubbles that a tree holds at one time", 20
+        "the maximum number of bubbles in a tree at one time", 20
     )
     amplitude: Annotated[Value, Drawn(Limits(-1e12, 1e12))] = key("the amplitude of a bubble", 1)
     echogenicity_db: Annotated[Value | None, Drawn(Limits(-200, 200))] = key(
         "in place of amplitude: about how far a bubble's peak in an image stands above plain speckle", None
     )
-    center_mm: Center = key("the middle of a tree; without it, anywhere in the box at y = 0", None)
+    center_mm: Center = key("the middle of a tree. Default: anywhere in the box at y = 0", None)
     angle_deg: _Angle = key("the direction of its trunk, from +x towards +z", {"uniform": [-180, 180]})
     length_mm: Annotated[Value, Drawn(Limits(0.01, 1000))] = key("the length of the trunk", 3)
     radius_mm: Annotated[Value, Drawn(Limits(0.001, 10))] = key("the radius of the trunk", 0.1)

@@ -34,11 +34,12 @@ class LayersTable(MaterialTable, PartTable):
 
     kind: Literal["layer"]
     count: Annotated[Value | None, Drawn(Limits(0, 1000, whole=True))] = key(
-        "the number of layers; without it, one, or as many as a list has", None
+        "the number of layers. Default: one, or as many as a list has", None
     )
     thickness_mm: Annotated[Value, Drawn(_LENGTH, *_ONE_OR_EACH)] = key("the thickness along z, or a list")
     echogenicity_db: Annotated[Value | None, Drawn(ECHOGENICITY, *_ONE_OR_EACH)] = key(
-        "the brightness inside, against the background, or a list; -inf is anechoic. Default: unchanged", None
+        "the echogenicity relative to the background, or a list; -inf is anechoic. Default: unchanged",
+        None,
     )
     sound_speed_m_s: Annotated[Value | None, Drawn(materials.TISSUE_SPEED, *_ONE_OR_EACH)] = key(
         materials.SPEED_TEXT, None
@@ -51,7 +52,7 @@ class LayersTable(MaterialTable, PartTable):
     )
     class_id: ClassId = key("the class inside, for masks", 1)
     top_mm: Annotated[Value | None, Drawn(COORDINATE)] = key(
-        "the depth of the upper border at x = 0; without it, anywhere in the box, or its top for a stack",
+        "the depth of the upper border at x = 0. Default: anywhere in the box, or its top for a stack",
         None,
     )
     stacked: bool = key("each layer begins where the last ends, so that none overlap", False)

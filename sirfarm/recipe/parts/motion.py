@@ -43,8 +43,8 @@ class RigidTable(PartTable):
     )
     rotation_deg_s: Annotated[
         Value, Drawn(Limits(-1e6, 1e6), ((), (3,)), "one rate, or three as [x, y, z]")
-    ] = key("the rate of turning about y, or a rotation vector [x, y, z], by the right-hand rule", 0)
-    center_mm: Center = key("the centre of rotation in the first frame; without it, that of the box", None)
+    ] = key("the angular velocity about y, or a rotation vector [x, y, z], by the right-hand rule", 0)
+    center_mm: Center = key("the centre of rotation in the first frame. Default: that of the box", None)
 
     def survey(self, setting: Setting) -> None:
         require_frame_rate(setting)

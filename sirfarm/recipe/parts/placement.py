@@ -33,7 +33,7 @@ class PlacementState:
 
     @staticmethod
     def of(setting: Setting) -> "PlacementState":
-        """Each sample and each survey has a setting of its own, and so a room."""
+        """Each sample and each survey has its own setting, and so its own state."""
         state: PlacementState = setting.notes.setdefault(PlacementState, PlacementState())
         return state
 

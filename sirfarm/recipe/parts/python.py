@@ -129,7 +129,7 @@ class PythonTable(SourceTable, PartTable):
         "keyword arguments: numbers, lists, distributions, text, true or false", {}
     )
     most_scatterers: Annotated[int, Fixed(Limits(1, MAX_SCATTERERS, whole=True))] = key(
-        "the most that it may return for one sample", 1_000_000
+        "the maximum number of scatterers that it may return per sample", 1_000_000
     )
     _typical: int | None = PrivateAttr(None)
 

@@ -40,14 +40,16 @@ class _Shape(MaterialTable, PartTable):
         "one radius, or the semi-axes [x, y, z] before the rotation"
     )
     echogenicity_db: Annotated[Value | None, Drawn(ECHOGENICITY)] = key(
-        "the brightness inside, against the background; -inf is anechoic. Default: unchanged", None
+        "the echogenicity inside, relative to the background; -inf is anechoic. Default: unchanged", None
     )
     class_id: ClassId = key("the class inside, for masks", 1)
     center_mm: Annotated[Value | None, Drawn(COORDINATE, ((3,),), "[x, y, z]")] = key(
-        "the centre; without it, anywhere in the box", None
+        "the centre. Default: anywhere in the box", None
     )
-    rotation_deg: Rotation = key("a turn about y, from +z toward +x; or turns about [x, y, z] in order", 0)
-    any_orientation: bool = key("turn each at random, with all orientations equally likely", False)
+    rotation_deg: Rotation = key(
+        "a rotation about y, from +z toward +x; or rotations about [x, y, z] in order", 0
+    )
+    any_orientation: bool = key("rotate each at random, with all orientations equally likely", False)
     on_plane: bool = key("put random centres on the plane y = 0", False)
     inside: bool = key("keep each wholly inside the box; with on_plane, in x and z only", False)
     overlap: bool = key("if false, each keeps clear of the others and of the shapes before it", True)
@@ -196,7 +198,7 @@ class CylinderTable(_Shape):
     radius_mm: Annotated[Value, Drawn(_SIZE, ((), (2,)), "one radius, or two as [x, z]")] = key(
         "the radius, or the semi-axes [x, z] of the cross-section"
     )
-    length_mm: Annotated[Value | None, Drawn(_SIZE)] = key("the length; without it, through the box", None)
+    length_mm: Annotated[Value | None, Drawn(_SIZE)] = key("the length. Default: through the box", None)
 
     def survey(self, setting: Setting) -> None:
         if self.length_mm is None and setting.given_box is None:
@@ -237,7 +239,7 @@ class LesionTable(_Shape):
 
     kind: Literal["lesion"]
     irregularity: Annotated[Value, Drawn(Limits(0, 0.9))] = key(
-        "the most that the outline departs from the radius, as a fraction of it", 0.3
+        "the maximum deviation of the outline, as a fraction of the radius", 0.3
     )
     lobes: Annotated[Value, Drawn(Limits(1, 50))] = key("about how many bulges a cut through it has", 5)
 

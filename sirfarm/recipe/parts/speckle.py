@@ -25,18 +25,20 @@ class SpeckleTable(SourceTable, PartTable):
     """Diffuse scatterers throughout the box, or a sector of it."""
 
     kind: Literal["speckle"]
-    density_per_mm3: Annotated[Value | None, Drawn(Limits(1e-6, 1e6))] = key("scatterers in each mm³", None)
-    per_cell: Annotated[Value | None, Drawn(Limits(1e-4, 1e4))] = key("scatterers in a resolution cell", None)
-    echogenicity_db: Annotated[Value, Drawn(Limits(-200, 100))] = key("the level against plain speckle", 0)
+    density_per_mm3: Annotated[Value | None, Drawn(Limits(1e-6, 1e6))] = key("scatterers per mm³", None)
+    per_cell: Annotated[Value | None, Drawn(Limits(1e-4, 1e4))] = key("scatterers per resolution cell", None)
+    echogenicity_db: Annotated[Value, Drawn(Limits(-200, 100))] = key(
+        "the echogenicity relative to plain speckle", 0
+    )
     sector: bool = key("fill only the part of the box that lies in a fan about the z axis", False)
     angle_deg: Annotated[Value | None, Drawn(Limits(1, 180))] = key(
-        "the sector's whole opening; without it, that of a convex probe, or else 90", None
+        "the sector's whole opening. Default: that of a convex probe, or else 90", None
     )
     range_mm: Annotated[Value | None, Drawn(Limits(0, 1000), ((2,),), "two ends, such as [5, 120]")] = key(
-        "the depths of the sector's two arcs on the z axis; without them, from 0 to the end of the box", None
+        "the depths of the sector's two arcs on the z axis. Default: from 0 to the end of the box", None
     )
     apex_mm: Annotated[float | None, Fixed(Limits(COORDINATE.low, 0))] = key(
-        "the z of the sector's apex; without it, a convex probe's centre of curvature, or else 0", None
+        "the z of the sector's apex. Default: a convex probe's centre of curvature, or else 0", None
     )
 
     @model_validator(mode="after")

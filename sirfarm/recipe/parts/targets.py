@@ -35,8 +35,8 @@ class _Targets(SourceTable, PartTable):
         "a number of them, anywhere in the box", None
     )
     on_plane: bool = key("put random ones on the plane y = 0", False)
-    grid_x_mm: _Lines = key("the columns of a grid; without it, 0", None)
-    grid_y_mm: _Lines = key("the planes of a grid in elevation; without it, 0", None)
+    grid_x_mm: _Lines = key("the columns of a grid. Default: 0", None)
+    grid_y_mm: _Lines = key("the planes of a grid in elevation. Default: 0", None)
     grid_z_mm: _Lines = key("the rows of a grid, such as { from = 10, to = 40, count = 4 }", None)
     amplitude: Annotated[Value, Drawn(Limits(-1e12, 1e12), *_ONE_OR_EACH)] = key(
         "the amplitude of every one, or a list with one for each position", 1
@@ -152,10 +152,10 @@ class WiresTable(_Targets):
     kind: Literal["wires"]
     on_plane: bool = key("put the centres of random ones on the plane y = 0", True)
     length_mm: Annotated[Value | None, Drawn(Limits(0.01, 1000))] = key(
-        "the length; without it, from wall to wall of the box", None
+        "the length. Default: from wall to wall of the box", None
     )
-    rotation_deg: Rotation = key("turns about [x, y, z] in order; [0, 0, 90] lays a wire along x", 0)
-    any_orientation: bool = key("turn each at random, with all directions equally likely", False)
+    rotation_deg: Rotation = key("rotations about [x, y, z] in order; [0, 0, 90] lays a wire along x", 0)
+    any_orientation: bool = key("rotate each at random, with all directions equally likely", False)
 
     @model_validator(mode="after")
     def _check_turns(self) -> Self:

@@ -29,10 +29,10 @@ _EXAMPLE = '[{ label = 1, name = "liver", echogenicity_db = 0 }]'
 
 class _Properties(MaterialTable):
     echogenicity_db: Annotated[Value | None, Drawn(ECHOGENICITY)] = key(
-        "the brightness, against the background; -inf is anechoic. Default: unchanged", None
+        "the echogenicity, relative to the background; -inf is anechoic. Default: unchanged", None
     )
     class_id: Annotated[Value | None, Drawn(Limits(0, 255, whole=True))] = key(
-        "the class in masks; without it, the label", None
+        "the class in masks. Default: the label", None
     )
 
     @model_validator(mode="after")

@@ -7,7 +7,7 @@ from sirfarm.recipe.key_errors import Refusal
 
 
 class CountLimit(Enum):
-    """The words for a thing, and the most of it in a phantom."""
+    """The name of a counted thing, and its maximum per phantom."""
 
     SHAPES = "shapes, layers, vessels, trees and inclusions", 20_000
     APART = "shapes with overlap = false", 5_000

@@ -1,4 +1,4 @@
-"""The tables under `[acquisition]` that degrade the RF. Each is drawn once for a sample."""
+"""The impairments under `[acquisition]`. Each is drawn once per sample."""
 
 from typing import Annotated, Literal, get_args
 
@@ -21,11 +21,11 @@ _APART = 1e-7  # metres between two places that a screen can tell apart
 
 
 class AberrationTable(Table):
-    """A screen of delays at the elements, on transmit and on receive."""
+    """A phase screen: random delays at the elements, on transmit and on receive."""
 
     rms_ns: Annotated[Value, Drawn(Limits(0, 2000))] = key("the rms of the one-way delays")
     correlation_length_mm: Annotated[Value, Drawn(Limits(0.01, 1000))] = key(
-        "the full width of the screen's autocorrelation at half its height"
+        "the full width at half maximum of the phase screen's autocorrelation"
     )
 
     def draw(self, draws: Draws, probe: Probe) -> np.ndarray:
@@ -35,7 +35,7 @@ class AberrationTable(Table):
 
 
 class GainsTable(Table):
-    """A random gain for each element, on transmit and on receive."""
+    """A random gain error per element, on transmit and on receive."""
 
     deviation_db: Annotated[Value, Drawn(Limits(0, 12))] = key("the standard deviation of the one-way gains")
 
@@ -46,9 +46,9 @@ class GainsTable(Table):
 
 
 class DeadElementsTable(Table):
-    """Elements, chosen at random, that neither fire nor hear."""
+    """Elements, chosen at random, that neither transmit nor receive."""
 
-    count: Annotated[Value, Drawn(Limits(0, 16_383, whole=True))] = key("how many elements are dead")
+    count: Annotated[Value, Drawn(Limits(0, 16_383, whole=True))] = key("the number of dead elements")
 
     def draw(self, draws: Draws, probe: Probe) -> np.ndarray:
         count = round(draws.number(self.count, always_record=True))
@@ -67,9 +67,10 @@ class TgcTable(Table):
     """Time-gain compensation, which amplifies echoes and noise alike."""
 
     slope_db_cm: Annotated[Value | None, Drawn(Limits(0, 1000))] = key(
-        "the gain for each cm of depth; without it, what the medium takes at the centre frequency", None
+        "the TGC slope. Default: compensates the background's two-way attenuation at the centre frequency",
+        None,
     )
-    max_gain_db: Annotated[Value, Drawn(Limits(0, 200))] = key("the gain at which it stops rising", 100)
+    max_gain_db: Annotated[Value, Drawn(Limits(0, 200))] = key("the maximum gain", 100)
     sound_speed_m_s: Annotated[float | None, Fixed(SOUND_SPEED)] = key(
         "the sound speed that converts time to depth. Default: the sample's own", None
     )
@@ -81,20 +82,20 @@ class TgcTable(Table):
 
 
 class Impairments(Table):
-    aberration: AberrationTable | None = key("a screen of delays at the elements", None)
-    gains: GainsTable | None = key("a random gain for each element", None)
-    dead_elements: DeadElementsTable | None = key("elements that neither fire nor hear", None)
+    aberration: AberrationTable | None = key("a phase screen: random delays at the elements", None)
+    gains: GainsTable | None = key("a random gain error per element", None)
+    dead_elements: DeadElementsTable | None = key("elements that neither transmit nor receive", None)
     noise: NoiseTable | None = key("noise at a signal-to-noise ratio", None)
     tgc: TgcTable | None = key("time-gain compensation", None)
 
     @property
     def impairments(self) -> list[Impairment]:
-        """Those that the recipe has."""
+        """The impairments that the recipe enables."""
         return [impairment for impairment in IMPAIRMENTS if getattr(self, impairment) is not None]
 
     @property
     def lateness(self) -> float:
-        """The most that a screen can delay an echo, out and back."""
+        """The maximum two-way delay of the phase screen."""
         return 0.0 if self.aberration is None else 2 * CREST * float(self.aberration.rms_ns.high)
 
     def check_impairments(self, probe: Probe, attenuation: Value) -> None:
@@ -103,18 +104,18 @@ class Impairments(Table):
         if self.dead_elements is not None and self.dead_elements.count.high >= len(probe):
             raise Refusal(
                 f"reaches {self.dead_elements.count.high:g}, but the probe has {len(probe)} elements. "
-                "Leave at least one alive.",
+                "Leave at least one working element.",
                 "dead_elements.count",
             )
         if self.tgc is not None and self.tgc.slope_db_cm is None and not attenuation.high:
             raise Refusal(
-                "has no attenuation to make up for. Add slope_db_cm, or medium.attenuation_db_cm_mhz.", "tgc"
+                "has no attenuation to compensate. Add slope_db_cm, or medium.attenuation_db_cm_mhz.", "tgc"
             )
 
     def draw_chains(
         self, draws: Draws, probe: Probe, loss: float, disabled: dict[str, tuple[Impairment, ...]]
     ) -> dict[str, Chain]:
-        """The chain of each sequence, given what it is spared. Echoes lose `loss` dB in a metre of depth."""
+        """The chain of each sequence, without its `disabled` impairments. `loss` is in dB/m, both ways."""
         own = {impairment: draws.within(f"acquisition.{impairment}") for impairment in IMPAIRMENTS}
         screen = self.aberration.draw(own["aberration"], probe) if self.aberration else None
         factors = {"gains": self.gains.draw(own["gains"], probe)} if self.gains else {}

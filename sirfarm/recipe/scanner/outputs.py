@@ -14,19 +14,17 @@ _IQ_KEYS = ("decimation", "demodulation_frequency_mhz")
 
 
 class Output(Table):
-    signal: Literal["rf", "iq"] | None = key("what is stored; without it anywhere, rf", None)
+    signal: Literal["rf", "iq"] | None = key("what is stored. Default: rf", None)
     decimation: Annotated[int | None, Fixed(Limits(1, 1000, whole=True))] = key(
-        "for iq, the RF's rate over the IQ's; without it anywhere, 1", None
+        "for iq, the decimation factor. Default: 1", None
     )
     demodulation_frequency_mhz: Annotated[float | None, Fixed(Limits(0.01, 2500))] = key(
-        "for iq, the frequency that moves to 0; without it anywhere, the centre frequency", None
+        "for iq, the demodulation frequency. Default: the centre frequency", None
     )
-    dtype: Literal["float32", "int16"] | None = key(
-        "the type of each stored number; without it anywhere, float32", None
-    )
+    dtype: Literal["float32", "int16"] | None = key("the type of each stored number. Default: float32", None)
 
     def refuse_idle_keys(self, encodings: Sequence[Encoding]) -> None:
-        """Given the encodings that this table has a say in."""
+        """Refuse IQ keys if none of the encodings that this table affects is IQ."""
         for key_name in _IQ_KEYS:
             if getattr(self, key_name) is not None and not any(encoding.iq for encoding in encodings):
                 raise Refusal('applies only to IQ. Add signal = "iq", or remove it.', key_name)

@@ -216,7 +216,7 @@ class ToroidalShell(ShapeTable):
     width_mm: Size = key("the arc along x, at y = 0")
     height_mm: Size = key("the chord along y")
     radius_mm: Radius = key("the radius of the convex curve along x")
-    focus_mm: Focus = key("the radius of the concave curve along y; without it, straight", None)
+    focus_mm: Focus = key("the radius of the concave curve along y. Default: straight", None)
 
     def shape(self) -> Surface:
         width, height, radius = self.width_mm * MM, self.height_mm * MM, self.radius_mm * MM
@@ -244,7 +244,7 @@ class Ring(ShapeTable):
     kind: Literal["ring"]
     inner_diameter_mm: Annotated[float, Fixed(Limits(0, 500))] = key("the diameter of the hole")
     outer_diameter_mm: Diameter = key("the diameter of the rim")
-    radius_mm: Focus = key("the radius of the sphere that it lies on; without it, flat", None)
+    radius_mm: Focus = key("the radius of the sphere that it lies on. Default: flat", None)
 
     def shape(self) -> Surface:
         return Surface.ring(self.inner_diameter_mm * MM, self.outer_diameter_mm * MM, metres(self.radius_mm))

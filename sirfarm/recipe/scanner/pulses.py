@@ -111,7 +111,7 @@ class LogNormal(PulseTable):
 
     kind: Literal["log-normal"]
     center_frequency_mhz: Annotated[Value | None, Drawn(_FREQUENCY)] = key(
-        "the centre frequency; without it, the pulse is as published", None
+        "the centre frequency. Default: the pulse is as published", None
     )
 
     def excite(self, draws: Draws, responses: list[Pulse]) -> Pulse:
@@ -138,7 +138,7 @@ class Sampled(PulseTable):
     kind: Literal["sampled"]
     path: Annotated[Value, ReadWaveforms()] = key("a .npy, .mat, .csv or .dat file of samples")
     sampling_frequency_mhz: Annotated[float | None, Fixed(_RATE)] = key(
-        "the rate of the samples; without it, the rate that the file's times or header give", None
+        "the rate of the samples. Default: the rate that the file's times or header give", None
     )
     column: int | str | None = key("the column to read: its name, or its number from 1", None)
     baseline: Literal["remove", "keep"] = key("what to do with an offset or drift under the pulse", "remove")

@@ -134,7 +134,7 @@ class SequenceTable(Output):
 
 
 class _Firing(Table):
-    elements: _Elements = key("the elements that may fire, counted from 0", None)
+    elements: _Elements = key("the elements that may transmit, counted from 0", None)
 
     def _firing(self, probe: Probe) -> int:
         return len(element_numbers("elements", _numbers(self.elements), len(probe)))
@@ -158,9 +158,9 @@ class _MovingAperture(Table):
 class _Steered(_Firing):
     """The keys of every sequence whose delays are computed."""
 
-    window: Window = key("the weights across the aperture", "rectangular")
+    window: Window = key("the transmit apodization", "rectangular")
     sound_speed_m_s: Annotated[Value | None, Drawn(SOUND_SPEED)] = key(
-        "the sound speed that the delays assume; without it, the sample's own", None
+        "the sound speed that the delays assume. Default: the sample's own", None
     )
     elevation_angles_deg: Annotated[Value, _ANGLES] = key("the angle of each transmit toward +y", 0)
 
@@ -249,7 +249,7 @@ class _Spherical(_MovingAperture, _Steered):
 
     positions_mm: Annotated[Value, Drawn(COORDINATE, *_EACH)] = key("where each line leaves the face", 0)
     angles_deg: Annotated[Value, _ANGLES] = key("the angle of each line to the face's normal", 0)
-    aperture_mm: Annotated[Value | None, _LENGTH] = key("the width that fires; without it, all", None)
+    aperture_mm: Annotated[Value | None, _LENGTH] = key("the width that fires. Default: all", None)
 
     def count_transmits(self, probe: Probe) -> int:
         self.require_one_of(*self.names)
