@@ -43,6 +43,7 @@ def beamform(
     gain: Literal["point", "speckle", "none"] = "point",
     attenuation: float = 0.0,
     attenuation_power: float = 1.0,
+    scattering_power: float = 0.0,
     tgc_slope: float = 0.0,
     tgc_max_gain: float = 100.0,
     slice_y: tuple[float, float] | None = None,
@@ -78,6 +79,7 @@ def beamform(
             an echo of amplitude 1.
         attenuation: Of the medium, in dB/(m·Hz**attenuation_power). Only the speckle gain compensates it.
         attenuation_power: The exponent of frequency in the attenuation.
+        scattering_power: The exponent of frequency in the speckle's amplitude. Only the speckle gain uses it.
         tgc_slope: The TGC that `rf` already has, in dB per metre of depth. Only the speckle gain uses it.
         tgc_max_gain: The gain at which that TGC stops rising, in dB.
         slice_y: The ends in y of the speckle, in metres, for the speckle gain. Default: it fills the beam.
@@ -121,6 +123,8 @@ def beamform(
         elevation=_slice(slice_y),
         attenuation=medium.attenuation,
         attenuation_power=medium.attenuation_power,
+        scattering_power=within("scattering_power", scattering_power, 0, 4) * (gain == "speckle"),
+        reference_frequency=pulse.center_frequency,
         tgc_slope=within("tgc_slope", tgc_slope, 0, 1e5, " dB/m") * sound_speed / 2,
         tgc_limit=within("tgc_max_gain", tgc_max_gain, 0, 200, " dB"),
     )
