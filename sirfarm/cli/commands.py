@@ -5,13 +5,14 @@ import json
 import os
 import signal
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from sirfarm import __version__
 from sirfarm.cli import reports
+from sirfarm.cli.init import init
+from sirfarm.cli.pictures import preview
 from sirfarm.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -45,6 +46,10 @@ def main() -> None:
     To begin:  sirfarm init quickstart && sirfarm generate quickstart.toml
     Exit status: 0 done; 1 the work failed or the store is incomplete; 2 bad input.
     """
+
+
+for _command in (init, preview):
+    main.add_command(_command)
 
 
 @main.command()
@@ -102,19 +107,6 @@ def plan(recipe: str, samples: int | None, seed: int | None, as_json: bool) -> N
 
     facts = load_plan(recipe, samples=samples, seed=seed).describe()
     click.echo(json.dumps(facts) if as_json else reports.plan_report(recipe, facts))
-
-
-@main.command()
-@click.argument("source", metavar="RECIPE_OR_STORE")
-@click.option("-o", "--output", metavar="PICTURE", required=True, help="A .png, .jpg, .pdf or .svg file.")
-@click.option("--sample", type=int, default=0, metavar="I", help="Sample index. Default: 0.")
-@click.option("--frame", type=int, default=None, metavar="F", help="Frame index. Default: the middle frame.")
-def preview(source: str, output: str, sample: int, frame: int | None) -> None:
-    """Draw one sample: its phantom, channel data, B-mode and labels."""
-    from sirfarm.preview.render import write_preview
-
-    write_preview(source, output, sample=sample, frame=frame)
-    click.echo(f"Wrote {output}")
 
 
 @main.command()
@@ -180,31 +172,6 @@ def export(store: str, as_json: bool, **options: Any) -> None:
         raise RunError("Interrupted. What is done is kept, and the same command resumes.") from None
     facts = job.describe()
     click.echo(json.dumps(facts) if as_json else reports.export_report(facts))
-
-
-@main.command()
-@click.argument("name", required=False)
-def init(name: str | None) -> None:
-    """List the bundled recipes, or copy one here as NAME.toml."""
-    from sirfarm.data.storage.local_disk import write_failure, write_whole
-    from sirfarm.recipe.bundled import bundled_recipes
-
-    recipes = bundled_recipes()
-    if name is None:
-        click.echo(reports.recipe_list(recipes))
-        return
-    name = name.removesuffix(".toml")
-    if name not in recipes:
-        raise InputError(f"No bundled recipe is called {name!r}. Choose one of: {', '.join(recipes)}.")
-    target, content = Path(f"{name}.toml"), recipes[name].read_bytes()
-    try:
-        if not (target.is_file() and target.read_bytes() == content):
-            write_whole(target, content, replace=False)
-    except FileExistsError:
-        raise InputError(f"{target} exists and differs from the bundled recipe. Rename it first.") from None
-    except OSError as error:
-        raise InputError(write_failure(target, error, "Try another folder.")) from None
-    click.echo(f"Wrote {target}. Next: sirfarm generate {target}")
 
 
 @main.command()

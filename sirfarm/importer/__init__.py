@@ -1,0 +1,1 @@
+"""A recipe from the settings in a zea, UFF or Verasonics file."""
