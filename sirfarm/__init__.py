@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from sirfarm.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from sirfarm.data.reading.dataset import open
+    from sirfarm.data.reading.dataset import Dataset
+    from sirfarm.data.reading.opening import open
     from sirfarm.engine.one_way.fields import (
         Field,
         beam_map,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from sirfarm.model.transmits import Transmits
 
 __all__ = [
+    "Dataset",
     "Field",
     "InputError",
     "Probe",
@@ -56,7 +58,8 @@ _HOMES = {
     "Pulse": "model.pulse",
     "Surface": "model.surface",
     "Transmits": "model.transmits",
-    "open": "data.reading.dataset",
+    "open": "data.reading.opening",
+    "Dataset": "data.reading.dataset",
     "generate": "farm.generate",
     "stream": "farm.streaming.stream",
     "Stream": "farm.streaming.stream",

@@ -5,7 +5,7 @@ import numpy as np
 from sirfarm.data.format.array_metadata import Json
 from sirfarm.data.format.layout import BACKEND_CODES, Layout, samples_of
 from sirfarm.data.format.root_metadata import require_root, stored_layout
-from sirfarm.data.ledger import read_scalars
+from sirfarm.data.ledger import read_rows
 from sirfarm.data.storage.interface import Storage
 from sirfarm.data.storage.urls import Location, storage_at
 from sirfarm.errors import RunError
@@ -16,7 +16,7 @@ def describe_store(location: Location) -> Json:
     storage = storage_at(location)
     root = require_root(storage)
     layout, samples, attributes = stored_layout(storage, root), samples_of(root), root["attributes"]
-    flags, intact = read_scalars(storage, layout.done, samples)
+    flags, intact = read_rows(storage, layout.done, samples)
     if not intact:
         raise RunError(f"{storage}: done is damaged. Run generate again to redo it.")
     done = int(np.count_nonzero(flags))
@@ -39,7 +39,7 @@ def _count_backends(storage: Storage, layout: Layout, done: np.ndarray) -> dict[
     array = next((array for array in layout.ledger if array.path == "backend"), None)
     if array is None:
         return None
-    codes, intact = read_scalars(storage, array, len(done))
+    codes, intact = read_rows(storage, array, len(done))
     if not intact:
         raise RunError(f"{storage}: backend is damaged. Restore it from a copy.")
     return {name: int(np.count_nonzero(codes[done] == code)) for name, code in BACKEND_CODES.items() if code}

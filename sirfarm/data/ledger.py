@@ -96,23 +96,28 @@ class Ledger:
 
 def read_done(storage: Storage, array: SampleArray, samples: int) -> np.ndarray:
     """The `done` flags. Those that are missing or damaged count as false."""
-    return read_scalars(storage, array, samples)[0]
+    return read_rows(storage, array, samples)[0]
 
 
-def read_scalars(storage: Storage, array: SampleArray, samples: int) -> tuple[np.ndarray, bool]:
-    """An array of one value per sample (the fill value where unwritten), and whether it is intact."""
-    shards = -(-samples // array.span)
-    values = np.full((shards, array.chunks_per_shard, array.chunk[0]), array.fill, array.dtype)
+def read_rows(
+    storage: Storage, array: SampleArray, samples: int, required: np.ndarray | None = None
+) -> tuple[np.ndarray, bool]:
+    """A ledger array (the fill value where unwritten), and whether it is intact.
+
+    With a mask of `required` samples, intact means that those could be read, whatever the rest.
+    """
+    shards, rows = -(-samples // array.span) if array.sample_bytes else 0, array.chunk[0]
+    values = np.full((max(shards * array.span, samples), *array.shape), array.fill, array.dtype)
 
     def read(number: int) -> bool:
         intact = True
         with ShardReader(storage, array, number) as shard:
-            for position in range(array.chunks_per_shard):
+            for position, first in enumerate(range(number * array.span, (number + 1) * array.span, rows)):
                 if (chunk := shard.read(position)) is not None:
-                    values[number, position] = chunk
-                elif not shard.omits(position):
+                    values[first : first + rows] = chunk
+                elif not shard.omits(position) if required is None else required[first : first + rows].any():
                     intact = False
         return intact
 
     intact = all(storage.map(read, range(shards)))
-    return values.reshape(-1)[:samples], intact
+    return values[:samples], intact

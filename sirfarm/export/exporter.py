@@ -104,7 +104,9 @@ def _choose_samples(reader: SampleReader, chosen: Sequence[str]) -> list[int]:
     for part in (part for text in chosen for part in text.split(",")):
         span = _SPAN.fullmatch(part)
         if span is None or (first := int(span[1])) > (last := int(span[2] or first)):
-            raise InputError(f"--sample cannot be {part!r}. Give numbers and rising spans, such as 0-99,120.")
+            raise InputError(
+                f"--sample cannot be {part!r}. Give numbers and ascending ranges, such as 0-99,120."
+            )
         wanted[first : require_among(reader.store, "sample", last, reader.samples) + 1] = True
     return np.flatnonzero(wanted).tolist()
 

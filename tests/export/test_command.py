@@ -94,8 +94,8 @@ def test_a_damaged_sample_leaves_no_file(store, out):
 def test_bad_choices_are_refused(store, out):
     for option, value, words in [
         ("--sample", "3", "no sample 3"),
-        ("--sample", "2-1", "rising spans"),
-        ("--sample", "all", "rising spans"),
+        ("--sample", "2-1", "ascending ranges"),
+        ("--sample", "all", "ascending ranges"),
         ("--sequence", "inptu", "one of: input, target"),
     ]:
         assert words in export(store, "zea", out, option, value, status=2).stderr

@@ -1,4 +1,6 @@
-"""A store as a sequence of samples, and as shuffled batches."""
+"""Stores as a sequence of samples, and as shuffled batches."""
+
+from __future__ import annotations
 
 import copy
 import operator
@@ -7,122 +9,84 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Se
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
-from typing import Any, Literal, SupportsIndex, overload
+from typing import TYPE_CHECKING, Any, SupportsIndex, overload
 
 import numpy as np
 
-from sirfarm.data.format.array_metadata import Json
-from sirfarm.data.format.layout import nodes_of, samples_of
-from sirfarm.data.format.root_checksum import read_root_copy, root_is_corrupt
-from sirfarm.data.format.root_metadata import METADATA, require_root, stored_layout
-from sirfarm.data.format.shards import read_fixed
-from sirfarm.data.ledger import read_scalars
 from sirfarm.data.reading.buffer_pool import BufferPool
-from sirfarm.data.reading.chunk_reader import ChunkReader
-from sirfarm.data.reading.sampler import in_split, shuffled, steps_of
-from sirfarm.data.reading.selection import (
-    PARAMETERS,
-    Choice,
-    Part,
-    choose_parts,
-    choose_samples,
-    whole_number,
-)
-from sirfarm.data.storage.interface import Storage
-from sirfarm.data.storage.urls import Location, storage_at
-from sirfarm.errors import InputError, RunError
+from sirfarm.data.reading.joining import Field, shared
+from sirfarm.data.reading.sampler import shuffled, steps_of
+from sirfarm.data.reading.selection import PARAMETERS, Part, whole_number
+from sirfarm.data.reading.source import Fill, Source
+from sirfarm.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
 
 Batch = dict[str, Any]
 _Arrays = dict[str, np.ndarray]
 
 _AHEAD_BYTES = 256 * 2**20
 _LOCAL_THREADS, _REMOTE_THREADS = 4, 16
-_MEND = "Run sirfarm verify on the store, and then sirfarm generate."
-
-
-def open(
-    store: Location,
-    fields: str | Iterable[str] | None = None,
-    transmits: Choice | Mapping[str, Choice] = None,
-    frames: Choice = None,
-    split: str | None = None,
-    *,
-    shares: Sequence[float] = (0.8, 0.1, 0.1),
-    samples: Choice | Literal["done"] = None,
-    restore: bool = True,
-) -> "Dataset":
-    """Open a store, at a path or a URL, for reading.
-
-    `fields` names sequences, labels, "parameters", or a sequence's values such as "NAME/delays".
-    `transmits` (also by sequence, in a dict) and `frames` are an integer, a list or a slice.
-    `split` is "train", "validation" or "test", which get these `shares` of the samples.
-    `samples` narrows the store to the given sample numbers, to those where a boolean mask over the whole
-    store is True, or with "done" to those that are done now.
-    Without `restore`, sequences that are stored in int16 stay so.
-    """
-    storage = storage_at(store)
-    root = _checked_root(storage)
-    layout = stored_layout(storage, root)
-    parts = choose_parts(layout, fields, transmits, frames, restore)
-    done, intact = read_scalars(storage, layout.done, samples_of(root))
-    if isinstance(samples, int | np.integer):
-        raise InputError(
-            f"samples is {samples}. Give [{samples}] for one sample, or range({samples}) for many."
-        )
-    if not isinstance(samples, str):
-        numbers = choose_samples(samples, len(done), str(storage))
-    elif samples != "done":
-        raise InputError(f'samples is {samples!r}. Give "done", sample numbers or a boolean mask.')
-    elif intact:
-        numbers = np.flatnonzero(done)
-    else:
-        raise RunError(f"{storage}: the record of which samples are done is damaged. {_MEND}")
-    if split is not None:
-        numbers = numbers[in_split(numbers, split, shares)]
-    return Dataset(storage, root, parts, numbers, done)
 
 
 class Dataset:
-    """Samples as dicts of NumPy arrays. It holds no open file or thread, so it can be pickled or forked."""
+    """A sequence of samples. `sirfarm.open` returns it; it is not constructed directly.
+
+    `data[i]` is a dict of NumPy arrays, and a slice is a `Dataset`. It holds no open file or thread, so it
+    can be pickled or forked, and it serves as a map-style dataset for PyTorch's `DataLoader`. The keys are:
+
+    - "index": the sample's number. If a list of stores was opened, "store" is its store's place in the list.
+    - A sequence's name: float32 RF or complex64 IQ, of shape (frame, transmit, time, receiver).
+    - A label's name: (frame, z, x) for an image or a map, (frame, z, x, y) for a volume.
+    - "parameters": a dict of the drawn values, in SI units and radians.
+
+    For several stores, `probe`, `sequences`, `labels` and `recipe` have only what is equal in all.
+
+    Example:
+        >>> data = sirfarm.open("quickstart.zarr")
+        >>> len(data), sorted(data[0])
+        (8, ['bmode', 'echogenicity', 'index', 'parameters', 'planes'])
+        >>> data[2:4].samples.tolist()
+        [2, 3]
+    """
 
     def __init__(
-        self, storage: Storage, root: Json, parts: dict[str, Part], samples: np.ndarray, done: np.ndarray
+        self, sources: Sequence[Source], fields: dict[str, Field], samples: np.ndarray, *, joined: bool
     ) -> None:
-        self._storage, self._root, self._parts, self._samples = storage, root, parts, samples
-        layout = stored_layout(storage, root)
-        self._flags, bulk = layout.done, {array.path for array in layout.bulk}
-        self._pieces = {key: part.pieces() if part.array.path in bulk else [] for key, part in parts.items()}
-        self._reader = ChunkReader(storage, done)
-        self._groups: dict[str, Json] = {}
+        self._sources, self._fields, self._samples, self._joined = sources, fields, samples, joined
+        self._starts = np.cumsum([0, *map(len, sources)])
+        self._storage = max((source.storage for source in sources), key=lambda storage: storage.remote)
 
     @property
     def samples(self) -> np.ndarray:
-        """The number in the store of each sample here."""
+        """Each sample's number in the store, or through the list of stores: int64, of shape (sample,)."""
         return self._samples.copy()
 
     @property
-    def probe(self) -> Json:
-        """The elements' centers, normals, widths and heights, and the baffle."""
-        return self._group("probe")
+    def probe(self) -> dict[str, Any]:
+        """The elements' "centers" and "normals" (element, 3), "widths" and "heights", in m, and "baffle"."""
+        return shared([source.group("probe") for source in self._sources])
 
     @property
-    def sequences(self) -> dict[str, Json]:
-        """For each sequence, what all samples share: its time, receivers and frequencies."""
-        return self._members("sequences")
+    def sequences(self) -> dict[str, dict[str, Any]]:
+        """By sequence: "time" in s, "receivers", "sampling_frequency" and "center_frequency" in Hz, etc."""
+        return shared([source.members("sequences") for source in self._sources])
 
     @property
-    def labels(self) -> dict[str, Json]:
-        """For each label, its dimensions, its units and the coordinates of its pixels."""
-        return self._members("labels")
+    def labels(self) -> dict[str, dict[str, Any]]:
+        """By label: "dimensions", "units", and the pixel centres "z", "x" and (for a volume) "y", in m."""
+        return shared([source.members("labels") for source in self._sources])
 
     @property
-    def recipe(self) -> Json:
-        """The recipe's values, with its defaults filled in."""
-        return copy.deepcopy(self._root["attributes"]["resolved_recipe"])
+    def recipe(self) -> dict[str, Any]:
+        """The recipe's values, in the recipe's units, with its defaults filled in."""
+        return copy.deepcopy(shared([source.attributes["resolved_recipe"] for source in self._sources]))
 
     def __repr__(self) -> str:
-        fields = ", ".join(nested(dict.fromkeys(self._parts)))
-        return f"<sirfarm dataset of {len(self)} samples from {self._storage}: {fields}>"
+        fields = ", ".join(nested(dict.fromkeys(self._fields)))
+        origin = self._storage if len(self._sources) == 1 else f"{len(self._sources)} stores"
+        return f"<sirfarm dataset of {len(self)} samples from {origin}: {fields}>"
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -134,9 +98,9 @@ class Dataset:
     def __getitem__(self, place: SupportsIndex) -> Batch: ...
 
     @overload
-    def __getitem__(self, place: slice) -> "Dataset": ...
+    def __getitem__(self, place: slice) -> Dataset: ...
 
-    def __getitem__(self, place: SupportsIndex | slice) -> "Batch | Dataset":
+    def __getitem__(self, place: SupportsIndex | slice) -> Batch | Dataset:
         if not isinstance(place, slice):
             return self.__getitems__([place])[0]
         part = copy.copy(self)
@@ -146,12 +110,8 @@ class Dataset:
     def __getitems__(self, places: Iterable[SupportsIndex]) -> list[Batch]:
         """A PyTorch DataLoader asks for a whole batch here, so that a bucket's requests can overlap."""
         samples = np.array([self._sample_at(operator.index(place)) for place in places], np.int64)
-        arrays, reads = self._prepare(samples, np.empty)
-        self._storage.map(operator.call, reads)
-        return [
-            nested({"index": sample} | {key: values[row] for key, values in arrays.items()})
-            for row, sample in enumerate(samples.tolist())
-        ]
+        arrays = {key: a.tolist() for key, a in self._numbers(samples).items()} | self._read(samples)
+        return [nested({key: a[row] for key, a in arrays.items()}) for row in range(len(samples))]
 
     def batches(
         self,
@@ -166,10 +126,34 @@ class Dataset:
         drop_last: bool = False,
         prefetch: int | None = None,
     ) -> Generator[Batch, None, None]:
-        """One epoch of stacked samples, from batch number `start` on, read `prefetch` batches ahead.
+        """Iterate over one epoch in batches, which background threads read ahead.
 
-        Every rank gets the same number of batches, and no sample is in two of them. The last may be
-        short. It is left out with `drop_last`, or if there are fewer samples for it than ranks.
+        Every rank gets the same number of batches, and no sample is in two of them. The last batch may be
+        short. It is left out if there are fewer samples for it than ranks.
+
+        Args:
+            batch_size: Samples per batch, on each rank.
+            seed: With `epoch`, it decides the order. Give every rank the same.
+            epoch: The number of the epoch, from 0.
+            rank: The number of this process, from 0.
+            world_size: The number of processes that share the epoch.
+            start: The number of this epoch's batches to skip, without reading them, when training resumes.
+            shuffle: If false, the samples come in the dataset's order.
+            drop_last: If true, only full batches are given.
+            prefetch: Batches to read ahead. Default: enough for 8 samples from a disk or 32 from a bucket,
+                within 256 MiB.
+
+        Returns:
+            An iterator of dicts like `data[i]`, with a leading batch axis on every value.
+
+        Raises:
+            InputError: If an argument is out of range.
+            RunError: If the store was overwritten, or in the loop if a sample is not done or is damaged.
+
+        Example:
+            >>> data = sirfarm.open("quickstart.zarr", "bmode")
+            >>> [batch["bmode"].shape for batch in data.batches(5, epoch=0)]
+            [(5, 1, 180, 200), (3, 1, 180, 200)]
         """
         size, ranks = whole_number(batch_size, "batch_size", 1), whole_number(world_size, "world_size", 1)
         seed, epoch = whole_number(seed, "seed", 0), whole_number(epoch, "epoch", 0)
@@ -179,10 +163,38 @@ class Dataset:
         if (start := whole_number(start, "start", 0)) > steps:
             raise InputError(f"start is {start}, but an epoch has {steps} batches. Count within the epoch.")
         ahead = self._usual_prefetch(size) if prefetch is None else whole_number(prefetch, "prefetch", 0)
-        if require_root(self._storage)["attributes"]["identity"] != self._root["attributes"]["identity"]:
-            raise RunError(f"{self._storage} has been overwritten with other data. Open it again.")
+        for source in self._sources:
+            source.require_unchanged()
         mine = (shuffled(self._samples, seed, epoch) if shuffle else self._samples)[rank::ranks]
         return self._prefetched((mine[step * size :][:size] for step in range(start, steps)), ahead)
+
+    def to_xarray(self) -> xarray.DataTree:
+        """The selected samples and fields as an xarray tree, which reads values only when they are used.
+
+        It needs the `xarray` extra. The values are those of `data[i]`, with checksums verified.
+
+        Returns:
+            A tree with the paths of the store: `sequences/NAME/rf`, `labels/NAME/values`, `parameters` and
+            `probe`. The coordinates are `sample`, `frame` and `transmit` (their numbers in the store), `time`
+            in seconds, and `z`, `x` and `y` in metres.
+
+        Example:
+            >>> tree = sirfarm.open("quickstart.zarr", samples=[1, 5]).to_xarray()
+            >>> image = tree["labels/bmode/values"].sel(sample=5, frame=0)
+            >>> image.dims, image.units
+            (('z', 'x'), 'dB')
+        """
+        try:
+            from sirfarm.data.reading.xarray_view import build_tree
+        except ModuleNotFoundError as error:
+            raise InputError(
+                f"to_xarray needs the package {error.name}. Install it with: pip install 'sirfarm[xarray]'"
+            ) from None
+        picks = {
+            key: shared([source.parts[key].indices for source in self._sources if key in source.parts])
+            for key in self._fields
+        }
+        return build_tree(self._fields, self.samples, self._read_field, self._group, picks)
 
     @property
     def _threads(self) -> int:
@@ -190,16 +202,17 @@ class Dataset:
 
     def _usual_prefetch(self, batch_size: int) -> int:
         """Enough to give every thread two samples."""
-        batch_bytes = batch_size * sum(part.sample_bytes for part in self._parts.values())
+        batch_bytes = batch_size * sum(field.sample_bytes for field in self._fields.values())
         return max(1, min(-(-2 * self._threads // batch_size), _AHEAD_BYTES // max(batch_bytes, 1)))
 
     def _prefetched(self, groups: Iterable[np.ndarray], ahead: int) -> Generator[Batch, None, None]:
         pool = ThreadPoolExecutor(self._threads, "sirfarm-read")
         waiting: deque[tuple[_Arrays, list[Future]]] = deque()
-        buffers = BufferPool(max(len(self._parts), 2))
+        buffers = BufferPool(max(len(self._fields), 2))
         try:
             for samples in groups:
-                if not self._reader.done[samples].all():  # give the run time, and fail no sooner than due
+                # Give a running generate time, and raise only when the missing sample is due.
+                if not all(source.has(own) for source, _, own in self._by_source(samples)):
                     while waiting:
                         yield _finished(*waiting.popleft())
                 waiting.append(self._begin(samples, pool, buffers))
@@ -215,66 +228,67 @@ class Dataset:
     def _begin(
         self, samples: np.ndarray, pool: ThreadPoolExecutor, buffers: BufferPool
     ) -> tuple[_Arrays, list[Future]]:
-        arrays, reads = self._prepare(samples, buffers.empty)
+        arrays, reads = self._prepare(samples, self._fields, buffers.empty)
         # On a disk a small read costs less than handing it to a thread, so each takes an equal share.
         shares = len(reads) if self._storage.remote else min(self._threads, len(samples))
         ends = np.linspace(0, len(reads), shares + 1).astype(int)
         futures = [pool.submit(_run, reads[first:end]) for first, end in pairwise(ends)]
-        return {"index": samples.copy()} | arrays, futures
+        return self._numbers(samples) | arrays, futures
+
+    def _read(self, samples: np.ndarray, keys: Iterable[str] | None = None) -> _Arrays:
+        arrays, reads = self._prepare(samples, keys or self._fields, np.empty)
+        self._storage.map(operator.call, reads)
+        return arrays
+
+    def _read_field(self, key: str, samples: np.ndarray) -> np.ndarray:
+        return self._read(samples, [key])[key]
 
     def _prepare(
-        self, samples: np.ndarray, empty: Callable[..., np.ndarray]
+        self, samples: np.ndarray, keys: Iterable[str], empty: Callable[..., np.ndarray]
     ) -> tuple[_Arrays, list[Callable[[], None]]]:
-        """Room for the samples, and the independent reads that fill it."""
-        reader = self._reader = self._reader.covering(samples, self._flags)
-        arrays = {key: empty((len(samples), *part.shape), part.dtype) for key, part in self._parts.items()}
-        return arrays, [
-            partial(reader.fill, part, self._pieces[key], sample, arrays[key][row, ...])
-            for row, sample in enumerate(samples.tolist())
-            for key, part in self._parts.items()
-        ]
+        """Arrays for the samples, and the independent reads that fill them."""
+        fields = {key: self._fields[key] for key in keys}
+        arrays = {key: empty((len(samples), *field.shape), field.dtype) for key, field in fields.items()}
+        reads: list[Callable[[], None]] = []
+        for source, rows, own in self._by_source(samples):
+            fillers = source.fillers(own)
+            for key, field in fields.items():
+                if (part := source.parts.get(key)) is None or part.shape != field.shape:
+                    fillers[key] = partial(_fill_padded, field, part, fillers.get(key))
+            reads += (
+                partial(fillers[key], sample, arrays[key][row, ...])
+                for row, sample in zip(rows.tolist(), own.tolist(), strict=True)
+                for key in fields
+            )
+        return arrays, reads
+
+    def _owners(self, samples: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._starts, samples, side="right") - 1
+
+    def _by_source(self, samples: np.ndarray) -> Iterator[tuple[Source, np.ndarray, np.ndarray]]:
+        """Each store that has any of the samples, with their rows and their numbers in that store."""
+        owners = self._owners(samples)
+        for owner in np.unique(owners).tolist():
+            rows = np.flatnonzero(owners == owner)
+            yield self._sources[owner], rows, samples[rows] - self._starts[owner]
+
+    def _numbers(self, samples: np.ndarray) -> _Arrays:
+        return {"index": samples.copy()} | ({"store": self._owners(samples)} if self._joined else {})
 
     def _sample_at(self, place: int) -> int:
         if not -len(self) <= place < len(self):
             raise IndexError(f"index {place} is out of range for {len(self)} samples")
         return int(self._samples[place])
 
-    def _members(self, top: str) -> dict[str, Json]:
-        paths = (path for path in nodes_of(self._root) if path.rpartition("/")[0] == top)
-        return {path.rpartition("/")[2]: self._group(path) for path in paths}
-
-    def _group(self, path: str) -> Json:
-        if path not in self._groups:
-            self._groups[path] = _read_group(self._storage, nodes_of(self._root), path)
-        return copy.deepcopy(self._groups[path])
+    def _group(self, path: str) -> dict[str, Any]:
+        return shared([source.group(path) for source in self._sources])
 
 
-def _checked_root(storage: Storage) -> Json:
-    sealed = read_root_copy(storage)  # first, since a run that extends the store writes it second
-    if sealed is not None and root_is_corrupt(storage.get(METADATA) or b"", sealed):
-        raise RunError(
-            f"{storage}/{METADATA} is damaged. Run sirfarm verify on the store, which restores it."
-        )
-    return require_root(storage)
-
-
-def _read_group(storage: Storage, nodes: dict[str, Json], group: str) -> Json:
-    """A group's attributes, its arrays with no sample axis, and the axes and units of its bulk array."""
-    found = dict(nodes[group]["attributes"])
-    for path, node in nodes.items():
-        parent, _, name = path.rpartition("/")
-        if parent != group or node["node_type"] != "array":
-            continue
-        if name in ("rf", "values"):
-            found |= {
-                "dimensions": tuple(node["dimension_names"][1:]),
-                "units": node["attributes"].get("units"),
-            }
-        elif node["dimension_names"][:1] != ["sample"]:
-            found[name] = read_fixed(storage, path, node)
-            if found[name] is None:
-                raise RunError(f"{storage}: {path} is missing or damaged. {_MEND}")
-    return found
+def _fill_padded(field: Field, part: Part | None, fill: Fill | None, sample: int, out: np.ndarray) -> None:
+    out[...] = field.padding
+    if part is not None and fill is not None:
+        fill(sample, values := np.empty(part.shape, part.dtype))
+        out[field.region(part)] = values
 
 
 def _run(reads: Iterable[Callable[[], None]]) -> None:

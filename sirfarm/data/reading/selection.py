@@ -46,6 +46,15 @@ class Part:
         return self.stored_shape[:-1] if self._paired else self.stored_shape
 
     @property
+    def dimensions(self) -> tuple[str, ...]:
+        return self.array.dimensions[: len(self.shape)]
+
+    @property
+    def indices(self) -> dict[str, np.ndarray]:
+        """The selected frames and transmits, by dimension."""
+        return dict(zip(self.dimensions, self.picks, strict=False))
+
+    @property
     def dtype(self) -> np.dtype:
         if self.scale is not None:
             return np.dtype(np.complex64 if self._paired else np.float32)
@@ -83,11 +92,17 @@ class _Fields:
         return {array.path.split("/")[1]: array for array in self.layout.bulk}
 
     @cached_property
-    def sequences(self) -> dict[str, SampleArray]:
-        return {name: array for name, array in self.bulk.items() if array.path.startswith("sequences/")}
+    def transmits(self) -> dict[str, int]:
+        """Their number by sequence, whether or not its RF is stored."""
+        delays = (a for a in self.layout.ledger if a.path.endswith("/delays"))
+        return {array.path.split("/")[1]: array.shape[0] for array in delays}
 
     def ledger(self, group: str) -> dict[str, SampleArray]:
         return {a.path.partition("/")[2]: a for a in self.layout.ledger if a.path.startswith(f"{group}/")}
+
+
+def default_fields(layout: Layout) -> list[str]:
+    return [*_Fields(layout).bulk, PARAMETERS]
 
 
 def choose_parts(
@@ -100,15 +115,15 @@ def choose_parts(
     """The selected arrays by their keys in a sample. A parameter's key is `parameters/NAME`."""
     available = _Fields(layout)
     per_sequence = available.ledger("sequences")
-    names = _field_names(fields, [*available.bulk, PARAMETERS], list(per_sequence))
+    names = _field_names(fields, default_fields(layout), list(per_sequence))
     if not isinstance(transmits, Mapping):
-        transmits = dict.fromkeys(available.sequences, transmits)
-    if unknown := [name for name in transmits if name not in available.sequences]:
-        raise InputError(f"transmits names {unknown[0]!r}. Name any of: {', '.join(available.sequences)}.")
+        transmits = dict.fromkeys(available.transmits, transmits)
+    if unknown := [name for name in transmits if name not in available.transmits]:
+        raise InputError(f"transmits names {unknown[0]!r}. Name any of: {', '.join(available.transmits)}.")
     chosen_frames = choose(frames, layout.bulk[0].shape[0], "frames", "the store")
 
     def chosen_transmits(name: str) -> np.ndarray:
-        return choose(transmits.get(name), available.sequences[name].shape[1], "transmits", repr(name))
+        return choose(transmits.get(name), available.transmits[name], "transmits", repr(name))
 
     parts: dict[str, Part] = {}
     for name in names:
@@ -119,7 +134,7 @@ def choose_parts(
                 per_sequence[name],
                 (chosen_transmits(name.partition("/")[0]),) if per_sequence[name].shape else (),
             )
-        elif name in available.sequences:
+        elif name in available.transmits:
             scale = per_sequence.get(f"{name}/scale") if restore else None
             parts[name] = Part(available.bulk[name], (chosen_frames, chosen_transmits(name)), scale)
         else:
@@ -179,7 +194,8 @@ def _field_names(fields: str | Iterable[str] | None, default: list[str], others:
     names = default if fields is None else [fields] if isinstance(fields, str) else list(fields)
     known = ["index", *default, *others]
     if unknown := [name for name in names if name not in known]:
-        raise InputError(f"fields names {unknown[0]!r}. Name any of: {', '.join(known)}.")
+        cause = ", a sequence with store = false" if f"{unknown[0]}/delays" in others else ""
+        raise InputError(f"fields names {unknown[0]!r}{cause}. Name any of: {', '.join(known)}.")
     return [name for name in names if name != "index"]
 
 

@@ -1,4 +1,4 @@
-"""Google ObstoreClient Storage and Azure Blob Storage, through obstore."""
+"""Google Cloud Storage and Azure Blob Storage, through obstore."""
 
 import os
 import re
