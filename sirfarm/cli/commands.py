@@ -64,8 +64,10 @@ for _command in (init, preview):
     "--backend",
     type=click.Choice(["auto", "cpu", "gpu"]),
     default="auto",
-    help="Compute device. Default: auto, which uses GPUs if available.",
+    help="Compute device. Default: auto, which uses any GPUs and the remaining cores.",
 )
+@click.option("--gpu-workers", type=int, metavar="N", help="Worker processes per GPU. Default: 4.")
+@click.option("--gpu-memory-gb", type=float, metavar="GB", help="Memory limit per GPU. Default: none.")
 @click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Run on this existing Dask cluster.")
 @click.option(
     "--cluster", metavar="FILE", help="Run in Slurm, PBS, LSF or SGE jobs, configured by this file."
@@ -172,6 +174,23 @@ def export(store: str, as_json: bool, **options: Any) -> None:
         raise RunError("Interrupted. What is done is kept, and the same command resumes.") from None
     facts = job.describe()
     click.echo(json.dumps(facts) if as_json else reports.export_report(facts))
+
+
+@main.command("check-gpu")
+@click.option("--device", type=click.IntRange(0), default=0, help="Index among the visible GPUs. Default: 0.")
+@click.option(
+    "--elements", type=click.IntRange(1, 256), default=128, help="In the timed cases. Default: 128."
+)
+@click.option(
+    "--scatterers", type=click.IntRange(1, 10**7), default=100_000, help="Likewise. Default: 100000."
+)
+@_json
+def check_gpu(as_json: bool, **options: int) -> None:
+    """Check a GPU's results against the CPU's, and print the speed of both."""
+    from sirfarm.farm.gpu import check
+
+    facts = check.check_gpu(**options, note=lambda text: click.echo(text, err=True))
+    click.echo(json.dumps(facts) if as_json else reports.gpu_report(facts))
 
 
 @main.command()

@@ -82,6 +82,16 @@ def export_report(facts: Facts) -> str:
     return "\n".join(lines)
 
 
+def gpu_report(facts: Facts) -> str:
+    rows = [("Case", "One CPU core", "GPU", "Speed-up", "Relative difference")]
+    for case in facts["cases"]:
+        cpu, gpu = case["cpu_seconds"], case["gpu_seconds"]
+        rows.append(
+            (case["case"], f"{cpu:.3g} s", f"{gpu:.3g} s", f"{cpu / gpu:.3g}", f"{case['difference']:.1e}")
+        )
+    return f"{facts['device']}, {format_bytes(facts['memory_bytes'])}: all checks passed\n\n{_table(rows)}"
+
+
 def recipe_list(recipes: Mapping[str, Path]) -> str:
     def summary(path: Path) -> str:
         lines = path.read_text(encoding="utf-8").splitlines()

@@ -18,12 +18,12 @@ import sirfarm
 from sirfarm.data.writer import RESUME
 from sirfarm.errors import InputError, RunError
 from sirfarm.farm.executors.local_processes import WorkerProcesses
+from sirfarm.farm.executors.resources import REDUCE_MEMORY
 from sirfarm.wording import format_bytes
 
 if TYPE_CHECKING:
     from sirfarm.farm.plan import Plan
 
-REDUCE_MEMORY = "Use fewer scatterers, transmits, time samples or pixels"
 _INSTALL_SAME = "Install the same sirfarm for the client, the scheduler and every worker."
 _MAX_NAMED = 3
 _HOLD_SECONDS = 5  # a rejected worker takes no task for this long, while the client stops the run
@@ -112,23 +112,34 @@ def checking_workers(client: Client, plan: "Plan", folder: RunTarget) -> Iterato
     terms = replace(_terms(plan), folder=pickle.dumps(folder), topic=f"sirfarm-{folder.run}")
     if faults := _check_all(client, terms):
         raise RunError(faults)
-    rejections: list[tuple[float, Any]] = []
+    rejections: list[str] = []
 
     def check() -> None:
         if rejections:
-            raise RunError(f"{rejections[0][1]}\n{RESUME}")
+            raise RunError(f"{rejections[0]}\n{RESUME}")
 
     name = plugin_name("sirfarm-terms", folder)
-    client.subscribe_topic(terms.topic, rejections.append)
+    with subscribed(client, terms.topic, rejections.append):
+        try:
+            with suppress(OSError):  # a worker died meanwhile, and the scheduler still has the plugin
+                client.register_plugin(terms, name)
+            yield check
+        finally:
+            if client.status == "running":
+                with suppress(Exception):  # the cluster may be gone, which the pending error reports
+                    client.unregister_worker_plugin(name)
+
+
+@contextmanager
+def subscribed(client: Client, topic: str, receive: Callable[[Any], None]) -> Iterator[None]:
+    """Pass the messages that workers log under this topic to `receive`, in the client's thread."""
+    with suppress(Exception):  # the cluster may be gone, which the next call to it reports
+        client.subscribe_topic(topic, lambda event: receive(event[1]))
     try:
-        with suppress(OSError):  # a worker died meanwhile, and the scheduler has the plugin all the same
-            client.register_plugin(terms, name)
-        yield check
+        yield
     finally:
-        if client.status == "running":
-            with suppress(Exception):  # the cluster may be gone, which the pending error reports
-                client.unregister_worker_plugin(name)
-                client.unsubscribe_topic(terms.topic)
+        with suppress(Exception):
+            client.unsubscribe_topic(topic)
 
 
 def _terms(plan: "Plan") -> _Terms:

@@ -10,13 +10,13 @@ from sirfarm.data.storage.interface import StorageError
 from sirfarm.data.storage.local_disk import write_failure
 from sirfarm.data.writer import RESUME, OpenStore
 from sirfarm.errors import RunError
-from sirfarm.farm.admission import plugin_name
+from sirfarm.farm.admission import plugin_name, subscribed
 from sirfarm.farm.executors.kinds import Started
 from sirfarm.farm.plan import Block, BlockResult, Plan, block_of, missing_blocks
 from sirfarm.farm.progress import Progress
 from sirfarm.farm.retry import ErrorHistory
 from sirfarm.farm.task_queue import TaskQueue
-from sirfarm.farm.worker_plugin import RunContext, WorkerError, block_task, region_task
+from sirfarm.farm.worker_plugin import RunContext, WorkerError, block_task, compile_topic, region_task
 
 _RETRY_SECONDS = 0.5
 _MAX_UNFLUSHED = 4096  # samples; bounds the client's memory when the disk is slow
@@ -33,10 +33,15 @@ class Dispatcher(TaskQueue[Block]):
         self._name = plugin_name("sirfarm", store.folder)
         self._task_errors, self._client_errors = ErrorHistory(), ErrorHistory()
         self._unflushed = 0
+        self._compiling: dict[str, bool] = {}  # by worker
 
-    def fill_store(self, backend: str) -> None:
+    def fill_store(self, backend: str, gpu_memory_gb: float | None) -> None:
         store = self._store
-        with self.registered(RunContext(self.plan, store.folder, store.layout, backend), self._name):
+        context = RunContext(self.plan, backend, gpu_memory_gb, store.folder, store.layout)
+        with (
+            subscribed(self.client, compile_topic(store.folder.run), self._on_compile_event),
+            self.registered(context, self._name),
+        ):
             self.run(missing_blocks(store.ledger.done, self.plan.recipe.samples, store.layout.block))
         self._write_with_retries(store.ledger.flush)
 
@@ -89,7 +94,10 @@ class Dispatcher(TaskQueue[Block]):
 
     def on_poll(self) -> None:
         self._write_with_retries(self._store.ledger.flush_if_due)
-        self.progress.refresh(idle=not self.workers)
+        self.progress.refresh(idle=not self.workers, compiling=any(map(self._compiling.get, self.workers)))
+
+    def _on_compile_event(self, message: Any) -> None:
+        worker, self._compiling[worker] = message
 
     def _write_with_retries(self, write: Callable[[], None]) -> None:
         """Run one of the client's own writes. No task is submitted while it fails."""

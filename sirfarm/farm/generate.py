@@ -69,6 +69,8 @@ def generate(
     seed: int | None = None,
     workers: int | None = None,
     backend: str = "auto",
+    gpu_workers: int | None = None,
+    gpu_memory_gb: float | None = None,
     scheduler: str | os.PathLike[str] | None = None,
     cluster: str | os.PathLike[str] | None = None,
     client: "Client | None" = None,
@@ -89,7 +91,10 @@ def generate(
         samples: The number of samples. Default: the recipe's `dataset.samples`.
         seed: The random seed. Default: the recipe's `dataset.seed`.
         workers: The number of local cores to use. Default: all, as far as memory allows.
-        backend: `"cpu"`, `"gpu"`, or `"auto"` to use GPUs if they are available.
+        backend: `"cpu"`, `"gpu"`, or `"auto"` to use any GPUs, and the remaining cores too.
+        gpu_workers: Worker processes per GPU, in a local run or in the jobs of `cluster`. Default: 4.
+        gpu_memory_gb: The maximum memory of this run's arrays on each GPU, in GB. Its workers share it
+            equally. Default: no limit.
         scheduler: The address or scheduler file of an existing Dask cluster to run on.
         cluster: The path of a TOML file that describes Slurm, PBS, LSF or SGE jobs to run in.
         client: A synchronous `dask.distributed.Client` to run on.
@@ -120,7 +125,7 @@ def generate(
         (1, 1, ..., 128)
     """
     began = time.monotonic()
-    options = ExecutorOptions(workers, backend, scheduler, cluster, client)
+    options = ExecutorOptions(workers, backend, scheduler, cluster, client, gpu_workers, gpu_memory_gb)
     with ExitStack() as stack:
         processes = options.start_first_worker(stack)
 
@@ -150,7 +155,7 @@ def generate(
 
         if tasks():
             with executor.start(store.folder, tasks, report) as started, report:
-                Dispatcher(started, plan, report, store).fill_store(executor.backend)
+                Dispatcher(started, plan, report, store).fill_store(executor.backend, gpu_memory_gb)
 
     seconds = time.monotonic() - began
     summary = Summary(
@@ -168,15 +173,16 @@ def generate(
 
 
 def job_script(
-    recipe: str, *, cluster: str | None, samples: int | None, seed: int | None, backend: str, **options: Any
+    recipe: str, *, cluster: str | None, samples: int | None, seed: int | None, **options: Any
 ) -> str:
     """The script of the first job that `generate` would submit, given the same options."""
     if cluster is None:
         raise InputError(
             "--dry-run prints the job script of --cluster FILE. For a run's cost, use sirfarm plan."
         )
-    ExecutorOptions(options["workers"], backend, options["scheduler"], cluster, None)
+    del options["output"], options["overwrite"]
+    checked = ExecutorOptions(cluster=cluster, client=None, **options)
     from sirfarm.farm.batch.launcher import Launcher
     from sirfarm.farm.plan import load_plan
 
-    return Launcher(cluster, load_plan(recipe, samples=samples, seed=seed), backend).script()
+    return Launcher(cluster, load_plan(recipe, samples=samples, seed=seed), checked).script()

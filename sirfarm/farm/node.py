@@ -13,13 +13,13 @@ from importlib import import_module
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
-import dask
-from distributed import Security, Status, Worker
+from distributed import Status, Worker
 from distributed.comm.addressing import get_address_host_port
 
 from sirfarm.engine.gpu.availability import NoGpuError
 from sirfarm.errors import RunError
-from sirfarm.farm.executors.dask_client import LOCAL_SETTINGS, LOOPBACK
+from sirfarm.farm.executors.dask_client import own_worker
+from sirfarm.farm.executors.resources import Gpus, Share, Slot, assign_slots
 from sirfarm.farm.gpu import discovery
 
 _CONNECT_SECONDS = 60
@@ -27,21 +27,19 @@ _DEATHS_PER_WORKER = 12
 _HANDOVER_SECONDS = 2
 
 
-def shared_keys(path: str | None) -> Security:
-    """One certificate for every role. It is its own authority, so only those who can read it get in."""
-    if path is None:
-        return Security(require_encryption=False)
-    roles = {
-        f"tls_{role}_{part}": path for role in ("client", "scheduler", "worker") for part in ("key", "cert")
-    }
-    return Security(require_encryption=True, tls_ca_file=path, **roles)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scheduler", required=True)
     parser.add_argument("--keys")
-    for name in ("job", "cores", "gpus", "work", "margin", "began"):  # the last three are seconds
+    for name in (
+        "job",
+        "cores",
+        "gpus",
+        "gpu-workers",
+        "work",
+        "margin",
+        "began",
+    ):  # the last three are seconds
         parser.add_argument(f"--{name}", type=int, required=True)
     args = parser.parse_args()
     args.retirement = args.began + args.work
@@ -52,22 +50,23 @@ def main() -> None:
 
 
 def _supervise(args: argparse.Namespace) -> None:
-    threads = discovery.split_threads(args.cores, args.gpus) if args.gpus else [1] * args.cores
-    if args.gpus and (found := discovery.count_gpus()) < args.gpus:
-        raise RunError(f"This job asked for {args.gpus} GPUs and sees {found}.")
+    gpus = discovery.find_gpus(Share()) if args.gpus else Gpus()
+    if len(gpus.positions) < args.gpus:
+        raise RunError(f"This job asked for {args.gpus} GPUs and sees {len(gpus.positions)}.")
+    slots = assign_slots(args.cores, gpus._replace(positions=range(args.gpus)), args.gpu_workers)
     if args.keys and not os.access(args.keys, os.R_OK):
         raise RunError(f"{args.keys} cannot be read here. The run is over, or its folder is not shared.")
-    import_module("sirfarm.farm.tasks")  # once for all workers, which spares a shared file system
+    import_module("sirfarm.farm.tasks")  # once for all workers, to reduce the load on a shared file system
     if time.time() >= args.retirement:
         raise RunError("Starting took all of this job's time. Raise walltime_min.")
 
     def spawn(slot: int) -> BaseProcess:
-        arguments = (args, _own_address(args.scheduler), slot, threads[slot])
+        arguments = (args, _own_address(args.scheduler), slots[slot])
         process = multiprocessing.get_context("fork").Process(target=_work, args=arguments, daemon=True)
         process.start()
         return process
 
-    workers, deaths = {slot: spawn(slot) for slot in range(len(threads))}, 0
+    workers, deaths = {slot: spawn(slot) for slot in range(len(slots))}, 0
     while workers:
         ended = wait([process.sentinel for process in workers.values()])
         for slot in [slot for slot, process in workers.items() if process.sentinel in ended]:
@@ -76,14 +75,14 @@ def _supervise(args: argparse.Namespace) -> None:
             if time.time() >= args.retirement:
                 continue
             print(f"Worker {slot} ended with status {process.exitcode}.", flush=True)
-            if (deaths := deaths + 1) > _DEATHS_PER_WORKER * len(threads):
+            if (deaths := deaths + 1) > _DEATHS_PER_WORKER * len(slots):
                 raise RunError("The workers keep dying. If memory is short, raise memory_gb.")
             workers[slot] = spawn(slot)
     print("All workers have retired.")
 
 
 def _own_address(scheduler: str) -> str:
-    """On the network that leads to the scheduler. Raises if that is gone, which ends the job."""
+    """This node's address on the route to the scheduler. Raises if that is gone, which ends the job."""
     try:
         with socket.create_connection(get_address_host_port(scheduler), _CONNECT_SECONDS) as connection:
             return str(connection.getsockname()[0])
@@ -94,31 +93,21 @@ def _own_address(scheduler: str) -> str:
         ) from None
 
 
-def _work(args: argparse.Namespace, host: str, slot: int, threads: int) -> None:
-    if args.gpus:
-        discovery.pin(slot)
+def _work(args: argparse.Namespace, host: str, slot: Slot) -> None:
+    discovery.occupy(slot)
     logging.getLogger("distributed").setLevel(logging.WARNING)
-    dask.config.set(LOCAL_SETTINGS)
-    asyncio.run(serve(args, host, threads))
+    asyncio.run(serve(args, host, slot.threads))
 
 
 async def serve(args: argparse.Namespace, host: str, threads: int) -> None:
-    worker = await Worker(
-        args.scheduler,
-        name=f"{args.job}-{host}-{os.getpid()}",
-        host=host,
-        nthreads=threads,
-        memory_limit=0,  # the queue enforces the job's
-        security=shared_keys(args.keys),
-        death_timeout=_CONNECT_SECONDS,
-        dashboard=False,
-        dashboard_address=f"{LOOPBACK}:0",
+    name = f"{args.job}-{host}-{os.getpid()}"
+    worker = await own_worker(
+        args.scheduler, args.keys, threads, host, name=name, death_timeout=_CONNECT_SECONDS
     )
-    worker.http_server.stop()
     await until(lambda: worker.status != Status.running, args.retirement - time.time())
     if worker.status == Status.running:
         await retire(worker, args.margin)
-    os._exit(0)  # a polite exit would wait for running kernels
+    os._exit(0)  # a graceful exit would wait for running kernels
 
 
 async def retire(worker: Worker, margin: float) -> None:

@@ -13,6 +13,7 @@ from sirfarm.wording import format_duration
 _BAR_SECONDS = 0.2
 _LINE_SECONDS = (2.0, 60.0)  # between plain lines: at the start, and late in a long run
 _WAIT_NOTICE_SECONDS = 5.0
+_BETWEEN_KERNELS_SECONDS = 1.0
 _MAX_FAILURES_KEPT = 20
 
 
@@ -25,6 +26,7 @@ class Progress:
         self.waiting_for: Callable[[], str] = lambda: "a worker to join"
         self._total, self._before, self._show = total, done, show
         self._began = self._shown = self._workers_seen = self._advanced = monotonic()
+        self._compiling_until = 0.0
         self._bar: bars.Progress | None = None
         self._notes: set[str] = set()
         if show and sys.stderr.isatty():
@@ -65,9 +67,11 @@ class Progress:
         else:
             self._display(text)
 
-    def refresh(self, *, idle: bool) -> None:
+    def refresh(self, *, idle: bool, compiling: bool = False) -> None:
         """Update the display if it is due. `idle` is true if the cluster has no workers."""
         now = monotonic()
+        if compiling:
+            self._compiling_until = now + _BETWEEN_KERNELS_SECONDS
         if not idle:
             self._workers_seen = now
         pause = min(max((now - self._began) / 10, _LINE_SECONDS[0]), _LINE_SECONDS[1])
@@ -78,7 +82,10 @@ class Progress:
 
     def _status(self) -> str:
         done = self._before + self.made
-        parts = [f"{done:,}/{self._total:,} samples"]
+        compiling = not self.made and monotonic() < self._compiling_until
+        parts = [
+            "Compiling kernels, which later runs reuse" if compiling else f"{done:,}/{self._total:,} samples"
+        ]
         if self.made:
             # Between results the rate holds and the time counts down, unless the next result is overdue.
             taken = self._advanced - self._began

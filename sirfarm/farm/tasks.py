@@ -11,7 +11,7 @@ import numpy as np
 from sirfarm.data.blocks import BlockWriter
 from sirfarm.data.format.layout import Layout, sample_values
 from sirfarm.data.storage.interface import WriteSession
-from sirfarm.engine.gpu.availability import lasting_fault
+from sirfarm.engine.gpu.availability import GpuError, lasting_fault
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
 from sirfarm.farm.blas_threads import one_thread
@@ -172,4 +172,6 @@ def describe_failure(error: Exception, backend: str) -> str:
             f"The GPU of a worker on {socket.gethostname()} failed, and its process cannot use it again "
             f"({fault}). What is done is kept, and with new workers the same command resumes."
         ) from error
+    if isinstance(error, GpuError):
+        raise error
     return f"{type(error).__name__}: {error}"

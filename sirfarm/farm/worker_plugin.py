@@ -7,32 +7,37 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from distributed import WorkerPlugin, get_worker
+from distributed import Worker, get_worker
 
 from sirfarm.data.format.layout import Layout
 from sirfarm.data.storage.interface import StorageError, WriteSession
 from sirfarm.errors import RunError
-from sirfarm.farm.gpu.backend_choice import Choice, worker_backend
-from sirfarm.farm.plan import Block, BlockResult, Plan
+from sirfarm.farm.gpu.backend_choice import BackendPlugin
+from sirfarm.farm.plan import Block, BlockResult
 from sirfarm.farm.sample_regions import SampleRegion
 
 _BACKOFF_SECONDS = (0.25, 30.0)  # after a worker's first error, and after many in a row
 
 
 @dataclass(eq=False)
-class RunContext(WorkerPlugin):
-    """All that a run's tasks share. Dask sends it once to each worker, also to those that join later."""
+class RunContext(BackendPlugin):
+    """The plugin of `generate`."""
 
-    plan: Plan
     folder: WriteSession
     layout: Layout
-    backend: str  # as asked for
     backoff: float = 0.0  # how long this worker paused after its last task, if that met an error
 
-    def choose(self) -> Choice:
-        return worker_backend(self.backend, self.plan.recipe, self.folder.run, get_worker().address)
+    def setup(self, worker: Worker) -> None:
+        from sirfarm.farm.compiling import reporting_compilation
+
+        self.cleanup.enter_context(reporting_compilation(worker, compile_topic(self.folder.run)))
+
+
+def compile_topic(run: str) -> str:
+    return f"sirfarm-compiling-{run}"
 
 
 class WorkerError(Exception):
@@ -43,16 +48,23 @@ def block_task(name: str, run: str, block: Block, *summed: Any) -> BlockResult:
     from sirfarm.farm.tasks import run_block
 
     with _context(name, run) as context:
-        (backend, note), echoes = context.choose(), dict(zip(block.make, summed, strict=False))
-        result = run_block(context.plan, context.folder, context.layout, block, echoes, backend)
-        return replace(result, notes=[note, *result.notes]) if note else result
+        arguments = context.plan, context.folder, context.layout, block
+        result, notes = context.compute(
+            partial(run_block, *arguments, dict(zip(block.make, summed, strict=False)))
+        )
+        return replace(result, notes=[*notes, *result.notes])
 
 
 def region_task(name: str, run: str, index: int, region: SampleRegion) -> Any:
+    with _context(name, run, writes=False) as context:
+        return region_echoes(context, index, region)
+
+
+def region_echoes(context: BackendPlugin, index: int, region: SampleRegion) -> Any:
     from sirfarm.farm.tasks import simulate_region
 
-    with _context(name, run, writes=False) as context:
-        return simulate_region(context.plan.recipe, index, region, context.choose().backend)
+    echoes, notes = context.compute(partial(simulate_region, context.plan.recipe, index, region))
+    return echoes if isinstance(echoes, str) else echoes._replace(warnings=echoes.warnings.union(notes))
 
 
 def sum_task(first: Any, second: Any) -> Any:

@@ -1,6 +1,7 @@
 """Externally managed workers that cannot take part in a run."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 from distributed import Client
@@ -9,6 +10,8 @@ import sirfarm
 from sirfarm.data.info import describe_store
 from sirfarm.data.storage.local_disk import DiskSession
 from sirfarm.errors import RunError
+from sirfarm.farm.admission import check_workers
+from sirfarm.farm.plan import load_plan
 from tests.farm.runs import dask_cluster, wait_until
 
 OTHER_VERSION = {"processes": True, "preload": ["import sirfarm; sirfarm.__version__ = '99.0'"]}
@@ -54,3 +57,9 @@ def test_an_unfit_worker_that_joins_later_stops_the_run(request, options, words,
         with pytest.raises(RunError, match=words):
             run.result(60)
     assert describe_store(store_dir)["done"] == 0
+
+
+def test_a_task_beyond_a_workers_memory_is_refused(client, tiny_file):
+    plan = replace(load_plan(tiny_file), memory=5 * 10**9)
+    with pytest.raises(sirfarm.InputError, match=r"tiny\.toml: .* 5 GB .* limited to 4 GB"):
+        check_workers(client, plan)

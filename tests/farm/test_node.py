@@ -17,18 +17,19 @@ from sirfarm.farm.gpu import discovery
 from sirfarm.farm import node
 
 async def serve(orders, host, threads):
-    orders_seen = f"{os.environ['CUDA_VISIBLE_DEVICES']}:{threads}\\n"
+    orders_seen = f"{os.environ['CUDA_VISIBLE_DEVICES']}:{discovery.slot.gpu}\\n"
     os.write(1, orders_seen.encode())
     time.sleep(600)
 
-discovery.count_gpus, node.serve = lambda: 2, serve
+discovery.find_gpus, node.serve = lambda share: discovery.Gpus(range(2)), serve
 node.main()
 """
 
 
-def test_each_gpu_of_a_job_gets_one_worker():
+def test_a_job_feeds_each_gpu_and_gives_its_other_cores_cpu_workers():
     with socket.create_server(("127.0.0.1", 0)) as scheduler:
-        orders = f"--job 1 --cores 5 --gpus 2 --work 600 --margin 1 --began {time.time():.0f}".split()
+        orders = ["--job=1", "--cores=5", "--gpus=2", "--gpu-workers=2", "--work=600", "--margin=1"]
+        orders.append(f"--began={time.time():.0f}")
         with subprocess.Popen(
             [sys.executable, "-c", TWO_GPUS, f"--scheduler=127.0.0.1:{scheduler.getsockname()[1]}", *orders],
             env=os.environ | {"CUDA_VISIBLE_DEVICES": "4,6"},
@@ -37,7 +38,13 @@ def test_each_gpu_of_a_job_gets_one_worker():
             start_new_session=True,
         ) as job:
             try:
-                assert {job.stdout.readline(), job.stdout.readline()} == {"4:3\n", "6:2\n"}
+                assert sorted(job.stdout.readline().strip() for _ in range(5)) == [
+                    "4,6:None",
+                    "4:0",
+                    "4:0",
+                    "6:1",
+                    "6:1",
+                ]
             finally:
                 os.killpg(job.pid, 9)
 

@@ -1,8 +1,12 @@
 import io
 import sys
 
-from sirfarm.farm import progress
+from numba.core import event
+
+import sirfarm
+from sirfarm.farm import progress, tasks
 from sirfarm.farm.progress import Progress
+from tests.farm.runs import wait_until
 
 
 def test_progress_is_a_bar_in_a_terminal_and_plain_lines_elsewhere(monkeypatch):
@@ -41,3 +45,16 @@ def test_with_no_workers_progress_says_what_it_waits_for(monkeypatch, capsys):
     monkeypatch.setattr(progress, "monotonic", lambda: later)
     tally.refresh(idle=True)
     assert "waiting for 2 queued jobs" in capsys.readouterr().err
+
+
+def test_a_run_says_when_its_workers_compile(client, tiny_file, store_dir, monkeypatch, capsys):
+    shown, run_block = [], tasks.run_block
+
+    def compile_until_shown(*arguments):
+        with event.trigger_event("numba:compile"):
+            wait_until(lambda: shown.append(capsys.readouterr().err) or "Compiling kernels" in shown[-1])
+        return run_block(*arguments)
+
+    monkeypatch.setattr(tasks, "run_block", compile_until_shown)
+    assert sirfarm.generate(tiny_file, store_dir, client=client).done == 6
+    assert "samples" not in shown[-1].splitlines()[-1]

@@ -1,7 +1,7 @@
 """A machine with make-believe GPUs, for whole processes: there, `import cupy` gives the stand-in.
 
 It has two devices, or those that CUDA_VISIBLE_DEVICES lists. GPU-liar returns values 1 % too large, and
-GPU-frail suffers a lasting CUDA error once it has passed its check.
+GPU-frail suffers a lasting CUDA error once it has passed its check. GPU-solo is in exclusive-process mode.
 """
 
 import fcntl
@@ -50,6 +50,7 @@ def boot(module):
 
     cupy.asnumpy, cupy.cuda.runtime.deviceSynchronize = asnumpy, synchronize
     cupy.cuda.runtime.getDeviceCount = lambda: 1 if visible.startswith("MIG-") else len(devices)
+    cupy.cuda.runtime.deviceGetAttribute = lambda attrib, device: 3 * (devices[0] == "GPU-solo")
     emulator.subprocess = SimpleNamespace(
         run=lambda command, check: _compile_once(Path(module).parent, command)
     )

@@ -1,6 +1,7 @@
 """A stand-in for CuPy on a machine with no device: all that sirfarm may call, and no less strict."""
 
 import inspect
+import threading
 import weakref
 from collections import Counter
 from contextlib import suppress
@@ -21,9 +22,10 @@ class OutOfMemoryError(MemoryError):
 
 class Stream:
     def __init__(self, null=False, ptds=False, non_blocking=False):
-        pass
+        self.threads = set()  # that have used it
 
     def __enter__(self):
+        self.threads.add(threading.current_thread())
         return self
 
     def __exit__(self, *_):
@@ -42,6 +44,16 @@ class StandIn:
         self.used, self.peak, self.refusals = 0, 0, 0
         self.events, self.launches = [], Counter()
         self._blocks = weakref.WeakValueDictionary()
+        self.pool_limit, self.streams = 0, []
+        methods = {
+            "free_bytes": lambda: 0,
+            "used_bytes": lambda: self.used,
+            "free_all_blocks": lambda: None,
+            "get_limit": lambda: self.pool_limit,
+            "set_limit": lambda size: setattr(self, "pool_limit", size),
+        }
+        assert not real or all(_find(real, f"cupy.cuda.MemoryPool.{name}") for name in methods)
+        pool = SimpleNamespace(**methods)
         calls = {
             f"cupy.{name}": on_device(getattr(np, name))
             for name in ("arange", "ascontiguousarray", "exp", "take")
@@ -57,13 +69,14 @@ class StandIn:
             "cupy.empty": self._empty,
             "cupy.zeros": self._zeros,
             "cupy.RawModule": self._module,
-            "cupy.get_default_memory_pool": lambda: SimpleNamespace(
-                free_bytes=lambda: 0, free_all_blocks=lambda: None
-            ),
+            "cupy.get_default_memory_pool": lambda: pool,
             "cupy.fft.config.get_plan_cache": lambda: SimpleNamespace(clear=lambda: None),
-            "cupy.cuda.Stream": Stream,
+            "cupy.cuda.Stream": lambda **options: self.streams.append(Stream(**options)) or self.streams[-1],
             "cupy._core.set_compute_type": lambda dtype, compute_type: None,
             "cupy.cuda.runtime.deviceSynchronize": lambda: None,
+            "cupy.cuda.runtime.deviceGetAttribute": lambda attrib, device: 0,
+            "cupy.cuda.runtime.getDeviceProperties": lambda device: {"name": b"Stand-in"},
+            "cupy.cuda.runtime.setDevice": lambda device: None,
             "cupy.cuda.runtime.driverGetVersion": lambda: 13000,
             "cupy.cuda.runtime.getDevice": lambda: 0,
             "cupy.cuda.runtime.getDeviceCount": lambda: 1,
@@ -89,7 +102,7 @@ class StandIn:
 
     def _empty(self, shape, dtype=float):
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-        if self.used + size > self.limit:
+        if self.used + size > min(self.limit, self.pool_limit or self.limit):
             self.refusals += 1
             raise OutOfMemoryError
         block = np.full(size + 2 * GUARD, 0xFF, np.uint8)  # NaN, or -1

@@ -13,6 +13,7 @@ import sirfarm
 from sirfarm.cli import main
 from sirfarm.data.info import describe_store
 from sirfarm.engine.gpu.availability import VISIBLE, NoGpuError, require_gpu
+from sirfarm.farm.executors.resources import Gpus, Share, Slot
 from sirfarm.farm.gpu import backend_choice, discovery
 from sirfarm.farm.gpu.self_test import gpu_self_test
 from tests.gpu import machine
@@ -33,30 +34,31 @@ from tests.needs import need
 def test_a_worker_is_pinned_to_its_place_among_the_visible_devices(monkeypatch, visible, pinned):
     for place, expected in enumerate(pinned):
         monkeypatch.setattr(os, "environ", {} if visible is None else {VISIBLE: visible})
-        discovery.pin(place)
+        monkeypatch.setattr(discovery, "slot", discovery.slot)
+        discovery.occupy(Slot(gpu=place))
         assert os.environ[VISIBLE] == expected
 
 
-@pytest.mark.parametrize(("visible", "count"), [({}, 2), ({VISIBLE: "MIG-a,MIG-b,MIG-c"}, 3)])
-def test_devices_are_counted_in_another_process(monkeypatch, tmp_path, visible, count):
+@pytest.mark.parametrize(
+    ("visible", "share", "found"),
+    [
+        ({}, Share(), Gpus(range(2))),
+        ({VISIBLE: "MIG-a,MIG-b,MIG-c"}, Share(), Gpus(range(3))),
+        ({VISIBLE: "GPU-solo,1,2,3"}, Share(1, 2), Gpus(range(1, 4, 2), exclusive=True)),
+    ],
+)
+def test_devices_are_counted_in_another_process(monkeypatch, tmp_path, visible, share, found):
     need(shutil.which("g++"), "g++")
     monkeypatch.setattr(os, "environ", machine.build(tmp_path) | visible)
     monkeypatch.setattr(sys, "path", [*os.environ["PYTHONPATH"].split(os.pathsep), *sys.path])
-    assert discovery.count_gpus() == count
-
-
-@pytest.mark.parametrize(
-    ("cores", "count", "threads"), [(1, 4, [1]), (5, 2, [3, 2]), (64, 2, [3, 3]), (4, 4, [1, 1, 1, 1])]
-)
-def test_the_cores_are_dealt_among_the_gpus(cores, count, threads):
-    assert discovery.split_threads(cores, count) == threads
+    assert discovery.find_gpus(share) == found
 
 
 def test_with_no_cupy_auto_starts_nothing_and_gpu_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.delattr(discovery, "subprocess")
-    assert backend_choice.local_gpus("auto") == (0, None)
-    with pytest.raises(NoGpuError, match=r"CuPy is not installed.*sirfarm\[cuda13\]"):
+    assert backend_choice.local_gpus("auto", Share()) == (Gpus(), None)
+    with pytest.raises(NoGpuError, match=r"CuPy is not installed.*\[cuda13\]"):
         require_gpu()
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sirfarm.errors import InputError
+from sirfarm.errors import InputError, RunError
 
 VISIBLE = "CUDA_VISIBLE_DEVICES"
 NO_DRIVER = (
@@ -15,30 +15,45 @@ NO_DRIVER = (
 )
 
 _INSTALL = (
-    "pip install 'sirfarm[cuda13]', or 'sirfarm[cuda12]' if nvidia-smi shows CUDA 12 or the GPU is a V100"
+    "pip install '.[cuda13]' in sirfarm's checkout, or '.[cuda12]' if nvidia-smi shows CUDA 12 or for a V100"
 )
 _INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100  # of cudaError_t
+_COMPUTE_MODE = 20  # of cudaDeviceAttr; its value is 0 if processes can share the device
 
 
 class NoGpuError(InputError):
     """The message says what is missing and what to install."""
 
 
-def require_gpu() -> int:
-    """The number of visible devices, once the current one is seen to work. This makes a CUDA context."""
+class GpuError(RunError):
+    """A failure of the device that other samples would meet too."""
+
+
+class GpuMemoryError(GpuError):
+    """The device cannot hold a sample, even with the smallest batches."""
+
+
+def require_gpu(device: int | None = None) -> int:
+    """Test the current device, or `device` modulo their number, and return that number. Starts CUDA."""
     try:
         cupy = import_module("cupy")
     except Exception as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         problem = "is not installed" if absent else f"does not load ({_gist(error)})"
         raise NoGpuError(f"CuPy {problem}. Run {_INSTALL}.") from None
-    count = _count_devices(cupy.cuda.runtime)
+    count = _count_devices(cupy.cuda.runtime, device)
     _try_libraries(cupy)
     return count
 
 
+def is_exclusive() -> bool:
+    """Whether the current device accepts only one process at a time, as on many shared clusters."""
+    runtime = import_module("cupy").cuda.runtime
+    return bool(runtime.deviceGetAttribute(_COMPUTE_MODE, runtime.getDevice()))
+
+
 def lasting_fault() -> str | None:
-    """The error that has spoilt this process's CUDA context, if any. Every later call would repeat it."""
+    """The error that has corrupted this process's CUDA context, if any. Every later call would repeat it."""
     try:
         import_module("cupy").cuda.runtime.deviceSynchronize()
     except Exception as error:
@@ -46,12 +61,14 @@ def lasting_fault() -> str | None:
     return None
 
 
-def _count_devices(runtime: Any) -> int:
+def _count_devices(runtime: Any, device: int | None) -> int:
     count = driver = 0
     try:
         if not (driver := runtime.driverGetVersion()):
             raise NoGpuError(NO_DRIVER)
         if count := runtime.getDeviceCount():
+            if device is not None:
+                runtime.setDevice(device % count)
             runtime.memGetInfo()  # fails on a device that is full, or that another process has to itself
     except RuntimeError as error:
         status = getattr(error, "status", None)

@@ -1,7 +1,7 @@
 """CuPy as the backend uses it: kernels, streams, transfers and memory."""
 
 import hashlib
-from collections import defaultdict
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sirfarm.engine.gpu.availability import GpuError, GpuMemoryError
 from sirfarm.engine.pulse_echo.postprocess import Library
-from sirfarm.errors import RunError
 from sirfarm.wording import format_bytes
 
 Result = TypeVar("Result")
@@ -29,11 +29,12 @@ _GRAIN = 16
 _DEFAULT_COMPUTE_TYPE = 1
 # How libraries that allocate outside CuPy's pool say that memory has run out.
 _NO_MEMORY = (
-    *("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "CUFFT_ALLOC_FAILED", "CUFFT_INTERNAL_ERROR"),
-    *("CUBLAS_STATUS_ALLOC_FAILED", "CUBLAS_STATUS_NOT_INITIALIZED"),
+    *("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY"),
+    *("CUFFT_ALLOC_FAILED", "CUBLAS_STATUS_ALLOC_FAILED"),
 )
+_UNSPECIFIC = ("CUFFT_INTERNAL_ERROR", "CUBLAS_STATUS_NOT_INITIALIZED")  # memory is one of several causes
 
-_idle_streams: dict[tuple[Any, int], list[Any]] = defaultdict(list)
+_thread = threading.local()
 
 
 class Device:
@@ -72,29 +73,58 @@ class Device:
         return _replaced(tables, views)
 
     def run(self, work: Callable[[int], Result]) -> Result:
-        """Call `work` on a stream of its own, with the bytes that a batch may take; with fewer if it must.
+        """Call `work` on this thread's stream, with the bytes that a batch may take; with fewer if it must.
 
         With 0 it is to use its smallest batches. Its result must not depend on the number.
         """
         xp = self.xp
         pool = xp.get_default_memory_pool()
-        free, total = xp.cuda.runtime.memGetInfo()
-        room = int(min(_SHARE_OF_FREE * (free + pool.free_bytes()), _MAX_ROOM))
-        with _own_stream(xp):
+        (free, total), limit = xp.cuda.runtime.memGetInfo(), pool.get_limit()
+        available = min(free + pool.free_bytes(), limit - pool.used_bytes() if limit else total)
+        room = int(min(_SHARE_OF_FREE * max(available, 0), _MAX_ROOM))
+        with _thread_stream(xp):
             for attempt in (room, room // 4, room // 16, 0):
                 try:
-                    return work(attempt)
-                except xp.cuda.memory.OutOfMemoryError:
-                    pass  # leaving this block lets go of the arrays in its traceback
-                except RuntimeError as error:
-                    if not str(error).startswith(_NO_MEMORY):
+                    result = work(attempt)
+                except (xp.cuda.memory.OutOfMemoryError, RuntimeError) as error:
+                    if isinstance(error, RuntimeError) and not str(error).startswith(
+                        _NO_MEMORY + _UNSPECIFIC
+                    ):
                         raise
-                xp.fft.config.get_plan_cache().clear()
-                pool.free_all_blocks()
-        raise RunError(
-            f"The GPU, with {format_bytes(free)} of {format_bytes(total)} free, ran out of memory even "
-            "with the smallest batches. Use fewer transmits or time samples, a larger GPU, or --backend cpu."
-        )
+                    cause = error.with_traceback(None)  # whose frames hold the arrays
+                    cause.__context__ = None
+                    self.free_cached()
+                else:
+                    if free < _SHARE_OF_FREE * total:  # other processes need what the pool would keep
+                        pool.free_all_blocks()
+                    return result
+        said = f"{type(cause).__name__}: {cause}".rstrip(".: ")
+        state = f"{format_bytes(free)} of {format_bytes(total)} free"
+        if str(cause).startswith(_UNSPECIFIC):
+            raise GpuError(f"A CUDA library failed ({said}), with {state}. Run sirfarm check-gpu.") from cause
+        state += f" and a limit of {format_bytes(limit)} for this process" if limit else ""
+        raise GpuMemoryError(
+            f"The GPU, with {state}, ran out of memory even with the smallest batches ({said})."
+        ) from cause
+
+    def free_cached(self) -> None:
+        """Return this thread's FFT plans and the pool's unused blocks to the device."""
+        self.xp.fft.config.get_plan_cache().clear()
+        self.xp.get_default_memory_pool().free_all_blocks()
+
+
+@contextmanager
+def memory_limit(size: int) -> Iterator[None]:
+    """Bound the bytes of this process's arrays and FFT work areas on the current device."""
+    import cupy
+
+    pool = cupy.get_default_memory_pool()
+    before = pool.get_limit()
+    pool.set_limit(size=max(size, 1))  # 0 would mean no limit
+    try:
+        yield
+    finally:
+        pool.set_limit(size=before)
 
 
 def blocks(count: int, size: int) -> int:
@@ -109,19 +139,12 @@ def compile_options(dtype: Any) -> tuple[str, ...]:
     return "--std=c++17", f"-I{SOURCES}", f"-DREAL={real}", f"-DHEADER_{digest}"
 
 
-@contextmanager
-def _own_stream(xp: Any) -> Iterator[None]:
-    """Streams are used again, since CuPy keeps freed memory apart for each."""
-    idle = _idle_streams[xp, xp.cuda.runtime.getDevice()]
-    try:
-        stream = idle.pop()
-    except IndexError:
-        stream = xp.cuda.Stream(non_blocking=True)
-    try:
-        with stream:
-            yield
-    finally:
-        idle.append(stream)
+def _thread_stream(xp: Any) -> Any:
+    """One stream per thread and device, since CuPy keeps FFT plans and freed memory per stream."""
+    streams, key = vars(_thread).setdefault("streams", {}), (xp, xp.cuda.runtime.getDevice())
+    if key not in streams:
+        streams[key] = xp.cuda.Stream(non_blocking=True)
+    return streams[key]
 
 
 @cache

@@ -13,7 +13,6 @@ from distributed.utils import get_ip_interface
 from pydantic import ValidationError, model_validator
 
 from sirfarm.errors import InputError
-from sirfarm.farm.gpu.discovery import split_threads
 from sirfarm.farm.plan import Plan
 from sirfarm.recipe.io.toml_file import read_document
 from sirfarm.recipe.key_errors import Refusal, explain, shown, suggestion
@@ -130,11 +129,6 @@ class ClusterFile(Table):
         return self
 
     @property
-    def threads(self) -> list[int]:
-        """The thread count of each worker of a job."""
-        return split_threads(self.cores, self.gpus) if self.gpus else [1] * self.cores
-
-    @property
     def margin_seconds(self) -> float:
         if self.margin_min is not None:
             return 60 * self.margin_min
@@ -144,9 +138,12 @@ class ClusterFile(Table):
     def working_seconds(self) -> float:
         return 60 * self.walltime_min - self.margin_seconds
 
-    @property
-    def backend(self) -> str:
-        return "gpu" if self.gpus else "cpu"
+    def workers(self, plan: Plan, backend: str, per_gpu: int) -> int:
+        """The cores that a job uses. With GPUs, as many as its memory allows, and with `gpu` only theirs."""
+        if not self.gpus:
+            return self.cores
+        fit = max(self.gpus, int(self.memory_gb * 1e9 // plan.memory))
+        return min(self.cores, fit, per_gpu * self.gpus if backend == "gpu" else fit)
 
 
 def load_cluster(source: str | os.PathLike[str], plan: Plan, backend: str) -> ClusterFile:
@@ -164,14 +161,15 @@ def load_cluster(source: str | os.PathLike[str], plan: Plan, backend: str) -> Cl
 
 
 def _check_fit(cluster: ClusterFile, plan: Plan, backend: str) -> None:
-    if backend not in ("auto", cluster.backend):
+    if backend not in ("auto", "gpu" if cluster.gpus else "cpu"):
         raise Refusal(f"is {cluster.gpus}, but --backend is {backend}. Change one of them.", "gpus")
-    at_once = min(sum(cluster.threads), plan.tasks)
+    at_once = min(cluster.gpus or cluster.cores, plan.tasks)
     if at_once * plan.memory > cluster.memory_gb * 1e9:
         raise Refusal(
             f"is {cluster.memory_gb:g}, but a job runs {at_once:,} of the tasks of {plan.source} at once, "
             f"and each needs about {format_bytes(plan.memory)}. "
-            f"Ask for more than {format_bytes(at_once * plan.memory)}, or for fewer cores.",
+            f"Ask for more than {format_bytes(at_once * plan.memory)}, or "
+            f"for fewer {'GPUs' if cluster.gpus else 'cores'}.",
             "memory_gb",
         )
     seconds = plan.setup + plan.seconds * min(plan.layout.block, plan.recipe.samples) / len(plan.regions)

@@ -5,7 +5,7 @@ import threading
 from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from queue import SimpleQueue
 from textwrap import indent
@@ -16,11 +16,12 @@ from distributed import Scheduler, SchedulerPlugin
 
 from sirfarm.errors import RunError
 from sirfarm.farm.batch.config import ClusterFile
-from sirfarm.farm.batch.schedulers import BatchQueue, JobState, QueueError, log_names
+from sirfarm.farm.batch.schedulers import BatchQueue, JobId, JobState, QueueError, log_names
 
 _POLL_SECONDS = (0.5, 60.0)  # just after a change, and in steady state
 _PAUSE_SECONDS = 60.0  # before more jobs are submitted, after a non-fatal error
 _MAX_CONSECUTIVE_FAILURES = 3
+_MIN_ABSENCES, _ABSENT_SECONDS = 3, 30.0
 _MAX_REJECTIONS = 10
 _LOG_LINES, _LOG_BYTES = 12, 4096
 
@@ -48,12 +49,18 @@ class WorkerRegistry(SchedulerPlugin):
 
 @dataclass
 class _Job:
-    id: str
+    id: JobId
     number: int
     consecutive_failures: int  # of the jobs that this one replaces: those that ended with no work done
     finished_before: int
     state: JobState
-    submitted: float = field(default_factory=monotonic)
+    absences: int = 0  # consecutive listings without it
+    absent_since: float = 0.0
+
+    def has_ended(self, now: float) -> bool:
+        """A listing can omit a live job: just after its submission, or while the scheduler restarts."""
+        gone = self.absences >= _MIN_ABSENCES and now - self.absent_since >= _ABSENT_SECONDS
+        return self.state.finished or gone
 
 
 class JobPool:
@@ -123,15 +130,20 @@ class JobPool:
 
     def _poll(self) -> None:
         try:
-            listed, self._list_error = self._queue.list_jobs() if self._jobs else {}, None
+            listed, self._list_error = self._queue.list_jobs({job.id.site for job in self._jobs}), None
         except QueueError as error:
             self._list_error = str(error).splitlines()[0]
             return
-        present = set(self._registry.present.copy().values())
+        present, now = set(self._registry.present.copy().values()), monotonic()
         for job in self._jobs:
             job.state = listed.get(job.id, job.state)
-        due = [job for job in self._jobs if monotonic() - job.submitted >= self._queue.lag]
-        ended = [job for job in due if job.id not in listed and str(job.number) not in present]
+            if job.id in listed or str(job.number) in present:
+                job.absences = 0
+            elif not job.absences:
+                job.absences, job.absent_since, self._registry.changed = 1, now, now
+            else:
+                job.absences += 1
+        ended = [job for job in self._jobs if job.has_ended(now) and str(job.number) not in present]
         self._drop(ended)  # one in a state of error stays in the queue until it is cancelled
         for job in ended:
             self._on_job_exit(job, others_running=bool(present))
@@ -164,7 +176,7 @@ class JobPool:
         return f"The log of job {job.id}, {paths[1]}, ends:\n" + indent("\n".join(lines), "  ")
 
     def _scale(self) -> None:
-        wanted = min(self._cluster.jobs, math.ceil(max(self._tasks(), 1) / sum(self._cluster.threads)))
+        wanted = min(self._cluster.jobs, math.ceil(max(self._tasks(), 1) / self._queue.workers))
         present = set(self._registry.present.copy().values())
         pending = [job for job in self._jobs if job.state.pending and str(job.number) not in present]
         self._drop(pending[::-1][: max(0, len(self._jobs) - wanted)])

@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import dask
-from distributed import Client, LocalCluster, Security
+from distributed import Client
 from distributed.utils import get_ip_interface
 
 from sirfarm.errors import InputError
 from sirfarm.farm.batch.config import load_cluster
 from sirfarm.farm.batch.job_pool import JobPool, WorkerRegistry
 from sirfarm.farm.batch.schedulers import KEYS, BatchQueue
-from sirfarm.farm.executors.dask_client import LOCAL_SETTINGS, LOOPBACK, QUIET_DASK_LOGS
-from sirfarm.farm.node import shared_keys
+from sirfarm.farm.executors.dask_client import LOCAL_SETTINGS, own_scheduler
+from sirfarm.farm.executors.keys import new_key
+from sirfarm.farm.executors.options import ExecutorOptions
 from sirfarm.farm.plan import Plan
 
 # Nodes can vanish without closing their connections.
@@ -25,11 +25,12 @@ _SETTINGS = LOCAL_SETTINGS | {"distributed.scheduler.worker-ttl": "5 minutes"}
 
 
 class Launcher:
-    def __init__(self, source: str | os.PathLike[str], plan: Plan, backend: str) -> None:
-        self._source, self._cluster = source, load_cluster(source, plan, backend)
-        self._queue = BatchQueue(self._cluster)
+    def __init__(self, source: str | os.PathLike[str], plan: Plan, options: ExecutorOptions) -> None:
+        self._source, self._cluster = source, load_cluster(source, plan, options.backend)
+        workers = self._cluster.workers(plan, options.backend, options.workers_per_gpu)
+        self._queue = BatchQueue(self._cluster, workers, options.workers_per_gpu)
         self._protocol = "tls://" if self._cluster.tls else "tcp://"
-        self.backend = self._cluster.backend
+        self.backend = options.backend if self._cluster.gpus else "cpu"
 
     def script(self) -> str:
         """The first job's script, with placeholders in capitals for values known only at run time."""
@@ -57,35 +58,14 @@ class Launcher:
         folder = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=cluster.folder))
         with ExitStack() as stack:
             keys = stack.enter_context(_temporary_keys(folder / KEYS)) if cluster.tls else None
-            scheduler = stack.enter_context(self._scheduler(shared_keys(keys)))
-            client = Client(scheduler, set_as_default=False)
-            stack.callback(client.close)
+            scheduler, client = stack.enter_context(
+                own_scheduler(keys, self._host(), cluster.port, cluster.dashboard_port, _SETTINGS)
+            )
             scheduler.scheduler.add_plugin(registry := WorkerRegistry())
             note(f"The jobs' logs are in {folder}")
             if cluster.dashboard_port is not None:
                 note(f"The dashboard is at {scheduler.dashboard_link}")
             yield client, JobPool(cluster, self._queue, folder, scheduler.scheduler_address, registry, tasks)
-
-    @contextmanager
-    def _scheduler(self, security: Security) -> Iterator[LocalCluster]:
-        dashboard = self._cluster.dashboard_port is not None
-        with (
-            QUIET_DASK_LOGS,
-            dask.config.set({k: v for k, v in _SETTINGS.items() if not (dashboard and "http" in k)}),
-            LocalCluster(
-                n_workers=0,
-                host=self._host(),
-                protocol=self._protocol,
-                security=security,
-                scheduler_port=self._cluster.port,
-                dashboard_address=f"{LOOPBACK}:{self._cluster.dashboard_port or 0}",
-                scheduler_kwargs={"dashboard": dashboard},
-                silence_logs=False,
-            ) as cluster,
-        ):
-            if not dashboard:
-                cluster.loop.add_callback(cluster.scheduler.http_server.stop)
-            yield cluster
 
     def _host(self) -> str:
         interface = self._cluster.interface
@@ -95,10 +75,9 @@ class Launcher:
 @contextmanager
 def _temporary_keys(path: Path) -> Iterator[str]:
     """In a file, since anyone may be able to read a job's script, its command line or its environment."""
-    made = Security.temporary()
     try:
         path.touch(mode=0o600, exist_ok=False)
-        path.write_text(made.tls_worker_cert + made.tls_worker_key)
+        path.write_text(new_key())
         yield str(path)
     finally:
         path.unlink(missing_ok=True)

@@ -12,7 +12,7 @@ import shlex
 import shutil
 import signal
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -34,11 +34,18 @@ class QueueError(Exception):
     """One of the queue's commands failed. The message is the queue's own."""
 
 
-class JobState(NamedTuple):
-    """The state of a job that is pending or running."""
+class JobId(NamedTuple):
+    number: str
+    site: str = ""  # the Slurm cluster or PBS server that has the job, if not the default one
 
+    def __str__(self) -> str:
+        return f"{self.number} on {self.site}" if self.site else self.number
+
+
+class JobState(NamedTuple):
     pending: bool
     reason: str = ""
+    finished: bool = False
 
 
 class _Dialect(NamedTuple):
@@ -47,26 +54,22 @@ class _Dialect(NamedTuple):
     pending: tuple[str, ...]
     finished: tuple[str, ...]  # states from which a job will never work again
     output: tuple[str, ...]  # directives that send all of a job's output to one file
-    gpus: str | None
-    lag: float = 0  # seconds for which a new job may be missing from the listing
+    gpus: str = ""  # the directive that requests GPUs
+    gpu_request: str = ""  # a pattern for the user's directives that request GPUs themselves
 
 
 _DIALECTS = {
     "slurm": _Dialect(
-        "squeue --all --noheader --format '%i %t %r' --user",
+        "squeue --all --states=all --noheader --format '%i %t %r' --user",
         r"(?P<id>\d+) (?P<state>\S+) (?P<reason>.*)",
-        ("PD", "CF", "RQ", "RH"),
-        ("CG",),
+        ("PD", "CF", "RQ", "RH", "RF", "RD"),
+        ("CG", "CD", "CA", "F", "TO", "NF", "PR", "OOM", "BF", "DL", "SE"),
         ("-o {}", "--open-mode=append"),
         "--gres=gpu:{}",
+        r"(-G|--gpus(-per-\w+)?)[=\s]*\w|--(gres|tres-per-\w+)[=\s]+(\S*[,/:\"'])?(gpu|mps|shard)\b",
     ),
     "pbs": _Dialect(
-        "qstat -u",
-        r"(?P<id>\d+).* (?P<state>[A-Z]) +\S+",
-        ("Q", "H", "W"),
-        ("C", "F"),
-        ("-o {}", "-j oe"),
-        None,
+        "qstat -u", r"(?P<id>\d+).* (?P<state>[A-Z]) +\S+", ("Q", "H", "W"), ("C", "F"), ("-o {}", "-j oe")
     ),
     "lsf": _Dialect(
         "bjobs -w -u",
@@ -75,7 +78,7 @@ _DIALECTS = {
         ("DONE", "EXIT", "ZOMBI"),
         ("-o {}",),
         '-gpu "num={}/host"',
-        lag=30,
+        r"-gpu\b|-R.*rusage\[[^]]*\bngpus",
     ),
     "sge": _Dialect(
         "qstat -u",
@@ -84,8 +87,11 @@ _DIALECTS = {
         ("Eqw", "dr"),
         ("-o {}", "-S /bin/bash"),
         "-l gpu={}",
+        r"-l\s+(\S*[,\"'])?(n|num_)?gpus?(_cards?)?(=|,|\s|$)",
     ),
 }
+# These variables filter or reformat what the listing and cancelling commands see.
+_FILTERS = ("SQUEUE_", "SCANCEL_", "LSB_BJOBS_")
 
 
 def log_names(number: int) -> tuple[str, str]:
@@ -94,10 +100,11 @@ def log_names(number: int) -> tuple[str, str]:
 
 
 class BatchQueue:
-    def __init__(self, cluster: ClusterFile) -> None:
+    def __init__(self, cluster: ClusterFile, workers: int, per_gpu: int) -> None:
+        """A job runs `workers` threads, of which each GPU gets up to `per_gpu`."""
         self._cluster, self._dialect = cluster, _DIALECTS[cluster.kind]
         self._job_class = _job_class(cluster.kind)
-        self.lag = self._dialect.lag
+        self.workers, self._per_gpu = workers, per_gpu
 
     def script(self, number: int, folder: Path, address: str) -> str:
         """A job's script. It is submitted from `folder`, so that no path needs quoting in a directive."""
@@ -107,7 +114,7 @@ class BatchQueue:
         args = [
             *("--scheduler", address, "--job", str(number)),
             *(("--keys", str(folder / KEYS)) if cluster.tls else ()),
-            *("--cores", str(cluster.cores), "--gpus", str(cluster.gpus)),
+            *("--cores", str(self.workers), "--gpus", str(cluster.gpus), "--gpu-workers", str(self._per_gpu)),
             *("--work", f"{cluster.working_seconds:.0f}", "--margin", f"{cluster.margin_seconds:.0f}"),
         ]
         command = shlex.join([*cluster.python, "-P", "-m", "sirfarm.farm.node", *args])
@@ -141,41 +148,63 @@ class BatchQueue:
                     f"{source}: the queue refuses such a job.\n{indent(str(error), '  ')}"
                 ) from None
 
-    def submit(self, script: str, folder: Path) -> str:
-        """Submit a script, and return the job's id."""
+    def submit(self, script: str, folder: Path) -> JobId:
         output = _call([self._job_class.submit_command], script, folder)
-        # A site's wrapper may print a banner first.
-        for line in reversed(output.splitlines()):
+        lines = output.splitlines()[::-1]  # a site's wrapper may print a banner first
+        if self._cluster.kind == "slurm":
+            for line in lines:
+                if found := re.search(
+                    r"(?:Submitted batch job |^)(\d+)(?:(?: on cluster |;)(\S+))?\s*$", line
+                ):
+                    return JobId(found[1], found[2] or "")
+        servers = re.findall(r"(?m)^#PBS (?:.* )?-q *\S*@([\w.:-]+)", script)
+        for line in lines:
             if found := re.search(self._job_class.job_id_regexp, line):
-                return found["job_id"]
+                return JobId(found["job_id"], servers[-1] if servers else "")
         raise QueueError(output or "It gave no job id.")
 
-    def list_jobs(self) -> dict[str, JobState]:
-        """This user's pending and running jobs, by id."""
-        dialect = self._dialect
-        try:
-            output = _call([*shlex.split(dialect.listing), getpass.getuser()])
-        except QueueError as error:
-            if "No unfinished job found" not in str(error):  # LSF counts that as a failure
-                raise
-            return {}
-        rows = (re.fullmatch(dialect.row, line.strip()) for line in output.splitlines())
-        return {
-            row["id"]: JobState(row["state"] in dialect.pending, row.groupdict().get("reason", ""))
-            for row in rows
-            if row and row["state"] not in dialect.finished
-        }
+    def list_jobs(self, sites: Iterable[str]) -> dict[JobId, JobState]:
+        """This user's jobs at these sites. A finished job may be listed or not."""
+        dialect, jobs = self._dialect, {}
+        for site in sites:
+            where = [f"--clusters={site}" if self._cluster.kind == "slurm" else f"@{site}"] if site else []
+            try:
+                output = _call([*shlex.split(dialect.listing), getpass.getuser(), *where])
+            except QueueError as error:
+                if "No unfinished job found" not in str(error):  # LSF counts that as a failure
+                    raise
+                continue
+            for row in filter(
+                None, (re.fullmatch(dialect.row, line.strip()) for line in output.splitlines())
+            ):
+                state, reason = row["state"], row.groupdict().get("reason", "")
+                jobs[JobId(row["id"], site)] = JobState(
+                    state in dialect.pending, reason, state in dialect.finished
+                )
+        return jobs
 
-    def cancel(self, ids: list[str]) -> None:
-        if ids:
+    def cancel(self, ids: Sequence[JobId]) -> None:
+        for site in {job.site for job in ids}:
+            words = [job.number for job in ids if job.site == site]
+            if site:
+                slurm = self._cluster.kind == "slurm"
+                words = [f"--clusters={site}", *words] if slurm else [f"{word}@{site}" for word in words]
             with suppress(QueueError):  # some have ended already, and any other ends without its scheduler
-                _call([self._job_class.cancel_command, *ids])
+                _call([self._job_class.cancel_command, *words])
+
+    def _directives(self) -> list[str]:
+        """The user's, after a request for the job's GPUs unless they make one."""
+        gpus, dialect, lines = self._cluster.gpus, self._dialect, list(self._cluster.directives)
+        request = re.compile(rf"(?:^|\s)(?:{dialect.gpu_request})")
+        if not (gpus and dialect.gpus) or any(request.search(line.partition(" #")[0]) for line in lines):
+            return lines
+        # Slurm heeds only the last --gres, so one for other resources has to request the GPUs too.
+        merged = [re.sub(r"(?:^|\s)--gres[=\s]+[\"']?", rf"\g<0>gpu:{gpus},", line) for line in lines]
+        return merged if merged != lines else [dialect.gpus.format(gpus), *lines]
 
     def _header(self, log: str) -> str:
         cluster, dialect = self._cluster, self._dialect
         extra = [line.format(log) for line in dialect.output]
-        if cluster.gpus and dialect.gpus and not any("gpu" in line.lower() for line in cluster.directives):
-            extra.append(dialect.gpus.format(cluster.gpus))
         hours, minutes = divmod(math.ceil(cluster.walltime_min), 60)
         megabytes = math.ceil(cluster.memory_gb * 1e9 / 2**20)
         options: dict[str, Any] = {"queue": _quoted(cluster.queue), "walltime": f"{hours:02}:{minutes:02}:00"}
@@ -200,7 +229,7 @@ class BatchQueue:
                 job_name=_NAME,
                 cores=cluster.cores,
                 memory=f"{cluster.memory_gb:f}GB",
-                job_extra_directives=[*extra, *cluster.directives],
+                job_extra_directives=[*extra, *self._directives()],
                 **options,
             )
         return str(job.job_header)
@@ -212,7 +241,6 @@ def _job_class(kind: str) -> Any:
         # writes a file to the user's home. It has no option against either.
         with _disabled(signal, "signal"), _disabled(dask.config, "ensure_file"):
             module = import_module(f"dask_jobqueue.{kind}")
-        import_module("cryptography")
     except ImportError as error:
         raise InputError(f"--cluster needs {error.name}. Install sirfarm with its extra: cluster") from None
     return getattr(module, f"{kind.upper()}Job")
@@ -238,6 +266,7 @@ def _call(command: list[str], text: str = "", folder: Path | None = None) -> str
             command,
             input=text,
             cwd=folder,
+            env={name: value for name, value in os.environ.items() if not name.startswith(_FILTERS)},
             capture_output=True,
             encoding="utf-8",
             errors="surrogateescape",

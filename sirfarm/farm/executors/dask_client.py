@@ -1,4 +1,4 @@
-"""Getting a Dask client: on a cluster of this machine's cores, or on the user's."""
+"""Dask's scheduler and workers as sirfarm starts them, and connecting to the user's scheduler."""
 
 import json
 import logging
@@ -9,25 +9,21 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import dask
-from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Worker
 from distributed.comm import CommClosedError
-from distributed.system import MEMORY_LIMIT
 from distributed.utils import silence_logging_cmgr
 
 from sirfarm.errors import InputError
-from sirfarm.farm.admission import REDUCE_MEMORY
+from sirfarm.farm.executors.keys import new_key, security_for
 from sirfarm.farm.executors.local_processes import WorkerProcesses
-from sirfarm.farm.gpu.discovery import split_threads
-from sirfarm.farm.plan import Plan
-from sirfarm.wording import format_bytes
 
 LOOPBACK = "127.0.0.1"
 LOCAL_SETTINGS: dict[str, object] = {
-    # Dask always opens an HTTP port. Ours is on loopback and serves nothing.
+    # Dask always opens an HTTP port. Ours is on loopback and serves nothing, until we close it.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.scheduler.worker-ttl": None,  # the processes are watched directly, and laptops sleep
@@ -40,31 +36,8 @@ _CONNECT_SECONDS = 10
 _STARTUP_SECONDS = 60  # for a scheduler that is still starting
 
 
-def local_worker_count(plan: Plan, asked: int | None, tasks: int, gpus: int = 0) -> int:
-    """As many threads as were asked for, or as cores and memory allow, and no more than tasks."""
-    fit = MEMORY_LIMIT // plan.memory
-    need = (
-        f"{plan.source}: a task needs about {format_bytes(plan.memory)} of memory, "
-        f"and this machine allows {format_bytes(MEMORY_LIMIT)}"
-    )
-    if not fit:
-        raise InputError(f"{need}. {REDUCE_MEMORY}, or a larger machine.")
-    if asked is not None and min(asked, tasks) > fit:
-        raise InputError(f"{need}, too little for {asked} workers. Use --workers {fit} or fewer.")
-    return min(asked or max(CPU_COUNT, gpus), fit, tasks)
-
-
-def start_workers(processes: WorkerProcesses, plan: Plan, asked: int | None, tasks: int, gpus: int) -> None:
-    """One for each core, or one for each GPU with the cores dealt among them."""
-    cores = local_worker_count(plan, asked, tasks, gpus)
-    if gpus:
-        processes.start_on_gpus(split_threads(cores, gpus))
-    else:
-        processes.start(cores)
-
-
 class _QuietLogs:
-    """Dask's logs are off while any scheduler of ours runs. Those of two streams can end in either order."""
+    """Silences Dask's logs while any of our schedulers runs. Two streams can end in either order."""
 
     def __init__(self) -> None:
         self._lock, self._held, self._clusters = threading.Lock(), ExitStack(), 0
@@ -93,31 +66,72 @@ def _is_not_a_lost_worker(record: logging.LogRecord) -> bool:
     return not (record.exc_info and isinstance(record.exc_info[1], CommClosedError))
 
 
-def _local_cluster() -> LocalCluster:
-    # The settings are read as it starts. Held any longer, they would reach the user's own clusters.
-    with dask.config.set(LOCAL_SETTINGS):
-        return LocalCluster(
-            n_workers=0,
-            host=LOOPBACK,
-            protocol="tcp://",
-            scheduler_port=0,
-            dashboard_address=f"{LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=False,
-        )
+@contextmanager
+def own_scheduler(
+    key: str | None,
+    host: str = LOOPBACK,
+    port: int = 0,
+    dashboard_port: int | None = None,
+    settings: dict[str, object] = LOCAL_SETTINGS,
+) -> Iterator[tuple[LocalCluster, Client]]:
+    """A scheduler in this process, with no workers yet, and a client. Only holders of `key` can connect."""
+    dashboard = dashboard_port is not None
+    with QUIET_DASK_LOGS, ExitStack() as stack:
+        # The settings are read at the start. If held any longer, they would affect the user's own clusters.
+        with dask.config.set({k: v for k, v in settings.items() if not (dashboard and "http" in k)}):
+            cluster = LocalCluster(
+                n_workers=0,
+                host=host,
+                protocol="tls://" if key else "tcp://",
+                security=security_for(key),
+                scheduler_port=port,
+                dashboard_address=f"{LOOPBACK}:{dashboard_port or 0}",
+                scheduler_kwargs={"dashboard": dashboard},
+                silence_logs=False,
+            )
+        stack.enter_context(cluster)
+        _distrust_scratch(cluster.scheduler.local_directory)
+        if cluster.loop and not dashboard:
+            cluster.loop.add_callback(cluster.scheduler.http_server.stop)
+        client = Client(cluster, set_as_default=False, direct_to_workers=True)
+        stack.callback(client.close)
+        yield cluster, client
+
+
+async def own_worker(
+    address: str, key: str | None, threads: int, host: str = LOOPBACK, **options: Any
+) -> Worker:
+    """Start the worker that this process exists for."""
+    dask.config.set(LOCAL_SETTINGS)
+    worker = Worker(
+        address,
+        host=host,
+        nthreads=threads,
+        memory_limit=0,  # the plan has checked the memory, and a batch queue enforces the job's
+        security=security_for(key),
+        dashboard=False,
+        dashboard_address=f"{LOOPBACK}:0",
+        **options,
+    )
+    _distrust_scratch(worker.local_directory)
+    await worker
+    worker.http_server.stop()
+    return worker
+
+
+def _distrust_scratch(folder: str) -> None:
+    """Dask imports from its scratch folder, whose parent in /tmp may belong to another user."""
+    if folder in sys.path:
+        sys.path.remove(folder)
 
 
 @contextmanager
 def local_client(processes: WorkerProcesses) -> Iterator[Client]:
-    """A scheduler in this process, on loopback, which the processes join as they become ready."""
-    with QUIET_DASK_LOGS, _local_cluster() as cluster:
-        processes.connect(cluster.scheduler_address)
-        client = Client(cluster, set_as_default=False)
-        try:
-            yield client
-        finally:
-            processes.stop()
-            client.close()
+    """The client of a scheduler on loopback, which the processes join as they become ready."""
+    key = new_key()
+    with own_scheduler(key) as (cluster, client), processes:
+        processes.connect(cluster.scheduler_address, key)
+        yield client
 
 
 @contextmanager

@@ -11,6 +11,8 @@ from sirfarm.farm import admission
 from sirfarm.farm.admission import RunTarget
 from sirfarm.farm.executors import dask_client
 from sirfarm.farm.executors.local_processes import WorkerProcesses
+from sirfarm.farm.executors.options import ExecutorOptions
+from sirfarm.farm.executors.resources import assign_slots, local_cores
 from sirfarm.farm.gpu import backend_choice
 from sirfarm.farm.plan import Plan
 from sirfarm.farm.progress import Progress
@@ -30,16 +32,19 @@ class Executor(Protocol):
 class LocalExecutor:
     """Processes on this machine."""
 
-    def __init__(self, plan: Plan, backend: str, processes: WorkerProcesses, cores: int | None) -> None:
-        self._plan, self._processes, self._cores = plan, processes, cores
-        dask_client.local_worker_count(plan, cores, plan.tasks)
-        self._gpus, self._note = backend_choice.local_gpus(backend)
-        self.backend = "gpu" if self._gpus else "cpu"
+    def __init__(self, plan: Plan, options: ExecutorOptions, processes: WorkerProcesses) -> None:
+        self._plan, self._options, self._processes = plan, options, processes
+        local_cores(plan, options.workers, plan.tasks, options.share)
+        self._gpus, self._note = backend_choice.local_gpus(options.backend, options.share)
+        self.backend = options.backend if self._gpus.positions else "cpu"
 
     @contextmanager
     def start(self, folder: RunTarget, tasks: Callable[[], int], progress: Progress) -> Iterator[Started]:
+        options = self._options
         progress.note(self._note)
-        dask_client.start_workers(self._processes, self._plan, self._cores, tasks(), self._gpus)
+        cores = local_cores(self._plan, options.workers, tasks(), options.share, len(self._gpus.positions))
+        slots = assign_slots(cores, self._gpus, options.workers_per_gpu)
+        self._processes.start([slot for slot in slots if slot.gpu is not None or self.backend != "gpu"])
         with dask_client.local_client(self._processes) as client:
             yield client, self._processes
 
@@ -62,10 +67,10 @@ class ExternalExecutor:
 class BatchExecutor:
     """Workers in the jobs of a batch queue."""
 
-    def __init__(self, plan: Plan, backend: str, source: str | os.PathLike[str]) -> None:
+    def __init__(self, plan: Plan, options: ExecutorOptions, source: str | os.PathLike[str]) -> None:
         from sirfarm.farm.batch.launcher import Launcher
 
-        self._plan, self._launcher = plan, Launcher(source, plan, backend)
+        self._plan, self._launcher = plan, Launcher(source, plan, options)
         self._launcher.check()
         self.backend = self._launcher.backend
 

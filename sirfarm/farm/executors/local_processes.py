@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Self
 
 from sirfarm.errors import RunError
+from sirfarm.farm.executors.resources import Slot
 
 ONE_THREAD = dict.fromkeys(
     (
@@ -38,31 +39,27 @@ def child_environment() -> dict[str, str]:
 class WorkerProcesses:
     def __init__(self) -> None:
         self._processes: list[subprocess.Popen[bytes]] = []
-        self._address: str | None = None
-        self._gpu_threads: Sequence[int] = ()
+        self._scheduler: tuple[str, str] | None = None  # its address and key
+        self._slots: Sequence[Slot] = ()
         self._deaths = 0
 
     @property
     def threads(self) -> int:
-        return sum(self._gpu_threads) or len(self._processes)
+        return sum(slot.threads for slot in self._slots)
 
-    def start(self, count: int) -> None:
-        """Have this many workers."""
-        while len(self._processes) < count:
+    def start(self, slots: Sequence[Slot]) -> None:
+        """Have one process per slot. Until `connect`, a later call can reassign them and add more."""
+        self._slots = slots
+        while len(self._processes) < len(slots):
             self._processes.append(self._spawn(len(self._processes)))
 
-    def start_on_gpus(self, threads: Sequence[int]) -> None:
-        """Have a worker on each of the first GPUs, with so many threads. This comes before `connect`."""
-        self._gpu_threads = threads
-        self.start(len(threads))
-
-    def connect(self, address: str) -> None:
-        self._address = address
+    def connect(self, address: str, key: str) -> None:
+        self._scheduler = address, key
         for slot, process in enumerate(self._processes):
             self._send_settings(process, slot)
 
     def supervise(self, *, progressed: bool) -> None:
-        """Replace dead workers, unless they keep dying with nothing to show for it."""
+        """Replace dead workers, unless they keep dying while no task finishes."""
         if progressed:
             self._deaths = 0
         for slot, process in enumerate(self._processes):
@@ -77,7 +74,7 @@ class WorkerProcesses:
             self._processes[slot] = self._spawn(slot)
 
     def stop(self) -> None:
-        # They hold nothing that a kill could lose, and a polite close would wait for running kernels.
+        # They hold nothing that a kill could lose, and a graceful close would wait for running kernels.
         for process in self._processes:
             process.kill()
         while self._processes:
@@ -102,9 +99,9 @@ class WorkerProcesses:
         return process
 
     def _send_settings(self, process: subprocess.Popen[bytes], slot: int) -> None:
-        if self._address and process.stdin:
-            threads, gpu = (self._gpu_threads[slot], slot) if self._gpu_threads else (1, None)
+        """Through a pipe, since other users may be able to read a command line or an environment."""
+        if self._scheduler and process.stdin:
             with suppress(BrokenPipeError):  # `supervise` will find it dead
-                process.stdin.write(f"{json.dumps([self._address, threads, gpu])}\n".encode())
+                process.stdin.write(f"{json.dumps([*self._scheduler, self._slots[slot]])}\n".encode())
             process.stdin.close()
             process.stdin = None

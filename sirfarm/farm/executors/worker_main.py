@@ -1,6 +1,6 @@
 """The program of a local worker.
 
-Its argument is the client's process id. Its input gives the scheduler, its threads and its GPU, if any.
+Its argument is the client's process id. Its input gives the scheduler's address and key, and its `Slot`.
 """
 
 import asyncio
@@ -17,28 +17,23 @@ from importlib import import_module
 def main() -> None:
     threading.Thread(target=_exit_with, args=(int(sys.argv[1]),), daemon=True).start()
     gc.disable()  # imports make many objects and no garbage
-    import dask
-    from distributed import Worker
-
-    from sirfarm.farm.executors.dask_client import LOCAL_SETTINGS, LOOPBACK
-    from sirfarm.farm.gpu.discovery import pin
+    from sirfarm.farm.executors.dask_client import own_worker
+    from sirfarm.farm.executors.resources import Slot
+    from sirfarm.farm.gpu.discovery import occupy
 
     import_module("sirfarm.farm.tasks")
     gc.freeze()
     gc.enable()
 
-    async def serve(address: str, threads: int) -> None:
-        options = {"host": LOOPBACK, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-        async with Worker(address, nthreads=threads, memory_limit=0, **options) as worker:  # type: ignore[arg-type]
-            await worker.finished()
+    async def serve(address: str, key: str, threads: int) -> None:
+        worker = await own_worker(address, key, threads)
+        await worker.finished()
 
     if settings := sys.stdin.readline().strip():
-        address, threads, gpu = json.loads(settings)
-        if gpu is not None:
-            pin(gpu)
+        address, key, fields = json.loads(settings)
+        occupy(slot := Slot(*fields))
         logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)  # the client reports failures
-        dask.config.set(LOCAL_SETTINGS)
-        asyncio.run(serve(address, threads))
+        asyncio.run(serve(address, key, slot.threads))
 
 
 def _exit_with(client: int) -> None:

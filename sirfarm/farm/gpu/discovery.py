@@ -1,4 +1,4 @@
-"""Finding a machine's GPUs without starting CUDA in this process, and giving each to one worker."""
+"""Finding a machine's GPUs without starting CUDA in this process, and assigning them to workers."""
 
 import ctypes
 import json
@@ -7,16 +7,18 @@ import subprocess
 import sys
 from importlib.util import find_spec
 
-from sirfarm.engine.gpu.availability import NO_DRIVER, VISIBLE, NoGpuError, require_gpu
+from sirfarm.engine.gpu.availability import NO_DRIVER, VISIBLE, NoGpuError, is_exclusive, require_gpu
 from sirfarm.farm.executors.local_processes import child_environment
+from sirfarm.farm.executors.resources import Gpus, Share, Slot
 
-_MAX_THREADS = 3  # for one GPU: while one waits for the device, the others draw, plan and write
 _PROBE_SECONDS = 120
+
+slot = Slot(gpu=0)  # of this process. A worker of the user's cluster has its first GPU to itself
 
 
 def may_have_gpu() -> bool:
-    """For `auto`, at no cost: False with no CuPy or with all devices hidden. Raises if there is no driver."""
-    if _listed() == [] or not (sys.modules.get("cupy") or find_spec("cupy")):
+    """A quick test: False in a CPU slot, with no CuPy, or with all devices hidden. Raises with no driver."""
+    if slot.gpu is None or _listed() == [] or not (sys.modules.get("cupy") or find_spec("cupy")):
         return False
     try:
         ctypes.CDLL("libcuda.so.1")
@@ -25,9 +27,9 @@ def may_have_gpu() -> bool:
     return True
 
 
-def count_gpus() -> int:
-    """Asked of a child process, since one that has started CUDA can neither fork nor be pinned."""
-    command = [sys.executable, "-P", "-m", "sirfarm.farm.gpu.discovery"]
+def find_gpus(share: Share) -> Gpus:
+    """Asks a child process, since one that has started CUDA can neither fork nor change its devices."""
+    command = [sys.executable, "-P", "-m", "sirfarm.farm.gpu.discovery", str(share.rank)]
     try:
         child = subprocess.run(
             command,
@@ -42,21 +44,16 @@ def count_gpus() -> int:
     if isinstance(found, str):
         raise NoGpuError(found)
     # CUDA shows a process only some of the MIG instances that it is given, but each can have a worker.
-    return max(found, sum(name.startswith("MIG-") for name in _listed() or ()))
+    count = max(found["count"], sum(name.startswith("MIG-") for name in _listed() or ()))
+    return Gpus(share.gpus(count), found["exclusive"])
 
 
-def pin(slot: int) -> None:
-    """Leave this process only the GPU at this slot among the visible ones. Call it before CUDA starts.
-
-    A slot past the last leaves it none, so that it never shares another worker's.
-    """
-    listed = _listed()
-    os.environ[VISIBLE] = str(slot) if listed is None else "".join(listed[slot : slot + 1])
-
-
-def split_threads(cores: int, gpus: int) -> list[int]:
-    """The threads of each GPU's worker, with no more than `cores` in all."""
-    return [min(len(range(slot, cores, gpus)), _MAX_THREADS) for slot in range(min(cores, gpus))]
+def occupy(assigned: Slot) -> None:
+    """Take a slot. If it has a GPU, the others are hidden from this process: call it before CUDA starts."""
+    global slot
+    slot, gpu, listed = assigned, assigned.gpu, _listed()
+    if gpu is not None:
+        os.environ[VISIBLE] = str(gpu) if listed is None else "".join(listed[gpu : gpu + 1])
 
 
 def _listed() -> list[str] | None:
@@ -69,6 +66,6 @@ def _listed() -> list[str] | None:
 
 if __name__ == "__main__":
     try:
-        print(require_gpu())
+        print(json.dumps({"count": require_gpu(int(sys.argv[1])), "exclusive": is_exclusive()}))
     except NoGpuError as error:
         print(json.dumps(str(error)))

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from sirfarm.engine.gpu.availability import GpuMemoryError
 from sirfarm.engine.pulse_echo.route_choice import STAGES
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.farm.blas_threads import one_thread
@@ -31,6 +32,8 @@ def gpu_self_test(tolerance: float, *, images: bool) -> str | None:
             expected = case(backend="cpu")
             try:
                 found = case(backend="gpu")
+            except GpuMemoryError:
+                raise
             except Exception as error:
                 return f"{name} raised {type(error).__name__}: {error}"
             difference = np.linalg.norm(found - expected) / np.linalg.norm(expected)

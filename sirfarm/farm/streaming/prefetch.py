@@ -91,7 +91,7 @@ class Prefetcher(TaskQueue[range]):
             tasks = -(-min(len(indices), spec.max_samples) // spec.group_size) * len(plan.regions)
             started = stack.enter_context(executor.start(target, lambda: tasks, progress))
             super().__init__(started, plan, progress, target.run)
-            context = StreamContext(self._name, plan, executor.backend, spec.parts)
+            context = StreamContext(plan, executor.backend, options.gpu_memory_gb, spec.parts)
             stack.enter_context(self.registered(context, self._name))
             atexit.register(self._exit)  # after Dask's own handler, so it runs while the client still works
             self._thread = threading.Thread(

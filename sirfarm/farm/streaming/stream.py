@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from sirfarm.errors import InputError
 from sirfarm.farm.executors.options import ExecutorOptions
+from sirfarm.farm.executors.resources import Share
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -32,6 +33,8 @@ def stream(
     prefetch_bytes: int = 2**30,
     workers: int | None = None,
     backend: str = "auto",
+    gpu_workers: int | None = None,
+    gpu_memory_gb: float | None = None,
     scheduler: str | os.PathLike[str] | None = None,
     cluster: str | os.PathLike[str] | None = None,
     client: "Client | None" = None,
@@ -57,8 +60,12 @@ def stream(
             still simulated. Default: all.
         prefetch_bytes: The maximum size of the prefetched samples, in bytes. At least one batch is
             prefetched.
-        workers: The number of local cores to use. Default: all, as far as memory allows.
-        backend: `"cpu"`, `"gpu"`, or `"auto"` to use GPUs if they are available.
+        workers: The number of local cores to use. Default: all, as far as memory allows. Under
+            `torchrun`, each rank takes only its share of the machine's cores, memory and GPUs.
+        backend: `"cpu"`, `"gpu"`, or `"auto"` to use any GPUs, and the remaining cores too.
+        gpu_workers: Worker processes per GPU, in a local run or in the jobs of `cluster`. Default: 4.
+        gpu_memory_gb: The maximum memory of this run's arrays on each GPU, in GB. Its workers share it
+            equally. Default: no limit.
         scheduler: The address or scheduler file of an existing Dask cluster to run on.
         cluster: The path of a TOML file that describes Slurm, PBS, LSF or SGE jobs to run in.
         client: A synchronous `dask.distributed.Client` to run on.
@@ -76,7 +83,8 @@ def stream(
         [0 1] 5
         [2] 5
     """
-    options = ExecutorOptions(workers, backend, scheduler, cluster, client)
+    share = Share.of_torchrun()
+    options = ExecutorOptions(workers, backend, scheduler, cluster, client, gpu_workers, gpu_memory_gb, share)
     if endless and samples is not None:
         raise InputError("samples and endless each say where the stream ends. Give only one of them.")
     with ExitStack() as stack:
@@ -93,7 +101,7 @@ def stream(
         )
         plan = load_plan(recipe, samples=samples, seed=seed)
         end = sys.maxsize if endless else plan.recipe.samples
-        indices = _share(start, end, rank, world_size, size, drop_last)
+        indices = _indices_of_rank(start, end, rank, world_size, size, drop_last)
         layout = Layout.of_store(new_root(plan.recipe, plan.layout))  # with its arrays in a store's order
         spec = StreamSpec(plan, choose_parts(layout, fields, None, None, True), size, buffer_bytes)
         restart = partial(Prefetcher, options, spec)
@@ -177,8 +185,7 @@ class Stream:
             prefetcher.stop(wait=wait)
 
 
-def _share(start: int, end: int, rank: int, world_size: int, size: int, drop_last: bool) -> range:
-    """The indices of one rank."""
+def _indices_of_rank(start: int, end: int, rank: int, world_size: int, size: int, drop_last: bool) -> range:
     from sirfarm.data.reading.sampler import steps_of
     from sirfarm.data.reading.selection import whole_number
 

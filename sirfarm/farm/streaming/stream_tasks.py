@@ -6,12 +6,12 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
-from distributed import WorkerPlugin, get_worker
+from distributed import get_worker
 
 from sirfarm.data.reading.selection import Part
-from sirfarm.farm.gpu.backend_choice import Choice, worker_backend
-from sirfarm.farm.plan import Plan
+from sirfarm.farm.gpu.backend_choice import BackendPlugin
 from sirfarm.farm.sample_regions import SampleRegion
+from sirfarm.farm.worker_plugin import region_echoes
 from sirfarm.scanner.encoding import restore
 
 Item = dict[str, np.ndarray]  # by the keys of its parts
@@ -33,16 +33,10 @@ class NoStore:
 
 
 @dataclass(eq=False)
-class StreamContext(WorkerPlugin):
-    """All that a stream's tasks share. Dask sends it once to each worker, also to those that join later."""
+class StreamContext(BackendPlugin):
+    """The plugin of `stream`."""
 
-    name: str
-    plan: Plan
-    backend: str  # as asked for
     parts: dict[str, Part]
-
-    def choose(self) -> Choice:
-        return worker_backend(self.backend, self.plan.recipe, self.name, get_worker().address)
 
     def item(self, values: Mapping[str, Any]) -> Item:
         """The requested fields, from a sample's values by store path."""
@@ -60,28 +54,29 @@ def samples_task(name: str, indices: range, echoes: Any = None) -> tuple[list[Ou
     from sirfarm.farm.blas_threads import one_thread
     from sirfarm.farm.tasks import describe_failure, make_sample
 
-    outcomes: list[Outcome] = []
     if (context := _context(name)) is None:
-        return outcomes, []
-    backend, note = context.choose()
-    notes = [note] if note else []
-    with one_thread():
-        for index in indices:
+        return [], []
+    outcomes: list[Outcome] = []
+    warnings: list[str] = []
+
+    def make_remaining(backend: str) -> None:
+        for index in indices[len(outcomes) :]:
             if _context(name) is None:
                 break
             try:
-                outcomes.append(context.item(make_sample(context.plan, index, echoes, backend, notes.append)))
+                values = make_sample(context.plan, index, echoes, backend, warnings.append)
+                outcomes.append(context.item(values))
             except Exception as error:
                 outcomes.append(describe_failure(error, backend))
-    return outcomes, notes
+
+    with one_thread():
+        _, notes = context.compute(make_remaining)
+    return outcomes, [*notes, *warnings]
 
 
 def echoes_task(name: str, index: int, region: SampleRegion) -> Any:
-    from sirfarm.farm.tasks import simulate_region
-
-    if (context := _context(name)) is None:
-        return "the stream has ended"
-    return simulate_region(context.plan.recipe, index, region, context.choose().backend)
+    context = _context(name)
+    return "the stream has ended" if context is None else region_echoes(context, index, region)
 
 
 def _context(name: str) -> StreamContext | None:

@@ -1,7 +1,9 @@
 """Cluster files, and the scripts that they give for each queue."""
 
+import getpass
 import json
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -18,6 +20,10 @@ from sirfarm.farm.batch import schedulers
 from sirfarm.farm.batch.config import ClusterFile
 
 KEYS = {"kind": "slurm", "jobs": 3, "cores": 8, "memory_gb": 16, "walltime_min": 90}
+
+
+def queue_of(kind, **keys):
+    return schedulers.BatchQueue(ClusterFile.model_validate(KEYS | {"kind": kind} | keys), 8, 4)
 
 
 @pytest.fixture
@@ -70,7 +76,7 @@ def test_the_shell_gets_paths_as_text_and_setup_as_code(tmp_path):
     folder.mkdir()
     echo = [sys.executable, "-c", "import json, os, sys; print(json.dumps([os.environ['A'], *sys.argv]))"]
     cluster = ClusterFile.model_validate(KEYS | {"python": echo, "setup": "export A=$((1 + 1))"})
-    script = schedulers.BatchQueue(cluster).script(7, folder, "tls://127.0.0.1:1")
+    script = schedulers.BatchQueue(cluster, 8, 4).script(7, folder, "tls://127.0.0.1:1")
     subprocess.run(["bash"], input=script.encode(), check=True)
     words = json.loads((folder / "job-7.log").read_text())
     assert words[0] == "2"
@@ -133,8 +139,90 @@ def test_options_that_contradict_the_file_are_refused(dry_run):
 def test_a_listing_tells_running_from_pending_and_over(install, kind, head, row, states):
     rows = [row.format(number, state) for number, state in enumerate(states.split(), 11)]
     install("bjobs" if kind == "lsf" else "qstat", shlex.join(["printf", r"%s\n", head, *rows]))
-    listed = schedulers.BatchQueue(ClusterFile.model_validate(KEYS | {"kind": kind})).list_jobs()
-    assert {name: standing.pending for name, standing in listed.items()} == {"11": False, "12": True}
+    listed = queue_of(kind).list_jobs([""])
+    assert [(job.number, state.pending, state.finished) for job, state in listed.items()] == [
+        ("11", False, False),
+        ("12", True, False),
+        ("13", False, True),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "directive", "answer", "listing", "cancelling"),
+    [
+        (
+            "slurm",
+            "-Mb2",
+            "Job 7 of 9\nSubmitted batch job 12 on cluster b2",
+            "--clusters=b2",
+            "--clusters=b2 12",
+        ),
+        ("slurm", "--parsable -Mb2", "12;b2", "--clusters=b2", "--clusters=b2 12"),
+        ("slurm", "-N1", "Submitted batch job 12\n90 hours left", "", "12"),
+        ("pbs", "-q long@b2", "12.b2.example", "@b2", "12@b2"),
+    ],
+)
+def test_a_job_is_listed_and_cancelled_where_it_was_submitted(
+    install, tmp_path, monkeypatch, kind, directive, answer, listing, cancelling
+):
+    submit, show, cancel = ("sbatch", "squeue", "scancel") if kind == "slurm" else ("qsub", "qstat", "qdel")
+    install(submit, f"echo '{answer}'")
+    for command in (show, cancel):
+        install(command, f'echo "$*$SQUEUE_PARTITION$SCANCEL_STATE" > {tmp_path}/{command}.arguments')
+    monkeypatch.setenv("SQUEUE_PARTITION", "other")
+    monkeypatch.setenv("SCANCEL_STATE", "PENDING")
+    queue = queue_of(kind, directives=[directive])
+    job = queue.submit(queue.script(1, tmp_path, "tls://127.0.0.1:1"), tmp_path)
+    queue.list_jobs([job.site])
+    queue.cancel([job])
+    assert (
+        (tmp_path / f"{show}.arguments").read_text().endswith(f"{getpass.getuser()} {listing}".strip() + "\n")
+    )
+    assert (tmp_path / f"{cancel}.arguments").read_text() == f"{cancelling}\n"
+
+
+@pytest.mark.parametrize(
+    ("kind", "request_", "kept", "replaced"),
+    [
+        (
+            "slurm",
+            "--gres=gpu:2",
+            "--qos=gpu|-C gpu|-p gpu|--gpu-bind=closest|--mem-per-gpu=8G|"
+            "--gres-flags=enforce-binding|-N1 # -G 2",
+            "--gres=gpu:a100:2|--gres gpu|--gres=tmp:9,gpu:a:2|-G 2|-G2|--gpus=2|-N1 --gpus-per-node=a100:2",
+        ),
+        (
+            "lsf",
+            '-gpu "num=2/host"',
+            '-q gpu|-m a-gpu|-R "select[gpu]"',
+            '-gpu num=3|-R "rusage[ngpus_physical=2]"',
+        ),
+        (
+            "sge",
+            "-l gpu=2",
+            "-q gpu|-l h=gpu|-l gpu_type=a100|-pe gpu 8",
+            "-l gpus=2|-l a=1,gpu_card=2|-l gpu",
+        ),
+    ],
+)
+def test_only_a_request_for_gpus_replaces_ours(tmp_path, kind, request_, kept, replaced):
+    for directives, expected in ((kept, True), (replaced, False)):
+        for directive in directives.split("|"):
+            script = queue_of(kind, gpus=2, directives=[directive]).script(1, tmp_path, "")
+            assert (f" {request_}\n" in script, f" {directive}\n" in script) == (expected, True), directive
+
+
+def test_a_gres_for_something_else_requests_the_gpus_too(dry_run):
+    script = dry_run(gpus=2, directives=["--gres=gpumem:20g"]).output
+    assert re.findall("--gres.*", script) == ["--gres=gpu:2,gpumem:20g"]
+
+
+@pytest.mark.parametrize(
+    ("options", "memory_gb", "cores"),
+    [([], 64, 32), (["--backend=gpu"], 64, 8), (["--backend=gpu", "--gpu-workers=6"], 64, 12), ([], 0.8, 3)],
+)
+def test_a_gpu_job_uses_the_cores_that_its_backend_and_memory_allow(dry_run, options, memory_gb, cores):
+    assert f"--cores {cores} --gpus 2 " in dry_run(*options, gpus=2, cores=32, memory_gb=memory_gb).output
 
 
 def test_a_refused_submission_ends_the_run_in_the_queues_words(tiny_file, tmp_path, install):

@@ -63,6 +63,7 @@ def generating(slurm, folder, samples=SAMPLES, **keys):
         text = re.sub(rf"(?m)^{key} = .*", "", text) + f"{key} = {json.dumps(value)}\n"
     (folder / "cluster.toml").write_text(text)
     with slurm.start(
+        *("env", "SQUEUE_PARTITION=absent", "SCANCEL_PARTITION=absent"),  # which must hide no job
         *(sys.executable, "-m", "sirfarm", "generate", "tiny.toml", "--cluster=cluster.toml"),
         f"--samples={samples}",
         cwd=folder,
@@ -123,7 +124,7 @@ def test_only_tls_listens_and_ctrl_c_cancels_the_jobs(slurm, folder):
         for address in listening:
             assert address.startswith("127.0.0.")
             greeting = slurm.run("openssl", "s_client", "-connect", address, stdin=subprocess.DEVNULL)
-            assert "dask-internal" in greeting
+            assert "CN = sirfarm" in greeting.replace("CN=", "CN = ")
         process.send_signal(signal.SIGINT)
         status, errors = ending(process)
     assert (status, "Interrupted" in errors) == (1, True)

@@ -49,7 +49,9 @@ def undisturbed(tmp_path_factory):
         [sys.executable, "script.py"], cwd=folder, capture_output=True, text=True, timeout=300
     )
     assert result.stdout == f"{SAMPLES}\n", result.stderr
-    lines = [line for line in result.stderr.splitlines() if not line.startswith("Using the CPU")]
+    lines = [
+        line for line in result.stderr.splitlines() if not line.startswith(("Using the CPU", "Compiling"))
+    ]
     assert all(f"/{SAMPLES} samples" in line for line in lines)
     return digests(store)
 

@@ -147,6 +147,10 @@ def test_deaths_are_blamed_only_on_the_sample_that_fails_alone(client, tiny_file
         ({"samples": 3, "endless": True}, "endless"),
         ({"workers": 1}, "only one"),
         ({"backend": "tpu"}, "backend"),
+        ({"gpu_workers": 0}, "gpu-workers is 0"),
+        ({"gpu_workers": 2}, "existing cluster"),
+        ({"gpu_memory_gb": "4GB"}, "number of GB"),
+        ({"gpu_memory_gb": float("nan")}, "number of GB"),
         ({"seed": -1}, "seed"),
     ],
 )
