@@ -11,8 +11,11 @@ from sirfarm.data.storage.urls import Location, storage_at
 from sirfarm.errors import RunError
 
 
-def describe_store(location: Location) -> Json:
-    """A JSON-able summary. It reads only the metadata, `done` and `backend`, and is safe during a run."""
+def describe_store(location: Location, *, list_files: bool = True) -> Json:
+    """A JSON-able summary. It reads only the metadata, `done` and `backend`, and is safe during a run.
+
+    Without `list_files`, which is slow for millions of them, the size is computed from the layout.
+    """
     storage = storage_at(location)
     root = require_root(storage)
     layout, samples, attributes = stored_layout(storage, root), samples_of(root), root["attributes"]
@@ -27,7 +30,7 @@ def describe_store(location: Location) -> Json:
         "done": done,
         "complete": done == samples,
         "backends": _count_backends(storage, layout, flags),
-        "bytes": storage.stored_bytes(),
+        "bytes": storage.stored_bytes() if list_files else layout.stored_bytes(done),
         "block": layout.block,
         "arrays": layout.describe(samples),
         "versions": attributes["versions"],

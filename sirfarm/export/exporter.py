@@ -1,7 +1,6 @@
 """An export: it validates everything first, and then writes the samples one by one."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
@@ -10,14 +9,13 @@ import numpy as np
 
 from sirfarm.data.format.array_metadata import Json
 from sirfarm.data.ledger import read_done
-from sirfarm.data.reading.sample_reader import SampleReader, require_among
+from sirfarm.data.reading.sample_reader import SampleReader, sample_spans
 from sirfarm.data.storage.urls import Location
 from sirfarm.errors import InputError, RunError
 from sirfarm.export import folder, uff, zea
 from sirfarm.export.record import Record, labels_of
 
 _FORMATS = {"zea": zea, "uff": uff}
-_SPAN = re.compile(r"\s*([0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?")
 _NOT_POINTS = {"annular": "rings", "row-column": "crossed strips"}
 
 
@@ -101,13 +99,8 @@ def _choose_sequences(reader: SampleReader, chosen: Sequence[str]) -> list[str]:
 
 def _choose_samples(reader: SampleReader, chosen: Sequence[str]) -> list[int]:
     wanted = np.full(reader.samples, not chosen)
-    for part in (part for text in chosen for part in text.split(",")):
-        span = _SPAN.fullmatch(part)
-        if span is None or (first := int(span[1])) > (last := int(span[2] or first)):
-            raise InputError(
-                f"--sample cannot be {part!r}. Give numbers and ascending ranges, such as 0-99,120."
-            )
-        wanted[first : require_among(reader.store, "sample", last, reader.samples) + 1] = True
+    for span in sample_spans(reader.store, chosen, reader.samples):
+        wanted[span.start : span.stop] = True
     return np.flatnonzero(wanted).tolist()
 
 

@@ -1,6 +1,7 @@
 """One frame of one sample with all that describes it, from a store or as a store would hold it."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import groupby
@@ -19,6 +20,8 @@ from sirfarm.scanner.encoding import restore
 
 if TYPE_CHECKING:
     from sirfarm.recipe.recipe import Recipe
+
+_SPAN = re.compile(r"\s*\+?([0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?")
 
 
 @dataclass(frozen=True)
@@ -142,6 +145,19 @@ def read_sample(location: Location, index: int, frame: int | None = None) -> Sam
 def choose_frame(source: str | Storage, frame: int | None, frames: int) -> int:
     """By default the middle one, since nothing has moved yet in the first."""
     return frames // 2 if frame is None else require_among(source, "frame", frame, frames)
+
+
+def sample_spans(source: str | Storage, texts: Iterable[str], count: int) -> list[range]:
+    """The numbers and ranges of --sample, such as "0-99,120"."""
+    spans = []
+    for part in (part for text in texts for part in text.split(",")):
+        span = _SPAN.fullmatch(part)
+        if span is None or (first := int(span[1])) > (last := int(span[2] or first)):
+            raise InputError(
+                f"--sample cannot be {part!r}. Give numbers and ascending ranges, such as 0-99,120."
+            )
+        spans.append(range(first, require_among(source, "sample", last, count) + 1))
+    return spans
 
 
 def require_among(source: str | Storage, what: str, number: int, count: int) -> int:
