@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from sirfarm.imaging.display import envelope_db, plot_image
     from sirfarm.imaging.public import beamform
     from sirfarm.model.probe import Probe
+    from sirfarm.model.property_map import PropertyMap
     from sirfarm.model.pulse import Pulse
     from sirfarm.model.surface import Surface
     from sirfarm.model.transmits import Transmits
@@ -31,6 +32,7 @@ __all__ = [
     "Field",
     "InputError",
     "Probe",
+    "PropertyMap",
     "Pulse",
     "RunError",
     "Stream",
@@ -55,6 +57,7 @@ __version__ = "0.1.0"
 # Imported on first use, so that nobody waits for Numba, Dask or Zarr without needing them.
 _HOMES = {
     "Probe": "model.probe",
+    "PropertyMap": "model.property_map",
     "Pulse": "model.pulse",
     "Surface": "model.surface",
     "Transmits": "model.transmits",

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from sirfarm.engine.gpu.availability import require_gpu
 from sirfarm.engine.gpu.backend import run_on_gpu
+from sirfarm.engine.marching.frame import check_row
+from sirfarm.engine.marching.simulation import simulate_in_tissue
 from sirfarm.engine.pulse_echo.cancellation_margin import with_margin
 from sirfarm.engine.pulse_echo.direct_route import run_direct
 from sirfarm.engine.pulse_echo.dynamic_range import assess
-from sirfarm.engine.pulse_echo.problem import Problem
+from sirfarm.engine.pulse_echo.problem import Problem, silence
 from sirfarm.engine.pulse_echo.route_choice import STAGES, choose
 from sirfarm.engine.pulse_echo.scattering import MAX_POWER, scattered
 from sirfarm.engine.pulse_echo.tiled_routes import run_tiled_beams, run_tiled_pairs
@@ -24,11 +26,11 @@ from sirfarm.model.checks import Array, check_echo_units, point_array, real_arra
 from sirfarm.model.face import bounding_box
 from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
+from sirfarm.model.property_map import PropertyMap, with_map
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Conditions, Recording, Workload, last_echo
 from sirfarm.model.transmits import Transmits
 
-_FLOAT32_HOLDS = 1e-4  # the least tolerance whose RF comes back in float32
 _TOUCHING = 0.05  # wavelengths from the face
 _MAX_POWERS = 64  # distinct scattering powers, each of which is one simulation
 _MINORITY = 1 / 32  # a smaller share of the scatterers gets a route of its own
@@ -49,6 +51,7 @@ def simulate(
     attenuation_power: float = 1.0,
     dispersion: bool = False,
     scattering_power: ArrayLike = 0.0,
+    property_map: PropertyMap | None = None,
     tolerance: float = 1e-3,
     backend: str = "cpu",
 ) -> Array:
@@ -70,7 +73,10 @@ def simulate(
         dispersion: Whether the phase speed follows the Kramers-Kronig relations, so that the loss is causal.
         scattering_power: One number from 0 to 4, or one per scatterer with at most 64 distinct values.
             Amplitudes are multiplied by (f / centre frequency)**scattering_power. Rayleigh scattering is 2.
-        tolerance: The bound on the relative two-norm error of each transmit, from 1e-6 to 1e-1.
+        property_map: Sound speed and attenuation that vary in space, for a probe with one row of elements.
+            `sound_speed` and `attenuation` are then the background's.
+        tolerance: The bound on the relative two-norm error of each transmit, from 1e-6 to 1e-1. With a
+            property map the bound is at least 1e-2.
         backend: "cpu", or "gpu" for CuPy's current device.
 
     Returns:
@@ -100,7 +106,9 @@ def simulate(
         require_gpu()
     rate = 4 * pulse.center_frequency if sampling_frequency is None else sampling_frequency
     medium = Medium(sound_speed, attenuation, attenuation_power, dispersion, pulse.center_frequency)
-    conditions = Conditions(rate, start, medium, tolerance)
+    conditions = Conditions(rate, start, with_map(medium, property_map), tolerance)
+    if property_map is not None:
+        check_row(probe)
     points, strengths = point_array("positions", positions), real_array("amplitudes", amplitudes)
     powers = _checked_powers(scattering_power)
     for name, values in (("amplitudes", strengths), ("scattering_power", powers)):
@@ -113,7 +121,8 @@ def simulate(
     _check_clearance(probe, points, sound_speed / pulse.center_frequency)
     if time_samples is None:
         bounds = bounding_box(points) if len(points) else np.zeros((2, 3))
-        end = last_echo(probe, pulse, transmits, bounds, sound_speed=sound_speed, tolerance=tolerance)
+        slowest = sound_speed if property_map is None else property_map._slowest(sound_speed)
+        end = last_echo(probe, pulse, transmits, bounds, sound_speed=slowest, tolerance=tolerance)
         time_samples = max(1, int(np.ceil((end - start) * rate)) + 1)
     recordings = [Recording(pulse, transmits._pooled, time_samples)]
     strengths = np.broadcast_to(strengths, len(points))
@@ -162,10 +171,13 @@ def simulate_recordings(
             raise InputError(f"The transmits are for {columns} elements, but the probe has {len(probe)}.")
     reference = conditions.medium.reference_frequency or recordings[0].pulse.center_frequency
     conditions = replace(conditions, medium=replace(conditions.medium, reference_frequency=reference))
+    if conditions.medium.tissue is not None:
+        frames = [(np.asarray(positions, float), amplitudes, scattering_powers)]
+        return simulate_in_tissue(probe, recordings, frames, conditions, workload, backend, warn)[0]
     powers = np.broadcast_to(scattering_powers, len(amplitudes))
     positions, amplitudes, powers = _kept(amplitudes != 0, np.asarray(positions, float), amplitudes, powers)
     if not len(positions) or not any(r.transmits._active.any() for r in recordings):
-        return _silence(recordings, conditions)
+        return silence(recordings, conditions)
     scale = 2.0 ** np.frexp(abs(amplitudes).max())[1]  # so that no sum leaves the range of float32
     total: list[Array] = []
     for power in (np.unique(powers) if np.ptp(powers) else powers[:1]).tolist():
@@ -177,21 +189,14 @@ def simulate_recordings(
         points, strengths = _kept(audible & (powers == power), positions, amplitudes)
         if not len(points):
             continue
-        strengths, out = strengths / scale, _silence(recordings, conditions)
+        strengths, out = strengths / scale, silence(recordings, conditions)
         problem = Problem(probe, filtered, with_margin(probe, filtered, needs, points, strengths))
         few = len(points) < _MINORITY * np.count_nonzero(audible)
         _run(problem, points, strengths, None if few else workload, routes, backend, out)
         total = [np.add(rf, more, out=rf) for rf, more in zip(total, out, strict=True)] if total else out
     for rf in total:
         rf *= scale
-    return total or _silence(recordings, conditions)
-
-
-def _silence(recordings: Sequence[Recording], conditions: Conditions) -> list[Array]:
-    dtype = np.float32 if conditions.tolerance >= _FLOAT32_HOLDS else np.float64
-    return [
-        np.zeros((len(r.transmits), r.time_samples, len(r.transmits.receivers)), dtype) for r in recordings
-    ]
+    return total or silence(recordings, conditions)
 
 
 def _kept(chosen: Array, *arrays: Array) -> tuple[Array, ...]:

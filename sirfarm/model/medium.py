@@ -10,6 +10,7 @@ from sirfarm.errors import InputError
 from sirfarm.model.checks import Array, finite, positive, within
 
 NEPERS_PER_DB = float(np.log(10) / 20)
+SOUND_SPEEDS = 1300.0, 1800.0  # the range in m/s, where tissue varies
 _MAX_LOSS_AT_1_MHZ = 1e4  # dB/m
 
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sirfarm.model.medium import SOUND_SPEEDS
 from sirfarm.phantom.layers_texture import EVERYWHERE, Waves
 from sirfarm.phantom.regions import Box, Region
 from sirfarm.phantom.voxels import VoxelGrid
 
-MIN_SOUND_SPEED, MAX_SOUND_SPEED = 1300.0, 1800.0  # m/s
+MIN_SOUND_SPEED, MAX_SOUND_SPEED = SOUND_SPEEDS
 SOUND_SPEED, ATTENUATION, SCATTERING_POWER = range(3)  # the rows of an array of properties
 
 _BLOCK = 1 << 15  # points that stay in the cache, and share a bounding box

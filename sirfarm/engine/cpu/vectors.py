@@ -158,6 +158,29 @@ def reverse(_: Any, vector: Any) -> Any:
     )
 
 
+@_literal
+def pairs(_: Any, vector: Any, first: Any, second: Any) -> Any:
+    """Each pair of lanes, replaced by its members `first` and `second`, which are 0 or 1."""
+    order = [lane + pick.literal_value for lane in range(0, vector.lanes, 2) for pick in (first, second)]
+    return vector(vector, first, second), lambda _, b, __, values: _shuffle(b, values[0], values[0], order)
+
+
+@_plain
+def interleave(_: Any, even: Any, odd: Any) -> Any:
+    """A vector twice as long, such as complex numbers from their real and imaginary parts."""
+    order = [lane + half for lane in range(even.lanes) for half in (0, even.lanes)]
+    return Vector(even.number, 2 * even.lanes)(even, odd), lambda _, b, __, values: _shuffle(
+        b, values[0], values[1], order
+    )
+
+
+@_plain
+def times_i(_: Any, vector: Any) -> Any:
+    """Of complex numbers, which are pairs of lanes."""
+    order = [pick for lane in range(0, vector.lanes, 2) for pick in (vector.lanes + lane + 1, lane)]
+    return vector(vector), lambda _, b, __, values: _shuffle(b, values[0], b.fneg(values[0]), order)
+
+
 @_plain
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""

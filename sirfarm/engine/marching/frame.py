@@ -70,6 +70,10 @@ class Frame:
         distance, angle = self.radius * self.scale(v), self.angle + u / self.radius
         return self.x + distance * np.sin(angle), self.z + distance * np.cos(angle)
 
+    def depth(self, v: float) -> float:
+        """Metres from the line or arc v = 0."""
+        return self.radius * float(np.expm1(v / self.radius)) if self.radius else v
+
     def scale(self, v: Array | float) -> Array:
         """Metres per unit of u or v."""
         return np.exp(np.divide(v, self.radius or np.inf))

@@ -17,6 +17,7 @@ from sirfarm.engine.accuracy import TAIL_SHARE, band_taper, pulse_extent
 from sirfarm.engine.attenuation import broadening, decay_rates, tail_duration, tail_height, tail_per_second
 from sirfarm.engine.pulse_echo.scattering import ScatteredPulse
 from sirfarm.model.checks import Array
+from sirfarm.model.medium import SOUND_SPEEDS
 from sirfarm.model.probe import Probe
 from sirfarm.model.recording import MIN_TOLERANCE, Conditions, Recording, Workload
 
@@ -69,13 +70,14 @@ def assess(
     kept = replace(kept, dynamic_range=min(2 ** np.ceil(np.log2(max(ratio, 1))), max_ratio), tail=float(tail))
 
     audible = np.zeros(len(positions), bool)
+    slowest, fastest = (speed, speed) if conditions.medium.tissue is None else SOUND_SPEEDS
     for recording in recordings:
         (first, last), (before, after) = recording.span, pulse_extent(recording.pulse, kept, TAIL_SHARE**2)
         reach = tail + broadening(
             conditions.medium, 2 * float(farthest.max()) / speed, recording.pulse.center_frequency
         )
         latest, earliest = stop - first - before + reach, conditions.start - last - after - reach
-        audible |= (nearest <= latest * speed / 2) & (farthest >= earliest * speed / 2)
+        audible |= (nearest <= latest * fastest / 2) & (farthest >= earliest * slowest / 2)
 
     warning = None
     if ratio > conditions.tolerance / MAX_RANGE_TIMES_ERROR:

@@ -12,7 +12,6 @@ import numpy as np
 import scipy.fft
 from scipy.special import iv
 
-from sirfarm.engine import spline
 from sirfarm.engine.accuracy import TAIL_SHARE, finishing_precision
 from sirfarm.engine.attenuation import decay_rates
 from sirfarm.engine.pulse_echo.beams import Beam
@@ -50,7 +49,7 @@ class Postprocessor:
             for span, window, gain in self._attenuation_series(self._decays[: time_axis.bins])
         ]
         lead = time_axis.first - time_axis.conditions.start * time_axis.rate
-        prefilter = time_axis.weights / spline.response(1j * omega + self._decays, time_axis.stages)
+        prefilter = time_axis.weights / time_axis.response(1j * omega + self._decays, time_axis.rate)
         self._shaping = prefilter * np.exp(-1j * omega * lead) * time_axis.conditions.sampling_frequency
 
     def spectra(self, traces: Array) -> Array:

@@ -13,6 +13,8 @@ from sirfarm.model.checks import Array
 from sirfarm.model.probe import Probe
 from sirfarm.model.recording import Conditions, Recording
 
+_FLOAT32_HOLDS = 1e-4  # the least tolerance whose RF comes back in float32
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -40,3 +42,11 @@ class Problem:
     def receivers(self) -> Array:
         """The elements that listen in any sequence, in order."""
         return np.unique(np.concatenate([r.transmits.receivers for r in self.recordings]))
+
+
+def silence(recordings: Sequence[Recording], conditions: Conditions) -> list[Array]:
+    """RF of zeros, (transmit, time, receiver), for each recording."""
+    dtype = np.float32 if conditions.tolerance >= _FLOAT32_HOLDS else np.float64
+    return [
+        np.zeros((len(r.transmits), r.time_samples, len(r.transmits.receivers)), dtype) for r in recordings
+    ]

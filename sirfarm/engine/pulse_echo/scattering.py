@@ -46,4 +46,10 @@ def scattered(recordings: Sequence[Recording], power: float, reference: float) -
     """The recordings in which flat scatterers echo as scatterers of this power do in the given ones."""
     if not power:
         return recordings
-    return [replace(r, pulse=_scattered(r.pulse, power, reference)) for r in recordings]
+    return [replace(r, pulse=_steeper(r.pulse, power, reference)) for r in recordings]
+
+
+def _steeper(pulse: Pulse, power: float, reference: float) -> Pulse:
+    if isinstance(pulse, ScatteredPulse):
+        return _scattered(pulse.original, pulse.power + power, reference)
+    return _scattered(pulse, power, reference)

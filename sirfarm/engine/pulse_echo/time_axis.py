@@ -1,11 +1,13 @@
 """The engine's own time axis, and how it meets the one that was asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
 
+from sirfarm.engine import spline
 from sirfarm.engine.accuracy import Taper, band_taper, min_rate, pulse_extent
 from sirfarm.engine.attenuation import broadening
 from sirfarm.errors import InputError
@@ -16,6 +18,14 @@ from sirfarm.model.recording import Conditions, Recording
 _LONGEST_PERIOD = 2**24
 _LOW_BAND_RINGING = 0.2
 GUARD = 48  # samples after the last echo of a trace, for the taps of every stage
+
+
+class TraceFormat(NamedTuple):
+    """What a route's traces need of the time axis."""
+
+    rate: float  # the least
+    span: tuple[float, float]  # of the times after a firing that hold echoes
+    response: Callable[[Array, float], Array]  # their filter, at Laplace frequencies per sample of a rate
 
 
 @dataclass(frozen=True)
@@ -31,7 +41,7 @@ class TimeAxis:
     """
 
     conditions: Conditions
-    stages: int
+    response: Callable[[Array, float], Array]
     rate: float
     first: int
     length: int
@@ -49,11 +59,16 @@ class TimeAxis:
 def make_time_axis(
     probe: Probe, recordings: Sequence[Recording], conditions: Conditions, bounds: Array, stages: int
 ) -> TimeAxis:
-    """For scatterers within `bounds`."""
-    pulses = [recording.pulse for recording in recordings]
-    rate = min_rate(pulses, conditions.error, stages)
-    taper = band_taper(pulses, conditions, rate)
+    """For scatterers within `bounds`, whose echoes pass through so many `stages` of splines."""
+    rate = min_rate([recording.pulse for recording in recordings], conditions.error, stages)
     earliest, latest = (2 * distance / conditions.sound_speed for distance in probe._face.reach(bounds))
+    traces = TraceFormat(rate, (earliest, latest), lambda s, _: spline.response(s, stages))
+    return time_axis_for(traces, recordings, conditions)
+
+
+def time_axis_for(traces: TraceFormat, recordings: Sequence[Recording], conditions: Conditions) -> TimeAxis:
+    pulses, (rate, (earliest, latest), response) = [recording.pulse for recording in recordings], traces
+    taper = band_taper(pulses, conditions, rate)
     lag = 0.0  # the longest time between an echo and a time sample
     for recording in recordings:
         (first, last), (before, after) = recording.span, pulse_extent(recording.pulse, conditions)
@@ -84,7 +99,7 @@ def make_time_axis(
         frequencies = np.r_[frequencies, nodes]
     weights = weights * taper.gains(frequencies)
     return TimeAxis(
-        conditions, stages, rate, first, length, period, output_period, bins, frequencies, weights
+        conditions, response, rate, first, length, period, output_period, bins, frequencies, weights
     )
 
 

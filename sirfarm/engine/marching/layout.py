@@ -1,0 +1,122 @@
+"""The layers and tiles of a marched simulation, and the window of time that holds a tile's echoes."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from sirfarm.engine.aperture import Aperture
+from sirfarm.engine.marching.frame import Frame
+from sirfarm.engine.marching.resolution import Resolution
+from sirfarm.engine.marching.tissue_slice import TissueSlice
+from sirfarm.model.checks import Array
+from sirfarm.model.face import bounding_box, box_distances
+from sirfarm.model.medium import Medium
+
+_DIAGONAL = 1.5  # the spread of distances across a tile, over its side
+_EARLY = 0.3  # the share of the coda's allowance that goes before the straight ray
+_CODA_PER_SPREAD = 0.4  # more of it, per spread of the rays' excess between neighbours
+_DENSE = 3000  # scatterers in a tile, from which a smaller tile's lower rank pays
+
+
+class Tile(NamedTuple):
+    members: Array  # indices of scatterers
+    cell: Array  # (low or high, vuy)
+    nearest: Array  # (element,): the least distance, in metres
+    farthest: Array
+    delays: Array  # (element,): what the tissue adds to the start of the window, in seconds
+
+
+def slice_around(
+    medium: Medium, frame: Frame, sources: Array, cell: Array, wavelength: float, resolution: Resolution
+) -> TissueSlice:
+    """The part of the slice that matters to sources (source, xz) and to points in a `cell`."""
+    u, v = frame.coordinates(*sources.T)
+    top = float(v.min())
+    bottom = max(float(cell[1, 0]), float(v.max())) + wavelength / 8
+    beside = resolution.margin * np.sqrt(wavelength * (bottom - top)) + resolution.border * wavelength
+    ends = min(u.min(), cell[0, 1]) - beside, max(u.max(), cell[1, 1]) + beside
+    return TissueSlice(medium, frame, ends, (top, bottom), wavelength)
+
+
+def layer_edges(tissue: TissueSlice, thickness: float) -> list[tuple[float, float]]:
+    """Spans of v that are equally thick, and at most so many metres."""
+    radius, ends = tissue.frame.radius, np.array(tissue.v)
+    depths = radius * tissue.frame.scale(ends) if radius else ends
+    edges = np.linspace(*depths, int(np.ceil(np.ptp(depths) / thickness)) + 1)
+    return list(pairwise((radius * np.log(edges / radius) if radius else edges).tolist()))
+
+
+class Layout:
+    """For scatterers within `cell`. `window` is how long an element's one-way response to a tile lasts."""
+
+    def __init__(
+        self, aperture: Aperture, tissue: TissueSlice, sources: Array, cell: Array, side: float, coda: float
+    ) -> None:
+        """`side` is a tile's in metres, and `coda` the least allowance in seconds for scattered waves."""
+        self._aperture, self._tissue, self._sources, self._side = aperture, tissue, sources, side
+        self.layers, speed = layer_edges(tissue, side), tissue.medium.sound_speed
+        depths = np.linspace(max(cell[0, 0], tissue.v[0]), tissue.v[1], 4)
+        rays = np.array([self._rays(cell, v)[1] for v in depths])
+        self.excess = float(abs(rays).max())
+        spread = float(np.quantile(abs(np.diff(rays)), 0.9))
+        self._coda = coda + _CODA_PER_SPREAD * spread * 4
+        top = np.array([cell[0], [cell[0, 0], *cell[1, 1:]]])
+        nearest, farthest = self._distances(top)
+        self.window = float(_DIAGONAL * side + (farthest - nearest).max()) / speed + spread + self._coda
+
+    def tiles(self, places: Array) -> list[list[Tile]]:
+        """Those of each layer, for scatterers at `places` (scatterer, vuy)."""
+        layers = np.searchsorted([v[0] for v in self.layers[1:]], places[:, 0]).astype(np.int16)
+        ends = np.cumsum(np.bincount(layers, minlength=len(self.layers)))
+        members = np.split(np.argsort(layers, kind="stable"), ends[:-1])
+        return [
+            list(self._tiles(v, places, own)) if len(own) else []
+            for v, own in zip(self.layers, members, strict=True)
+        ]
+
+    def _tiles(self, v: tuple[float, float], places: Array, members: Array) -> Iterator[Tile]:
+        cell, scale = bounding_box(places[members]), float(self._tissue.frame.scale(v[1]))
+        u, rays = self._rays(cell, sum(v) / 2)
+        count = int(np.ptp(cell[:, 1]) * scale / (2 * self._side)) + 1
+        columns = ((places[members, 1] - cell[0, 1]) * (count / (np.ptp(cell[:, 1]) + 1e-12))).astype(int)
+        pending = [members[columns == column] for column in np.unique(columns)]
+        while pending:
+            own = places[members := pending.pop()]
+            cell = bounding_box(own)
+            nearest, farthest = (
+                ends.min(1) if i == 0 else ends.max(1) for i, ends in enumerate(self._distances(cell))
+            )
+            near = rays[:, max(np.searchsorted(u, cell[0, 1]) - 1, 0) : np.searchsorted(u, cell[1, 1]) + 1]
+            lasting = (farthest - nearest) / self._tissue.medium.sound_speed + np.ptp(near, axis=1) / 2
+            spare = self.window - self._coda - lasting
+            width, height = np.ptp(cell[:, 1]) * scale, np.ptp(cell[:, 2])
+            aside = abs(cell[:, 2]).max() * height / max(float(nearest.min()), abs(cell[:, 2]).max(), 1e-9)
+            crowded = len(members) > _DENSE and width > self._side
+            if (spare.min() < 0 or crowded) and max(width, aside) > self._side / 4:
+                axis = 1 if crowded or width > aside else 2
+                lower = own[:, axis] <= cell[:, axis].mean()
+                pending += [members[lower], members[~lower]]
+            else:
+                early = _EARLY * (self._coda + np.maximum(spare, 0))
+                yield Tile(members, cell, nearest, farthest, (near.min(1) + near.mean(1)) / 2 - early)
+
+    def positions(self, places: Array) -> Array:
+        """x, y and z of points (point, vuy)."""
+        x, z = self._tissue.frame.places(places[:, 1], places[:, 0])
+        return np.c_[x, places[:, 2], z]
+
+    def _rays(self, cell: Array, v: float) -> tuple[Array, Array]:
+        """Values of u across the cell, half a tile apart, and the excess (element, u) of the rays to them."""
+        step = self._side / 2 / float(self._tissue.frame.scale(v))
+        u = cell[0, 1] + step * np.arange(int(np.ptp(cell[:, 1]) / step) + 2)
+        return u, self._tissue.ray_excess(self._sources, u, v)
+
+    def _distances(self, cell: Array) -> tuple[Array, Array]:
+        """The least and the greatest distance (element, point) to points on the faces of a cell."""
+        shares = np.stack(np.meshgrid([0, 1], np.linspace(0, 1, 5), [0, 0.5, 1]), -1).reshape(-1, 3)
+        points = self.positions(cell[0] + shares * (cell[1] - cell[0]))
+        boxes = self._aperture.boxes[:, :, None]
+        nearest, farthest = box_distances(boxes, np.stack([points, points], 1))
+        return nearest.min(1), farthest.max(1)
