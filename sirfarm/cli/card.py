@@ -17,9 +17,10 @@ clock, and an echo's envelope peaks at its geometric time of flight. Amplitudes 
 _LIMITS = """\
 - The data are simulated. How well a model trained on them does on measured data has to be tested on those.
 - Propagation is linear, so tissue makes no harmonics.
-- Scattering is single, so there is no reverberation.
-- Each sample has one sound speed, so there is no refraction. Aberration, if any, is a phase screen.
-- Attenuation, if any, is uniform and proportional to frequency, without dispersion.
+- Scattering is single. Reverberation is present only if the recipe asks for it.
+- Where the recipe's parts vary the sound speed or attenuation, refraction and shadows are those of the slice
+  y = 0. Otherwise the medium is uniform, and aberration, if any, is a phase screen.
+- Attenuation, if any, is a power law of frequency, with dispersion only if the recipe asks for it.
 - The tolerance holds for scatterers at least a wavelength from the face."""
 
 _PAPER = """\
@@ -96,7 +97,8 @@ def _parameters(store: Facts) -> str:
         for path, ends in sorted(store["ranges"].items())
     ]
     table = _table(("Parameter", "Minimum", "Maximum", "Unit"), rows)
-    return f"Over the samples that are done. The recipe gives their distributions.\n\n{table}"
+    read = "the" if store["ranged"] >= store["done"] else f"{store['ranged']:,} of the"
+    return f"Over {read} samples that are done. The recipe gives their distributions.\n\n{table}"
 
 
 def _reading(store: Facts) -> str:

@@ -12,7 +12,7 @@ import click
 from sirfarm import __version__
 from sirfarm.cli import reports
 from sirfarm.cli.init import init
-from sirfarm.cli.pictures import preview
+from sirfarm.cli.pictures import preview, report
 from sirfarm.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def main() -> None:
     """
 
 
-for _command in (init, preview):
+for _command in (init, preview, report):
     main.add_command(_command)
 
 

@@ -1,1 +1,1 @@
-"""The picture of one sample that `sirfarm preview` draws."""
+"""Pictures of samples for `sirfarm preview`, and the page of `sirfarm report`."""

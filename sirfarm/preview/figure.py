@@ -1,4 +1,4 @@
-"""Panels drawn as one picture. The only module that uses matplotlib, which needs no display here."""
+"""Panels drawn as a sheet or as thumbnails, by matplotlib, which needs no display here."""
 
 import io
 import math
@@ -12,7 +12,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, Normalize, to_hex
 from matplotlib.figure import Figure
 
 from sirfarm.preview.panel_styles import Panel, Scale
@@ -32,11 +32,14 @@ _DPI = 120
 _SIDE, _LEFT, _RIGHT, _ABOVE, _BELOW, _HEADING = 3.2, 0.75, 0.95, 0.6, 0.55, 0.75
 _LETTER = 0.1  # inches, in the title of a panel
 _MAX_TICKS = 12
+_MAX_PIXELS = 50e6  # of a sheet; a larger one has a lower resolution
+_THUMBNAIL_PIXELS = 256  # along the longer side
 
 
-def draw_sheet(title: str, subtitle: str, panels: Sequence[Panel], file_format: str) -> bytes:
-    """The file of a sheet with the panels in a grid, under a heading."""
-    columns = _columns(len(panels))
+def draw_sheet(title: str, subtitle: str, samples: Sequence[Sequence[Panel]], file_format: str) -> bytes:
+    """The file of a sheet under a heading: one sample's panels in a grid, or a row per sample."""
+    panels = [panel for row in samples for panel in row]
+    columns = _columns(len(panels)) if len(samples) == 1 else max(map(len, samples))
     sizes = _sizes(panels)
     width = _LEFT + max(size[0] for size in sizes) + _RIGHT
     heights = [max(size[1] for size in sizes[n : n + columns]) for n in range(0, len(sizes), columns)]
@@ -58,7 +61,31 @@ def draw_sheet(title: str, subtitle: str, panels: Sequence[Panel], file_format: 
             axes.locator_params(steps=[1, 2, 5, 10])
             if panel.scale is not None:
                 _color_bar(_place(figure, left + wide + 0.1, top, 0.12, max(high, 1.0)), panel.scale)
-        return _file(figure, file_format)
+        dpi = min(_DPI, math.sqrt(_MAX_PIXELS / figure.get_size_inches().prod()))
+        return _file(figure, file_format, dpi)
+
+
+def draw_thumbnail(panel: Panel, file_format: str) -> bytes:
+    """The file of a panel's plot alone, without axes."""
+    with _styled():
+        figure = Figure(_sizes([panel])[0], facecolor=_GROUND)
+        axes = figure.add_axes((0, 0, 1, 1))
+        axes.set_axis_off()
+        _plot(axes, panel)
+        return _file(figure, file_format, _THUMBNAIL_PIXELS / _SIDE)
+
+
+def scale_colors(scale: Scale) -> list[str]:
+    """The colour of each level, or colours at equal steps between the ends."""
+    if scale.levels is not None:
+        return [class_color(level) for level in scale.levels.tolist()]
+    return [to_hex(color) for color in matplotlib.colormaps[scale.colors](np.linspace(0, 1, 9))]
+
+
+def class_color(number: int) -> str:
+    """A number keeps its colour from sample to sample. The palette's ten dark colours come first."""
+    shade, hue = divmod((number - 1) % 20, 10)
+    return to_hex(matplotlib.colormaps["tab20"](2 * hue + shade)) if number else _GROUND
 
 
 @contextmanager
@@ -136,9 +163,7 @@ def _plot(axes: Axes, panel: Panel) -> None:
 def _colors(scale: Scale) -> ScalarMappable:
     if scale.levels is None:
         return ScalarMappable(Normalize(*scale.ends), scale.colors)
-    # A number keeps its colour from sample to sample.
-    palette = matplotlib.colormaps["tab20"](np.r_[0:20:2, 1:20:2])
-    colors = [palette[(level - 1) % len(palette)] if level else _GROUND for level in scale.levels.tolist()]
+    colors = scale_colors(scale)
     return ScalarMappable(Normalize(-0.5, len(colors) - 0.5), ListedColormap(colors))
 
 
@@ -149,7 +174,7 @@ def _color_bar(axes: Axes, scale: Scale) -> None:
         bar.set_ticks(shown, labels=[str(scale.levels[number]) for number in shown])
 
 
-def _file(figure: Figure, file_format: str) -> bytes:
+def _file(figure: Figure, file_format: str, dpi: float) -> bytes:
     content = io.BytesIO()
-    figure.savefig(content, format=file_format, dpi=_DPI)
+    figure.savefig(content, format=file_format, dpi=dpi)
     return content.getvalue()

@@ -24,6 +24,7 @@ class Scale:
     colors: str = "gray"
     ends: Ends = (0.0, 1.0)
     levels: np.ndarray | None = None
+    factor: float = 1.0  # from the stored values to those shown
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ def vector_panels(title: str, vectors: np.ndarray, axes: Axes, quantity: str, un
     longest = float(np.nan_to_num(np.linalg.norm(vectors, axis=-1)).max())
     large, small = _VECTOR_UNITS[units]
     unit, factor = small if 0 < longest * large[1] < 0.1 else large
-    scale = Scale(f"{quantity} ({unit})", "viridis", (0, longest * factor or 1))
+    scale = Scale(f"{quantity} ({unit})", "viridis", (0, longest * factor or 1), factor=factor)
     panels = []
     for note, cut, plane in _cuts(vectors, axes):
         panel = _plane(title + note, np.linalg.norm(cut, axis=-1) * factor, plane, scale)

@@ -122,7 +122,7 @@ def label_panels(sample: Sample, name: str, view: View) -> list[Panel]:
         scale = show.image_scale(values)
     elif kind == "attenuation":
         power = _attenuation_power(sample)
-        values = values / _per_written_unit(power)
+        values = values / per_written_attenuation(power)
         scale = show.quantity_scale(kind, "dB/cm/MHz" + f"^{power:.3g}" * (power != 1), values)
     else:
         scale = show.quantity_scale(kind.replace("-", " "), units, values)
@@ -132,7 +132,7 @@ def label_panels(sample: Sample, name: str, view: View) -> list[Panel]:
 def _attenuation(sample: Sample) -> float:
     if (drawn := sample.arrays.get("parameters/attenuation")) is not None:
         return float(drawn)
-    return float(sample.recipe["medium"][_ATTENUATION]) * _per_written_unit(_attenuation_power(sample))
+    return float(sample.recipe["medium"][_ATTENUATION]) * per_written_attenuation(_attenuation_power(sample))
 
 
 def _attenuation_power(sample: Sample) -> float:
@@ -140,7 +140,7 @@ def _attenuation_power(sample: Sample) -> float:
     return float(sample.recipe["medium"].get("attenuation_power", 1) if drawn is None else drawn)
 
 
-def _per_written_unit(power: float) -> float:
+def per_written_attenuation(power: float) -> float:
     """dB/(m·Hz**power) per dB/cm/MHz**power."""
     return split_unit(_ATTENUATION)[1].scale * attenuation_scale(power)
 

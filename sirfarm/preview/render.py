@@ -1,30 +1,32 @@
-"""A picture of one sample, simulated in this process or read from a store."""
+"""A picture of one or several samples, simulated in this process or read from a store."""
 
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 
-from sirfarm.data.reading.sample_reader import Sample, choose_frame, read_sample, require_among
+from sirfarm.data.reading.sample_reader import Sample, SampleReader, choose_frame, read_sample, sample_spans
 from sirfarm.data.reading.stored_setup import stored_probe, stored_pulse, stored_transmits
-from sirfarm.data.storage.local_disk import write_failure, write_whole
-from sirfarm.data.storage.urls import storage_at
 from sirfarm.errors import InputError, RunError
 from sirfarm.farm.blas_threads import one_thread
-from sirfarm.farm.plan import load_plan
+from sirfarm.farm.plan import Plan, load_plan
 from sirfarm.farm.tasks import make_sample
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.preview import panels
 from sirfarm.preview.figure import draw_sheet
+from sirfarm.preview.output_file import File, check_output, write_output
 from sirfarm.preview.panel_styles import Panel
+from sirfarm.preview.status import showing_progress
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.schema import SAMPLES
 
-Location = str | os.PathLike[str]
-
 _FORMATS = ("png", "jpg", "jpeg", "pdf", "svg")
 _MAX_SEQUENCES = 6
+_MAX_SAMPLES = 32
 
 
 @dataclass(frozen=True)
@@ -38,24 +40,17 @@ class Preview:
     scene: Scene | None = None
 
     @classmethod
-    def of(cls, source: Location, index: int = 0, frame: int | None = None) -> "Preview":
-        text = os.fspath(source)
-        if re.match(r"[a-zA-Z][\w+.-]*://", text) or os.path.isdir(text):  # noqa: PTH112 - takes any text
-            return cls._read(text, index, frame)
-        return cls._simulate(text, index, frame)
+    def of(cls, source: File, index: int = 0, frame: int | None = None) -> "Preview":
+        return _open(os.fspath(source), frame)[0](index)
 
     @classmethod
-    def _read(cls, store: str, index: int, frame: int | None) -> "Preview":
-        sample = read_sample(store, index, frame)
+    def of_stored(cls, name: str, sample: Sample) -> "Preview":
         pulses = {name: stored_pulse(sample, name) for name in sample.recipe["sequences"]}
-        return cls(storage_at(store).name, sample, stored_probe(sample), pulses)
+        return cls(name, sample, stored_probe(sample), pulses)
 
     @classmethod
-    def _simulate(cls, source: str, index: int, frame: int | None) -> "Preview":
-        plan = load_plan(source)
+    def simulate(cls, source: str, plan: Plan, frame: int, index: int) -> "Preview":
         recipe = plan.recipe
-        require_among(source, "sample", index, int(SAMPLES.high))
-        frame = choose_frame(source, frame, recipe.frames)
         try:
             with one_thread():
                 values = make_sample(plan, index)
@@ -80,50 +75,61 @@ class Preview:
     def label(self, name: str) -> list[Panel]:
         return panels.label_panels(self.sample, name, self.view)
 
-    def sheet(self, file_format: str = "png") -> bytes:
+    def all_panels(self) -> list[Panel]:
         shown = self.phantom()
-        for name in list(self.pulses)[:_MAX_SEQUENCES]:
+        for name in self._sequences[:_MAX_SEQUENCES]:
             shown += [panels.channel_panel(self.sample, name), *self.b_mode(name)]
         for name in self.sample.recipe["labels"]:
             shown += self.label(name)
-        title = self.name.encode(errors="replace").decode()  # a file's name need not be valid Unicode
-        return draw_sheet(title, self._subtitle(), shown, file_format)
+        return shown
 
-    def _subtitle(self) -> str:
+    def subtitle(self, samples: int) -> str:
+        """The sample's own values are left out if it is one of several."""
         sample, elements = self.sample, len(self.probe)
-        facts = [f"sample {sample.index}"]
+        facts = [f"sample {sample.index}" if samples == 1 else f"{samples} samples"]
         if sample.frames > 1:
             facts.append(f"frame {sample.frame} of 0–{sample.frames - 1}")
-        facts += [
-            f"{elements:,} element{'s' * (elements > 1)}",
-            f"{next(iter(self.pulses.values())).center_frequency / 1e6:.3g} MHz",
-            f"{sample.sound_speed:.0f} m/s",
-        ]
-        if len(self.pulses) > _MAX_SEQUENCES:
-            facts.append(f"the first {_MAX_SEQUENCES} of {len(self.pulses)} sequences")
+        facts.append(f"{elements:,} element{'s' * (elements > 1)}")
+        if samples == 1:
+            frequency = next(iter(self.pulses.values())).center_frequency
+            facts += [f"{frequency / 1e6:.3g} MHz", f"{sample.sound_speed:.0f} m/s"]
+        if len(self._sequences) > _MAX_SEQUENCES:
+            facts.append(f"the first {_MAX_SEQUENCES} of {len(self._sequences)} sequences")
         return "  ·  ".join(facts)
 
-
-def write_preview(source: Location, picture: Location, *, sample: int = 0, frame: int | None = None) -> None:
-    """Write the sheet of a recipe's or a store's sample."""
-    file_format = _check_picture(picture)
-    _write(picture, Preview.of(source, sample, frame).sheet(file_format))
-
-
-def _check_picture(picture: Location) -> str:
-    """Its format. This comes before the simulation, which may be long."""
-    path = Path(picture)
-    if (file_format := path.suffix[1:].lower()) not in _FORMATS:
-        raise InputError(f"{picture} is no name for a picture. End it in .png, .jpg, .pdf or .svg.")
-    if os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises on a name that is too long
-        raise InputError(f"{picture} is a folder. Give the name of a file.")
-    if not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):  # noqa: PTH112
-        raise InputError(f"{picture} cannot be written: its folder is missing or read-only. Choose another.")
-    return file_format
+    @property
+    def _sequences(self) -> list[str]:
+        """Those whose RF is kept."""
+        return [name for name in self.pulses if f"sequences/{name}/rf" in self.sample.arrays]
 
 
-def _write(picture: Location, content: bytes) -> None:
-    try:
-        write_whole(Path(picture), content, replace=True)
-    except OSError as error:
-        raise InputError(write_failure(picture, error, "Try another name.")) from None
+def write_preview(source: str, picture: File, *, samples: Sequence[str], frame: int | None = None) -> None:
+    """Write the sheet of a recipe's or a store's samples, which are given as in "0-4,9"."""
+    file_format = check_output(picture, "picture", _FORMATS)
+    make, count = _open(source, frame)
+    spans = (islice(span, _MAX_SAMPLES + 1) for span in sample_spans(source, samples, count))
+    if len(indices := dict.fromkeys(chain(*spans))) > _MAX_SAMPLES:
+        raise InputError(
+            f"--sample names more than {_MAX_SAMPLES} samples, the maximum for one picture. "
+            "Give fewer, or see a whole store with sirfarm report."
+        )
+    rows = []
+    with showing_progress(len(indices)) as progress:
+        for index in indices:
+            preview = make(index)
+            row = preview.all_panels()
+            rows.append([replace(p, title=f"#{index}  {p.title}") for p in row] if len(indices) > 1 else row)
+            progress.advance(1, {})
+    title = preview.name.encode(errors="replace").decode()  # a file's name need not be valid Unicode
+    write_output(picture, draw_sheet(title, preview.subtitle(len(rows)), rows, file_format))
+
+
+def _open(source: str, frame: int | None) -> tuple[Callable[[int], Preview], int]:
+    """A function that gives the preview of a sample, and the number of samples that it has."""
+    if re.match(r"[a-zA-Z][\w+.-]*://", source) or os.path.isdir(source):  # noqa: PTH112 - takes any text
+        reader = SampleReader(source)
+        shown, store = choose_frame(source, frame, reader.frames), reader.store
+        return lambda index: Preview.of_stored(store.name, read_sample(store, index, shown)), reader.samples
+    plan = load_plan(source)
+    shown = choose_frame(source, frame, plan.recipe.frames)
+    return partial(Preview.simulate, source, plan, shown), int(SAMPLES.high)

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -122,7 +123,8 @@ def test_a_volume_is_cut_both_ways():
         assert (along_x.labels[0], along_y.labels[0]) == ("x (mm)", "y (mm)")
         assert brightest(along_x) == pytest.approx((0.4, 8), abs=0.15)
         assert brightest(along_y) == pytest.approx((-0.6, 8), abs=0.15)
-    assert preview.sheet("pdf").startswith(b"%PDF")
+    assert run("r.toml", "-o", "a.pdf").exit_code == 0
+    assert Path("a.pdf").read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.parametrize("angle", [30, {"uniform": [29.9, 30.1]}], ids=["given", "drawn"])
@@ -154,6 +156,15 @@ def test_a_phantom_with_no_box_has_a_sheet():
     assert Image.open("a.jpg").format == "JPEG"
 
 
+def test_several_samples_get_a_row_each_and_show_progress():
+    result = run(write({"labels": None}), "--sample", "2-3,7", "--sample", "3", "-o", "a.svg")
+    assert (result.exit_code, result.stdout) == (0, "Wrote a.svg\n")
+    assert result.stderr.startswith("0/3 samples")
+    assert re.findall(r"<!-- #(\d) +(?:input: )?([\w-]+)", Path("a.svg").read_text("utf-8")) == [
+        (sample, panel) for sample in "237" for panel in ("Phantom", "channel", "B-mode")
+    ]
+
+
 def test_a_sample_is_read_as_zarr_reads_it():
     big = {"kind": "velocity", "pixel_mm": 0.0191}  # in several chunks
     root = zarr.open_group(store({"labels.big": big}, index=3), mode="r")
@@ -183,6 +194,8 @@ def test_damage_is_named_and_not_drawn(path, lost):
         ("s.zarr -o a.png", 1, "sample 0 is not done"),
         ("s.zarr --sample 4 -o a.png", 2, "from 0 to 3"),
         ("r.toml --sample -1 -o a.png", 2, "--sample"),
+        ("r.toml --sample 3-1 -o a.png", 2, "ascending"),
+        ("r.toml --sample 0-999999 -o a.png", 2, "sirfarm report"),
         ("r.toml --frame 3 -o a.png", 2, "from 0 to 2"),
         ("r.toml -o r.toml", 2, ".png"),
         ("r.toml -o absent/a.png", 2, "folder"),

@@ -1,0 +1,1 @@
+"""The page about a store that `sirfarm report` writes."""
