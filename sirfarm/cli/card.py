@@ -102,19 +102,21 @@ def _parameters(store: Facts) -> str:
 
 
 def _reading(store: Facts) -> str:
-    name = next(iter(store["sequences"]))
+    kept = [path for path in store["arrays"] if path.startswith("sequences/") and path.endswith("/rf")]
+    path = next(iter(kept or (path for path in store["arrays"] if path.startswith("labels/"))))
+    name, variable = path.split("/")[1], "echoes" if kept else "values"
     ours = f"""\
 import sirfarm
 
 data = sirfarm.open("dataset.zarr")
-echoes = data[0][{name!r}]  # (frame, transmit, time, element)
+{variable} = data[0][{name!r}]  # ({", ".join(store["arrays"][path]["dimensions"][1:5])})
 for batch in data.batches(16):
     print(batch["index"])"""
     plain = f"""\
 import zarr
 
 root = zarr.open_group("dataset.zarr", mode="r")
-echoes = root[{f"sequences/{name}/rf"!r}][0]"""
+{variable} = root[{path!r}][0]"""
     return (
         f"With the store's path or URL in place of `dataset.zarr`:\n\n{_fenced(ours, 'python')}\n\n"
         "Without sirfarm, use a sample only where `done` is true, and multiply int16 by its sequence's "

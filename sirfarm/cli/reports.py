@@ -17,6 +17,7 @@ def closing_line(run: Facts) -> str:
     return (
         f"{run['path']}: {run['done']:,} of {run['samples']:,} samples"
         + (f" ({earlier:,} were done already)" if earlier > 0 else "")
+        + (f", labels added: {', '.join(run['added_labels'])}" if run["added_labels"] else "")
         + f", {format_bytes(run['bytes'])}, {format_duration(run['seconds'])}"
     )
 

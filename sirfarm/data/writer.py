@@ -1,7 +1,8 @@
 """Creating, resuming, extending and replacing a store.
 
 Each of these begins with one atomic write of the root's metadata, and every run then makes the rest
-agree with the root. So wherever a run is killed, the next one can finish the job.
+agree with the root. So wherever a run is killed, the next one can finish the job. New labels take the
+opposite order: see `new_labels`.
 """
 
 import json
@@ -10,18 +11,22 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from sirfarm.data.format.array_metadata import FixedArray, Json
+from sirfarm.data import new_labels
+from sirfarm.data.format.array_metadata import FixedArray, Json, SampleArray
 from sirfarm.data.format.layout import (
     GROUPS,
     Layout,
     extended_root,
     fixed_arrays,
+    label_of,
+    labelled_root,
     new_root,
     nodes_of,
     own_nodes,
     samples_of,
 )
-from sirfarm.data.format.root_metadata import METADATA, REMOVED, read_root, stored_layout
+from sirfarm.data.format.root_checksum import write_root_checksum
+from sirfarm.data.format.root_metadata import METADATA, REMOVED, read_root, require_root, stored_layout
 from sirfarm.data.format.shards import encode_chunk
 from sirfarm.data.ledger import Ledger, read_done
 from sirfarm.data.storage.interface import DONE, Storage, StorageError, WriteSession, is_claim
@@ -32,14 +37,31 @@ from sirfarm.recipe.recipe import Recipe
 from sirfarm.wording import format_bytes
 
 _MAX_KEYS_SHOWN = 12
+_LABEL_ADVICE = " A stored label cannot change, but you can add one under a new name."
 RESUME = "What is done is kept, and the same command resumes."
 
 
-@dataclass(frozen=True)
+@dataclass
 class OpenStore:
+    """With `new_labels`, the store is extended and takes samples only after `publish_labels`."""
+
     folder: WriteSession
     layout: Layout
     ledger: Ledger
+    new_labels: tuple[SampleArray, ...] = ()
+
+    def publish_labels(self, recipe: Recipe) -> None:
+        """Make the new labels part of the store, once every done sample has them."""
+        session = self.folder
+        root = labelled_root(require_root(session.root), recipe)
+        _write_fixed(session, root, recipe)  # first, since a reader that sees a label needs its pixels
+        if recipe.samples > samples_of(root):
+            root = extended_root(root, recipe)
+        _write_metadata(session, root)
+        write_root_checksum(session)
+        new_labels.keep_only(session, root, recipe, ())
+        self.layout, self.new_labels = stored_layout(session.root, root), ()
+        self.ledger = Ledger(session, self.layout, samples_of(root))
 
 
 @contextmanager
@@ -58,24 +80,28 @@ def open_store(
                 root = new_root(recipe, layout)
                 if read_root(storage) is not None:
                     session.put(METADATA, _encode(REMOVED))
-                    session.clear(GROUPS)
-            elif recipe.samples > samples_of(root):
+                    for folder in (DONE, *GROUPS):
+                        session.clear(folder)
+            added = new_labels.arrays_of(root, recipe)
+            if recipe.samples > samples_of(root) and not added:
                 root = extended_root(root, recipe)
-            _write_metadata(session, root, recipe)
+            _write_metadata(session, root)
+            _write_fixed(session, root, recipe)
+            new_labels.keep_only(session, root, recipe, added)
             layout = stored_layout(storage, root)
-            ledger = Ledger(session, layout, samples_of(root))
+            store = OpenStore(session, layout, Ledger(session, layout, samples_of(root)), added)
         except OSError as error:
             raise InputError(
                 f"{storage} cannot be written: {error.strerror}. Choose another store with -o."
             ) from None
         try:
-            yield OpenStore(session, layout, ledger)
+            yield store
         except BaseException:
             with suppress(OSError, StorageError):  # the error in flight is the cause, and says more
-                ledger.flush()
+                store.ledger.flush()
             raise
         try:
-            ledger.flush()
+            store.ledger.flush()
         except OSError as error:
             failure = write_failure(storage, error, "Check the storage and its permissions.")
             raise RunError(f"{failure} {RESUME}") from error
@@ -92,7 +118,9 @@ def _resumable_root(storage: Storage, recipe: Recipe, layout: Layout, overwrite:
     if root is None or root == REMOVED or overwrite:
         return None
     stored = stored_layout(storage, root)
-    differences = _differences(root["attributes"]["identity"], json.loads(json.dumps(recipe.identity)))
+    added = new_labels.names_of(root, recipe)
+    identity = {key: value for key, value in recipe.identity.items() if label_of(key) not in added}
+    differences = _differences(root["attributes"]["identity"], json.loads(json.dumps(identity)))
     if not differences:  # the same recipe, of which another release might make other arrays
         shapes = {array.path: array.shape for array in layout.arrays}
         differences = _differences(
@@ -107,10 +135,13 @@ def _resumable_root(storage: Storage, recipe: Recipe, layout: Layout, overwrite:
                 [
                     f"{storage} holds other data than the recipe {recipe.name!r} would give:",
                     *differences,
-                    "Restore these keys, choose another store with -o, or replace this one with --overwrite.",
+                    "Restore these keys, choose another store with -o, or replace this one with --overwrite."
+                    + (_LABEL_ADVICE if any(label_of(line.strip()) for line in differences) else ""),
                 ]
             )
         )
+    if added:
+        new_labels.check(storage, root, recipe)
     return root
 
 
@@ -132,6 +163,9 @@ def _check_disk(storage: Storage, recipe: Recipe, layout: Layout, root: Json | N
         layout = stored_layout(storage, root)
         done = read_done(storage, layout.done, samples_of(root))[: recipe.samples]
         needed = layout.stored_bytes(recipe.samples) - layout.stored_bytes(int(done.sum()))
+        for array in new_labels.arrays_of(root, recipe):
+            needed += array.stored_bytes(max(recipe.samples, samples_of(root)))
+            needed -= sum(size for _, size in storage.files(array.path))
     free = storage.free_bytes()
     if needed > free:  # count what is about to be removed: a killed run's partial files, a replaced store
         free += sum(size for key, size in storage.files(DONE) if is_claim(key))
@@ -143,21 +177,22 @@ def _check_disk(storage: Storage, recipe: Recipe, layout: Layout, root: Json | N
         )
 
 
-def _write_metadata(session: WriteSession, root: Json, recipe: Recipe) -> None:
-    """Write the metadata and the fixed arrays, the root first."""
+def _write_metadata(session: WriteSession, root: Json) -> None:
+    """The root first."""
     session.put(METADATA, _encode(root))
-    nodes = nodes_of(root)
     own = {
         f"{path}/{METADATA}": {key: node[key] for key in node if key != "consolidated_metadata"}
         for path, node in own_nodes(root).items()
     }
     session.root.map(lambda key: session.put(key, _encode(own[key])), own)
 
-    def write_fixed(array: FixedArray) -> None:
-        if array.path in nodes and array.values.size and not session.root.exists(array.key):
+
+def _write_fixed(session: WriteSession, root: Json, recipe: Recipe) -> None:
+    def write(array: FixedArray) -> None:
+        if array.path in nodes_of(root) and array.values.size and not session.root.exists(array.key):
             session.put(array.key, encode_chunk(array.values))
 
-    session.root.map(write_fixed, fixed_arrays(recipe))
+    session.root.map(write, fixed_arrays(recipe))
 
 
 def _encode(metadata: Json) -> bytes:

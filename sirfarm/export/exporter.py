@@ -88,11 +88,16 @@ class Export:
 
 def _choose_sequences(reader: SampleReader, chosen: Sequence[str]) -> list[str]:
     """In the recipe's order."""
-    known = list(reader.root["attributes"]["resolved_recipe"]["sequences"])
+    tables = reader.root["attributes"]["resolved_recipe"]["sequences"]
+    if not (known := [name for name in tables if f"sequences/{name}/rf" in reader.bulk]):
+        raise InputError(
+            f"{reader.store} holds no RF, since its sequences have store = false. "
+            "Export its labels with --format png, nifti or npy."
+        )
     names = [name.strip() for text in chosen for name in text.split(",")]
     if unknown := [name for name in names if name not in known]:
         raise InputError(
-            f"{reader.store} has no sequence {unknown[0]!r}. Give --sequence one of: {', '.join(known)}."
+            f"{reader.store} stores no sequence {unknown[0]!r}. Give --sequence one of: {', '.join(known)}."
         )
     return [name for name in known if name in names or not names]
 

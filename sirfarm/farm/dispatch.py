@@ -2,7 +2,8 @@
 
 import random
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,14 @@ from sirfarm.farm.plan import Block, BlockResult, Plan, block_of, missing_blocks
 from sirfarm.farm.progress import Progress
 from sirfarm.farm.retry import ErrorHistory
 from sirfarm.farm.task_queue import TaskQueue
-from sirfarm.farm.worker_plugin import RunContext, WorkerError, block_task, compile_topic, region_task
+from sirfarm.farm.worker_plugin import (
+    RunContext,
+    WorkerError,
+    block_task,
+    compile_topic,
+    label_task,
+    region_task,
+)
 
 _RETRY_SECONDS = 0.5
 _MAX_UNFLUSHED = 4096  # samples; bounds the client's memory when the disk is slow
@@ -37,12 +45,8 @@ class Dispatcher(TaskQueue[Block]):
 
     def fill_store(self, backend: str, gpu_memory_gb: float | None) -> None:
         store = self._store
-        context = RunContext(self.plan, backend, gpu_memory_gb, store.folder, store.layout)
-        with (
-            subscribed(self.client, compile_topic(store.folder.run), self._on_compile_event),
-            self.registered(context, self._name),
-        ):
-            self.run(missing_blocks(store.ledger.done, self.plan.recipe.samples, store.layout.block))
+        blocks = missing_blocks(store.ledger.done, self.plan.recipe.samples, store.layout.block)
+        self._run_blocks(RunContext(self.plan, backend, gpu_memory_gb, store.folder, store.layout), blocks)
         self._write_with_retries(store.ledger.flush)
 
     def samples_of(self, group: Block) -> Sequence[int]:
@@ -96,6 +100,13 @@ class Dispatcher(TaskQueue[Block]):
         self._write_with_retries(self._store.ledger.flush_if_due)
         self.progress.refresh(idle=not self.workers, compiling=any(map(self._compiling.get, self.workers)))
 
+    def _run_blocks(self, context: RunContext, blocks: Iterable[Block]) -> None:
+        with (
+            subscribed(self.client, compile_topic(context.folder.run), self._on_compile_event),
+            self.registered(context, self._name),
+        ):
+            self.run(blocks)
+
     def _on_compile_event(self, message: Any) -> None:
         worker, self._compiling[worker] = message
 
@@ -116,3 +127,40 @@ class Dispatcher(TaskQueue[Block]):
             else:
                 self._client_errors.clear()
                 return
+
+
+class LabelDispatcher(Dispatcher):
+    """The task queue that adds new labels to the done samples of a store."""
+
+    def __init__(self, started: Started, plan: Plan, progress: Progress, store: OpenStore) -> None:
+        super().__init__(
+            started, replace(plan, regions=plan.regions[:1]), progress, store
+        )  # nothing is split
+
+    def fill_store(self, backend: str, gpu_memory_gb: float | None) -> None:
+        store, lacking = self._store, ~self._store.ledger.done
+        layout = replace(store.layout, bulk=store.new_labels, ledger=())
+        blocks = (replace(block, keep=()) for block in missing_blocks(lacking, len(lacking), layout.block))
+        self._run_blocks(RunContext(self.plan, backend, gpu_memory_gb, store.folder, layout), blocks)
+        self._write_with_retries(partial(store.publish_labels, self.plan.recipe))
+
+    def tasks_of(self, group: Block) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (label_task, self._name, self._store.folder.run, group), ()
+
+    def on_result(self, group: Block, result: BlockResult) -> None:
+        self._task_errors.clear()
+        for note in result.notes:
+            self.progress.note(note)
+        if result.damaged:
+            self.progress.note("The stored RF of some samples is damaged, so those are regenerated.")
+            self._write_with_retries(partial(self._store.ledger.forget, result.damaged))
+        for index, cause in result.failures.items():
+            self.on_failure(index, cause)
+        self.progress.advance(len(group.make), {})
+
+    def on_failure(self, index: int, cause: str) -> None:
+        names = ", ".join(array.path.split("/")[1] for array in self._store.new_labels)
+        raise RunError(
+            f"The new labels ({names}) failed for sample {index}: {cause.rstrip('.')}. "
+            f"They are not added, and {self._store.folder.root} keeps all that it had."
+        )

@@ -28,6 +28,7 @@ class Summary:
         seconds: The wall-clock time of the call, in seconds.
         failures: The error messages of up to 20 failed samples, by sample index. If any sample fails,
             `generate` raises a `RunError` that has the summary as its attribute `summary`.
+        added_labels: The names of the labels that this call added to an existing store.
 
     Example:
         >>> summary = sirfarm.generate("quickstart.toml", "quickstart.zarr", samples=2)  # already complete
@@ -42,6 +43,7 @@ class Summary:
     bytes: int
     seconds: float
     failures: dict[int, str]
+    added_labels: list[str]
 
 
 class IncompleteError(RunError):
@@ -79,6 +81,7 @@ def generate(
 ) -> Summary:
     """Simulate a recipe's samples into a Zarr store, resuming or extending the store if it exists.
 
+    Labels that the recipe has and the store lacks are added, without simulating its samples again.
     This does the same as the command `sirfarm generate`. A script needs no `if __name__ == "__main__"`
     guard. Give at most one of `workers`, `scheduler`, `cluster` and `client`.
 
@@ -124,12 +127,14 @@ def generate(
         >>> sirfarm.open(summary.path)[0]["planes"].shape  # (frame, transmit, time, element)
         (1, 1, ..., 128)
     """
-    began = time.monotonic()
+    began, generated = time.monotonic(), 0
     options = ExecutorOptions(workers, backend, scheduler, cluster, client, gpu_workers, gpu_memory_gb)
     with ExitStack() as stack:
         processes = options.start_first_worker(stack)
 
         # Imported only now, so that the first worker loads its libraries while we load ours.
+        import numpy as np
+
         from sirfarm.data.storage.urls import storage_for
         from sirfarm.data.verify import audit
         from sirfarm.data.writer import open_store
@@ -139,33 +144,49 @@ def generate(
         loaded = plan.recipe
         storage = storage_for(loaded, output)
 
-        from sirfarm.farm.dispatch import Dispatcher
+        from sirfarm.farm.dispatch import Dispatcher, LabelDispatcher
         from sirfarm.farm.progress import Progress
 
         executor = options.executor(stack, plan, processes, show=progress)
         store = stack.enter_context(open_store(storage, loaded, plan.layout, overwrite=overwrite))
         lost = sum(index < loaded.samples for index in audit(store))
-        done = store.ledger.done[: loaded.samples]
-        report = Progress(loaded.samples, int(done.sum()), show=progress)
+        added = [array.path.split("/")[1] for array in store.new_labels]
+        report = Progress(loaded.samples, 0, show=progress)
         if lost:
             report.note(f"Files of {lost:,} done samples are missing or truncated, so those are regenerated.")
 
+        def done() -> np.ndarray:
+            flags = store.ledger.done[: loaded.samples]
+            return np.pad(flags, (0, loaded.samples - len(flags)))
+
         def tasks() -> int:
-            return count_blocks(done, store.layout.block) * len(plan.regions)
+            labelling = count_blocks(~store.ledger.done, store.layout.block) if store.new_labels else 0
+            return labelling + count_blocks(done(), store.layout.block) * len(plan.regions)
 
         if tasks():
-            with executor.start(store.folder, tasks, report) as started, report:
-                Dispatcher(started, plan, report, store).fill_store(executor.backend, gpu_memory_gb)
+            with executor.start(store.folder, tasks, report) as started:
+                if added:
+                    stored = int(store.ledger.done.sum())
+                    report.note(f"Adding {', '.join(added)} to the {stored:,} samples that are done.")
+                    with report.stage(stored, 0):
+                        LabelDispatcher(started, plan, report, store).fill_store(
+                            executor.backend, gpu_memory_gb
+                        )
+                if tasks():
+                    with report.stage(loaded.samples, int(done().sum())):
+                        Dispatcher(started, plan, report, store).fill_store(executor.backend, gpu_memory_gb)
+                    generated = report.made
 
     seconds = time.monotonic() - began
     summary = Summary(
         storage.location,
         loaded.samples,
-        int(done.sum()),
-        report.made,
+        int(done().sum()),
+        generated,
         storage.stored_bytes(),
         seconds,
         report.failures,
+        added,
     )
     if summary.done < summary.samples:
         raise IncompleteError(summary)

@@ -97,6 +97,7 @@ class BlockResult:
     rows: dict[int, LedgerRow] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # for the user, from the worker
+    damaged: list[int] = field(default_factory=list)  # samples whose stored RF could not be read back
 
 
 def load_plan(

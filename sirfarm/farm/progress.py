@@ -40,6 +40,14 @@ class Progress:
             )
             self._task = self._bar.add_task("", total=total)
 
+    def stage(self, total: int, done: int) -> Self:
+        """Start counting afresh, for the next pass over the samples."""
+        self._total, self._before, self.made = total, done, 0
+        self._began = self._shown = self._advanced = monotonic()
+        if self._bar is not None:
+            self._bar.reset(self._task, total=total)
+        return self
+
     def __enter__(self) -> Self:
         if self._bar is not None:
             self._bar.start()

@@ -55,6 +55,16 @@ def block_task(name: str, run: str, block: Block, *summed: Any) -> BlockResult:
         return replace(result, notes=[*notes, *result.notes])
 
 
+def label_task(name: str, run: str, block: Block) -> BlockResult:
+    from sirfarm.farm.label_tasks import label_block
+
+    with _context(name, run) as context:
+        result, notes = context.compute(
+            partial(label_block, context.plan.recipe, context.folder, context.layout, block)
+        )
+        return replace(result, notes=[*notes])
+
+
 def region_task(name: str, run: str, index: int, region: SampleRegion) -> Any:
     with _context(name, run, writes=False) as context:
         return region_echoes(context, index, region)

@@ -169,9 +169,14 @@ class Recipe:
         return replace(self._scan(Draws(self.seed, int(index))), backend=backend)
 
     def render_labels(self, scene: Scene, rf: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {
-            name: label.render(scene, rf, self.labels[name]) for name, label in self.schema.labels.items()
-        }
+        labels = {}
+        for name, label in self.schema.labels.items():
+            echoes, (sequence, as_stored) = rf, label.beamforms(self.sequences) or ("", False)
+            if as_stored:
+                encoding = self.sequences[sequence].encoding
+                echoes = {sequence: encoding.round_trip(rf[sequence], self.sampling_frequency, self.start)}
+            labels[name] = label.render(scene, echoes, self.labels[name])
+        return labels
 
     def _scan(self, draws: Draws) -> Scan:
         outline = Outline.draw(self.schema, self.probe, draws)
@@ -182,6 +187,7 @@ class Recipe:
             self._conditions(outline),
             draws.parameters,
             chains=outline.chains,
+            encodings={name: sequence.encoding for name, sequence in self.sequences.items()},
             without_tissue=frozenset(n for n, s in self.schema.sequences.items() if "tissue" in s.without),
         )
 

@@ -9,6 +9,7 @@ from sirfarm.model.recording import Conditions, Recording
 from sirfarm.phantom.phantom import Phantom, Scatterers, TissueSlice
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe.parts import Setting
+from sirfarm.scanner.encoding import Encoding
 from sirfarm.scanner.signal_chain import Chain
 
 
@@ -22,6 +23,7 @@ class Scene:
     conditions: Conditions  # with the medium of the first frame
     parameters: dict[str, np.ndarray]
     chains: dict[str, Chain] = field(kw_only=True)  # what the scanner does to each sequence
+    encodings: dict[str, Encoding] = field(default_factory=dict, kw_only=True)  # and how each is stored
     backend: str = field(default="cpu", kw_only=True)  # or "gpu": what simulates and beamforms it
     _media: dict[float, Medium] = field(default_factory=dict, init=False, repr=False, compare=False)
 

@@ -78,6 +78,11 @@ class Schema(Table):
     def _check_names(self) -> Self:
         if not self.sequences:
             raise Refusal("is empty. Add a table such as [sequences.input].", "sequences")
+        if not self.labels and not any(sequence.store for sequence in self.sequences.values()):
+            raise Refusal(
+                "is false, and there are no labels, so nothing would be stored. Add a label, or remove it.",
+                f"sequences.{next(iter(self.sequences))}.store",
+            )
         taken: dict[str, str] = {}
         for group, names in (("sequences", list(self.sequences)), ("labels", list(self.labels))):
             if len(names) > _MAX_NAMES:

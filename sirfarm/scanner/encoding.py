@@ -35,6 +35,12 @@ class Encoding:
             rf = demodulate(rf, sampling_frequency, start, self.demodulation_frequency, self.decimation)
         return quantize(rf) if self.integers else (rf, None)
 
+    def round_trip(self, rf: Array, sampling_frequency: float, start: float) -> Array:
+        """What a reader of the store gets for RF (frame, transmit, time, receiver)."""
+        stored, scale = self.encode(rf[:1] if rf.strides[0] == 0 else rf, sampling_frequency, start)
+        values = stored if scale is None else restore(stored, scale, iq=self.iq)
+        return np.broadcast_to(values, (len(rf), *values.shape[1:]))
+
 
 def demodulate(
     rf: Array, sampling_frequency: float, start: float, frequency: float, decimation: int

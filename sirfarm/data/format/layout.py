@@ -73,9 +73,10 @@ class Layout:
         bulk, ledger = [], []
         elements = len(recipe.probe)
         for (name, sequence), recording in zip(recipe.sequences.items(), recipe.typical()[0], strict=True):
-            bulk.append(_rf(recipe, name, block))
-            if sequence.encoding.integers:
-                ledger.append(_ledger(f"sequences/{name}/scale", (), (), "float64", np.nan, None))
+            if recipe.schema.sequences[name].store:
+                bulk.append(_rf(recipe, name, block))
+                if sequence.encoding.integers:
+                    ledger.append(_ledger(f"sequences/{name}/scale", (), (), "float64", np.nan, None))
             for leaf, units in (("delays", "s"), ("apodization", None)):
                 path, fired = f"sequences/{name}/{leaf}", (sequence.transmits, elements)
                 ledger.append(_ledger(path, ("transmit", "element"), fired, "float64", np.nan, units))
@@ -118,12 +119,12 @@ def sample_values(
     used = set(backends or [scene.backend])
     values: dict[str, Any] = {"backend": BACKEND_CODES["both" if len(used) > 1 else used.pop()]}
     for name, recording in scene.recordings.items():
-        stored, scale = recipe.sequences[name].encoding.encode(
-            rf[name], recipe.sampling_frequency, recipe.start
-        )
-        values[f"sequences/{name}/rf"] = np.broadcast_to(stored, (recipe.frames, *stored.shape[1:]))
-        if scale is not None:
-            values[f"sequences/{name}/scale"] = scale
+        if recipe.schema.sequences[name].store:
+            encoding = recipe.sequences[name].encoding
+            stored, scale = encoding.encode(rf[name], recipe.sampling_frequency, recipe.start)
+            values[f"sequences/{name}/rf"] = np.broadcast_to(stored, (recipe.frames, *stored.shape[1:]))
+            if scale is not None:
+                values[f"sequences/{name}/scale"] = scale
         values[f"sequences/{name}/delays"] = recording.transmits.delays
         values[f"sequences/{name}/apodization"] = recording.transmits.apodization
         values |= {f"sequences/{name}/{leaf}": a for leaf, a in recording.transmits._geometry.items()}
@@ -182,8 +183,18 @@ def new_root(recipe: Recipe, layout: Layout) -> Json:
         "block": layout.block,
         "versions": {"sirfarm": sirfarm.__version__, **libraries},
     }
-    order = sorted(nodes, key=lambda path: (path.count("/"), path.split("/")))
-    return group_metadata(attributes) | _consolidated({path: nodes[path] for path in order})
+    return group_metadata(attributes) | _consolidated(_in_order(nodes))
+
+
+def labelled_root(root: Json, recipe: Recipe) -> Json:
+    """The root's metadata once the store has the recipe's labels. Its length and block stay."""
+    samples, attributes = samples_of(root), root["attributes"]
+    resolved = recipe.resolved | {"dataset": recipe.resolved["dataset"] | {"samples": samples}}
+    recipe = replace(recipe, samples=samples, resolved=resolved)
+    fresh = nodes_of(new_root(recipe, Layout.of_recipe(recipe, attributes["block"])))
+    nodes = {path: node for path, node in fresh.items() if path.split("/")[0] == "labels"} | nodes_of(root)
+    attributes = attributes | _recipe_attributes(recipe) | {"identity": recipe.identity}
+    return group_metadata(attributes) | _consolidated(_in_order(nodes))
 
 
 def extended_root(root: Json, recipe: Recipe) -> Json:
@@ -209,8 +220,17 @@ def samples_of(root: Json) -> int:
     return nodes_of(root)["done"]["shape"][0]
 
 
+def label_of(identity_key: str) -> str | None:
+    """The label that a key of a store's identity belongs to, if any."""
+    return identity_key.split(".")[1] if identity_key.startswith("labels.") else None
+
+
 def _recipe_attributes(recipe: Recipe) -> Json:
     return {"recipe": recipe.text, "resolved_recipe": recipe.resolved}
+
+
+def _in_order(nodes: Json) -> Json:
+    return {path: nodes[path] for path in sorted(nodes, key=lambda path: (path.count("/"), path.split("/")))}
 
 
 def _consolidated(nodes: Json) -> Json:

@@ -37,14 +37,16 @@ def read_root_copy(storage: Storage) -> bytes | None:
 
 
 def root_is_corrupt(content: bytes, copy: bytes) -> bool:
-    """True if a root is damaged. Growth and added attributes since the copy was made are not damage."""
+    """True if a root is damaged. Samples, labels and attributes added since the copy are not damage."""
     if content == copy:
         return False
     try:
         root, written = json.loads(content), json.loads(copy)
         if root == REMOVED:
             return False
-        if samples_of(root) > samples_of(written):  # no flipped bit lengthens every array
+        # No flipped bit lengthens every array, or adds a label's keys.
+        keys, before = (each["attributes"]["identity"].keys() for each in (root, written))
+        if samples_of(root) > samples_of(written) or keys > before:
             for array in Layout.of_store(written).arrays:
                 nodes_of(written)[array.path]["shape"][0] = samples_of(root)
             del written["attributes"]["recipe"], written["attributes"]["resolved_recipe"]

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
@@ -24,6 +24,10 @@ if TYPE_CHECKING:
 _SPAN = re.compile(r"\s*\+?([0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?")
 
 
+class Damaged(RunError):
+    """Some of a done sample is missing, or fails its checksum."""
+
+
 @dataclass(frozen=True)
 class Sample:
     """Arrays by their path in the store, with neither a sample axis nor a frame axis."""
@@ -38,6 +42,11 @@ class Sample:
     def recipe(self) -> Json:
         """The recipe's values, with its defaults filled in."""
         return self.root["attributes"]["resolved_recipe"]
+
+    @property
+    def stored_sequences(self) -> list[str]:
+        """The sequences whose RF is kept, in the recipe's order."""
+        return [name for name, table in self.recipe["sequences"].items() if table.get("store", True)]
 
     @property
     def sound_speed(self) -> float:
@@ -107,6 +116,18 @@ class SampleReader:
                 values = self._intact(_read_frames(shard, array, row, group), path, index)
                 yield from (values[frame % array.chunk[1]] for frame in members)
 
+    def echoes(self, name: str, index: int, frames: Sequence[int]) -> np.ndarray:
+        """A sequence (frame, transmit, time, receiver) as float RF or complex IQ, however it is stored."""
+        array = self.bulk[f"sequences/{name}/rf"]
+        stored = np.empty((len(frames), *array.shape[1:]), array.dtype)
+        for row, frame in zip(stored, self.read(array.path, index, frames), strict=True):
+            row[...] = frame
+        for scale in self.layout.ledger:
+            if scale.path == f"sequences/{name}/scale":
+                factor = float(self._intact(self._row(scale, index), scale.path, index))
+                return restore(stored, factor, iq=array.dimensions[-1] == "iq")
+        return stored
+
     def _row(self, array: SampleArray, index: int) -> np.ndarray | None:
         if not array.sample_bytes:
             return np.empty(array.shape, array.dtype)
@@ -120,7 +141,7 @@ class SampleReader:
 
     def _intact(self, values: np.ndarray | None, path: str, index: int) -> np.ndarray:
         if values is None:
-            raise RunError(
+            raise Damaged(
                 f"{self.store}: {path} is missing or damaged for sample {index}. "
                 "Run sirfarm verify on the store, and then sirfarm generate, which recomputes it."
             )

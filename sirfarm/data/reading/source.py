@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from sirfarm.data.format.array_metadata import Json, SampleArray
-from sirfarm.data.format.layout import nodes_of, samples_of
+from sirfarm.data.format.layout import label_of, nodes_of, samples_of
 from sirfarm.data.format.root_checksum import read_root_copy, root_is_corrupt
 from sirfarm.data.format.root_metadata import METADATA, require_root, stored_layout
 from sirfarm.data.format.shards import read_fixed
@@ -72,7 +72,7 @@ class Source:
         """Labels may have been added since it was opened, which changes nothing that is read."""
         now = require_root(self.storage)["attributes"]["identity"]
         before, labels = self.attributes["identity"], self.attributes["resolved_recipe"].get("labels", {})
-        kept = {k: v for k, v in now.items() if not k.startswith("labels.") or k.split(".")[1] in labels}
+        kept = {k: v for k, v in now.items() if label_of(k) in (None, *labels)}
         if kept != before:
             raise RunError(f"{self.storage} has been overwritten with other data. Open it again.")
 

@@ -149,8 +149,8 @@ class WriteSession(ABC):
         """Remove a file, if it is there."""
 
     @abstractmethod
-    def clear(self, groups: tuple[str, ...]) -> None:
-        """Remove `done` and then the groups, but not the claim."""
+    def clear(self, folder: str) -> None:
+        """Remove a folder with all in it. In `done`, the claim stays."""
 
     def put(self, key: str, content: bytes) -> None:
         """Make the file hold `content`, leaving it alone if it does already."""

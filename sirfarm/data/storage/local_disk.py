@@ -125,17 +125,17 @@ class DiskSession(WriteSession):
             (self.root.path / key).unlink()
             sync_folder((self.root.path / key).parent)
 
-    def clear(self, groups: tuple[str, ...]) -> None:
+    def clear(self, folder: str) -> None:
         """Links are removed, never followed."""
         root = self.root.path
-        for entry in (*_flags(root), *(root / group for group in groups)):
+        for entry in _flags(root) if folder == DONE else [root / folder]:
             self.require_held()
             if entry.is_dir() and not entry.is_symlink():
                 shutil.rmtree(entry)
             else:
                 entry.unlink(missing_ok=True)
-        sync_folder(root / DONE)
-        sync_folder(root)
+        with suppress(FileNotFoundError):
+            sync_folder(root / DONE if folder == DONE else (root / folder).parent)
 
     def renew(self, lease: bytes) -> None:
         # In place, since a lease only grows, and a full disk then still has room for it.

@@ -201,9 +201,8 @@ class BucketSession(WriteSession):
     def delete(self, key: str) -> None:
         self._remove([key])
 
-    def clear(self, groups: tuple[str, ...]) -> None:
-        for group in (DONE, *groups):
-            self._remove(key for key, _ in self.root.files(group) if not is_claim(key))
+    def clear(self, folder: str) -> None:
+        self._remove(key for key, _ in self.root.files(folder) if not is_claim(key))
 
     def renew(self, lease: bytes) -> None:
         root = replace(self.root, in_run=False)

@@ -43,6 +43,10 @@ class LabelTable(Table):
     def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
         """`rf` has each sequence as recorded, in floats: (frame, transmit, time, receiver)."""
 
+    def beamforms(self, sequences: Mapping[str, object]) -> tuple[str, bool] | None:
+        """The sequence whose echoes `render` needs, if any, and whether in their stored form."""
+        return None
+
     def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
         """About how long `render` takes on one core."""
         return 1e-7 * math.prod(layout.shape)

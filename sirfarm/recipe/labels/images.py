@@ -16,6 +16,7 @@ from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, Window, key
 from sirfarm.recipe.labels.base import Gridded, LabelContext
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.values import Limits, Value
+from sirfarm.scanner.encoding import Encoding
 
 _TRANSMITS = Drawn(
     Limits(0, 1_000_000, whole=True), ((), (None,)), "a transmit, a list of transmits or { from, to, count }"
@@ -56,6 +57,7 @@ class ImageTable(Gridded):
     sound_speed_m_s: Annotated[float | None, Fixed(SOUND_SPEED)] = key(
         "the sound speed that the beamformer assumes. Default: the sample's own", None
     )
+    from_stored: bool = key("beamform the sequence as it is stored, after IQ demodulation or int16", False)
 
     def layout(self, context: LabelContext) -> ArrayLayout:
         names = list(context.sequences)
@@ -74,6 +76,7 @@ class ImageTable(Gridded):
     def render(self, scene: Scene, rf: Mapping[str, np.ndarray], layout: ArrayLayout) -> np.ndarray:
         name = self._name(scene.recordings)
         recording, frames, axes = scene.recordings[name], rf[name], layout.coordinates
+        encoding = scene.encodings[name] if self.from_stored else Encoding()
         image = beamform(
             frames[:1] if frames.strides[0] == 0 else frames,  # frames that are one array make one image
             scene.setting.probe,
@@ -82,7 +85,8 @@ class ImageTable(Gridded):
             axes["x"],
             axes["z"],
             axes.get("y"),
-            sampling_frequency=scene.conditions.sampling_frequency,
+            sampling_frequency=scene.conditions.sampling_frequency / encoding.decimation,
+            demodulation_frequency=encoding.demodulation_frequency,
             start=scene.conditions.start,
             sound_speed=self.sound_speed_m_s or scene.conditions.sound_speed,
             f_number=self.f_number,
@@ -95,6 +99,9 @@ class ImageTable(Gridded):
             backend=scene.backend,
         )
         return np.broadcast_to(image if self.form == "iq" else decibels(image), layout.shape)
+
+    def beamforms(self, sequences: Mapping[str, object]) -> tuple[str, bool]:
+        return self._name(sequences), self.from_stored
 
     def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
         sequence, chosen = context.sequences[self._name(context.sequences)], self._chosen()

@@ -94,6 +94,7 @@ class SequenceTable(Output):
     excitation: Annotated[PulseTable | None, OneOf(PulseTable)] = key(
         "what drives the elements in this sequence, through the response of [pulse]", None
     )
+    store: bool = key("whether the dataset keeps the RF. If false, it only makes the images", True)
     clean: bool = key(
         "disable aberration, gain errors, dead elements, noise and TGC for this sequence", False
     )
