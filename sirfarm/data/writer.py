@@ -76,13 +76,13 @@ def open_store(
             _check_disk(storage, recipe, layout, _resumable_root(storage, recipe, layout, overwrite))
             session = stack.enter_context(storage.claim())
             root = _resumable_root(storage, recipe, layout, overwrite)
+            added = () if root is None else new_labels.arrays_of(root, recipe)
             if root is None:
                 root = new_root(recipe, layout)
                 if read_root(storage) is not None:
                     session.put(METADATA, _encode(REMOVED))
                     for folder in (DONE, *GROUPS):
                         session.clear(folder)
-            added = new_labels.arrays_of(root, recipe)
             if recipe.samples > samples_of(root) and not added:
                 root = extended_root(root, recipe)
             _write_metadata(session, root)

@@ -44,11 +44,6 @@ class Sample:
         return self.root["attributes"]["resolved_recipe"]
 
     @property
-    def stored_sequences(self) -> list[str]:
-        """The sequences whose RF is kept, in the recipe's order."""
-        return [name for name, table in self.recipe["sequences"].items() if table.get("store", True)]
-
-    @property
     def sound_speed(self) -> float:
         return float(self.arrays["parameters/sound_speed"])
 
