@@ -7,6 +7,8 @@ import numpy as np
 from sirfarm.data.blocks import BlockWriter
 from sirfarm.data.format.layout import Layout, sample_values
 from sirfarm.data.writer import open_store
+from sirfarm.farm.plan import load_plan, missing_blocks
+from sirfarm.farm.tasks import run_block
 
 TINY = """\
 # Two sequences and two labels on eight elements.
@@ -94,3 +96,15 @@ def counting_sample(recipe, index):
     rf = {name: counting_rf(index, shape) for name, shape in zip(recipe.sequences, shapes, strict=True)}
     scene = recipe.draw(index)
     return sample_values(recipe, scene, rf, recipe.render_labels(scene, rf))
+
+
+def simulate_store(folder, text, **overrides):
+    """The store of a recipe's text, simulated in this process."""
+    (folder / "recipe.toml").write_text(text)
+    plan = load_plan(folder / "recipe.toml", **overrides)
+    with open_store(folder / "store.zarr", plan.recipe, plan.layout) as store:
+        for block in missing_blocks(store.ledger.done, plan.recipe.samples, store.layout.block):
+            result = run_block(plan, store.folder, store.layout, block)
+            assert not result.failures
+            store.ledger.record(result.rows)
+    return folder / "store.zarr"

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
 from sirfarm.imaging.das_gpu import sum_on_device
-from sirfarm.imaging.das_plan import BLOCK, Plan, TransmitModel, make_plans, pixel_order
+from sirfarm.imaging.das_plan import Plan, TransmitModel, make_plans, pixel_blocks
 from sirfarm.imaging.gain import Gain, pixel_gains
 from sirfarm.imaging.moving_aperture import pooled_rf, received_weights
 from sirfarm.imaging.preprocess import GUARD, Clock, Traces
@@ -118,9 +118,7 @@ def _add(
     sound_speed: float,
     backend: str,
 ) -> None:
-    order = pixel_order(axes)
-    z, x, y = np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij")
-    pixels = np.stack([each.ravel()[order] for each in (x, y, z)]).reshape(3, -1, BLOCK)
+    order, pixels = pixel_blocks(axes)
     at_zero = -traces.origin * traces.rate - 0.5, -traces.origin * traces.carrier % 1
     scales = np.array([traces.rate / sound_speed, traces.carrier / sound_speed, *at_zero], np.float32)
     job, done = (rf, plan, traces, pixels, scales), 0

@@ -140,6 +140,13 @@ def _plan(
     )
 
 
+def pixel_blocks(axes: list[Array]) -> tuple[Array, Array]:
+    """For a grid (z, x, y), the `pixel_order` and those pixels (xyz, block, pixel)."""
+    order = pixel_order(axes)
+    z, x, y = np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij")
+    return order, np.stack([each.ravel()[order] for each in (x, y, z)]).reshape(3, -1, BLOCK)
+
+
 def pixel_order(axes: list[Array]) -> Array:
     """Flat indices of a grid's pixels in whole blocks, with each aligned run of 2ⁿ as compact as can be.
 

@@ -17,7 +17,7 @@ Gain = Literal["point", "speckle", "none"]
 _ACROSS, _ALONG = 5, 4  # wavelengths between the nodes at which the level is predicted
 _GROWTH = 0.07  # of the depth: the spacing of deep nodes
 _MAX_NODES = 4000
-_SPECKLE_REACH = 0.5  # speckle stays level down to this share of the weight at which a point fades
+SPECKLE_REACH = 0.5  # speckle stays level down to this share of the weight at which a point fades
 _MAX_CORRECTION = 4.0  # of a point's level: more would only brighten the clutter beside a beam
 _SEEN = 0.05  # a node that has faded below this takes the level of the nearest other
 
@@ -31,7 +31,7 @@ def pixel_gains(gain: Gain, response: Response, axes: list[Array]) -> Callable[[
     if gain == "none":
         by_range = np.ones_like(by_range)
     elif gain == "speckle":
-        reach = _SPECKLE_REACH
+        reach = SPECKLE_REACH
         corrections = _corrections(gain, response, axes, reach).ravel()
     elif not reason:
         by_range = by_range / response.downshift(plan.ranges)
@@ -40,7 +40,7 @@ def pixel_gains(gain: Gain, response: Response, axes: list[Array]) -> Callable[[
             corrections = np.minimum(corrections, _MAX_CORRECTION) ** plan.focused
 
     def gains(pixels: Array, sums: Array) -> Array:
-        values = plan.share * _fade(plan, sums, reach) / (sums[0] * sums[2]).clip(1e-12)
+        values = plan.share * fade(plan, sums, reach) / (sums[0] * sums[2]).clip(1e-12)
         values *= _by_range(plan, by_range, sums)
         return (values if corrections is None else values * corrections[pixels]).astype(np.float32)
 
@@ -51,7 +51,7 @@ def _by_range(plan: Plan, table: Array, sums: Array) -> Array:
     return np.interp(sums[1] / np.maximum(sums[0], 1e-6), plan.ranges, table)
 
 
-def _fade(plan: Plan, sums: Array, reach: float) -> Array:
+def fade(plan: Plan, sums: Array, reach: float) -> Array:
     """1 where a pixel has enough weight. Clutter sinks only as the root of the weight, hence the square."""
     received, sent = (
         np.minimum(weights / (reach * _by_range(plan, least, sums)).clip(1e-6), 1)
@@ -67,7 +67,7 @@ def _corrections(gain: Gain, response: Response, axes: list[Array], reach: float
     levels = response.levels(np.c_[x.ravel(), y.ravel(), z.ravel()])
     level = levels.speckle if gain == "speckle" else levels.point
     logs = -np.log((level * _by_range(response.plan, response.plan.gains, levels.sums)).clip(1e-12))
-    logs, unseen = logs.reshape(z.shape), _fade(response.plan, levels.sums, reach).reshape(z.shape) < _SEEN
+    logs, unseen = logs.reshape(z.shape), fade(response.plan, levels.sums, reach).reshape(z.shape) < _SEEN
     if unseen.all():
         logs = np.zeros_like(logs)
     elif unseen.any():

@@ -6,21 +6,20 @@ import numpy as np
 from scipy.signal import hilbert
 
 from sirfarm.data.reading.sample_reader import Sample
+from sirfarm.data.reading.stored_setup import per_written_attenuation, stored_medium
 from sirfarm.imaging.beamformer import beamform
 from sirfarm.imaging.response import Speckle
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.transmits import Transmits
 from sirfarm.phantom.sector import Sector, natural_fan
-from sirfarm.phantom.tissue import attenuation_scale
 from sirfarm.preview import panel_styles as show
 from sirfarm.preview.panel_styles import Axes, Ends, Panel
 from sirfarm.recipe.scene import Scene
-from sirfarm.recipe.units import MM, split_unit
+from sirfarm.recipe.units import MM
 
 View = dict[str, Ends]  # x and z, and y too where the probe sees a volume
 
-_ATTENUATION = "attenuation_db_cm_mhz"
 _MAX_PIXELS = 512  # along a side
 _PIXELS_PER_WAVELENGTH = 3
 _MIN_WAVELENGTHS = 20  # along a side
@@ -76,7 +75,7 @@ def channel_panel(sample: Sample, name: str) -> Panel:
 def b_mode_panels(
     sample: Sample, name: str, probe: Probe, pulse: Pulse, transmits: Transmits, view: View
 ) -> list[Panel]:
-    facts, echoes = sample.attributes(f"sequences/{name}"), sample.echoes(name)
+    facts, echoes, medium = sample.attributes(f"sequences/{name}"), sample.echoes(name), stored_medium(sample)
     planes, images = _planes(view, sample.sound_speed / pulse.center_frequency), []
     for _, axes in planes:
         image = beamform(
@@ -91,7 +90,7 @@ def b_mode_panels(
             start=float(sample.arrays[f"sequences/{name}/time"][0]),
             sound_speed=sample.sound_speed,
             demodulation_frequency=facts.get("demodulation_frequency"),
-            speckle=Speckle(attenuation=_attenuation(sample), attenuation_power=_attenuation_power(sample)),
+            speckle=Speckle(attenuation=medium.attenuation, attenuation_power=medium.attenuation_power),
         )
         magnitude = abs(image).ravel() * _in_sectors(sample, probe, _points(axes))
         images.append(show.decibels(magnitude.reshape(len(axes["z"]), -1), 1.0))
@@ -121,28 +120,12 @@ def label_panels(sample: Sample, name: str, view: View) -> list[Panel]:
         values = show.decibels(abs(values), 1.0) if np.iscomplexobj(values) else values
         scale = show.image_scale(values)
     elif kind == "attenuation":
-        power = _attenuation_power(sample)
+        power = stored_medium(sample).attenuation_power
         values = values / per_written_attenuation(power)
         scale = show.quantity_scale(kind, "dB/cm/MHz" + f"^{power:.3g}" * (power != 1), values)
     else:
         scale = show.quantity_scale(kind.replace("-", " "), units, values)
     return show.map_panels(title, values, axes, scale)
-
-
-def _attenuation(sample: Sample) -> float:
-    if (drawn := sample.arrays.get("parameters/attenuation")) is not None:
-        return float(drawn)
-    return float(sample.recipe["medium"][_ATTENUATION]) * per_written_attenuation(_attenuation_power(sample))
-
-
-def _attenuation_power(sample: Sample) -> float:
-    drawn = sample.arrays.get("parameters/attenuation_power")
-    return float(sample.recipe["medium"].get("attenuation_power", 1) if drawn is None else drawn)
-
-
-def per_written_attenuation(power: float) -> float:
-    """dB/(m·Hz**power) per dB/cm/MHz**power."""
-    return split_unit(_ATTENUATION)[1].scale * attenuation_scale(power)
 
 
 def _in_sectors(sample: Sample, probe: Probe, points: np.ndarray) -> np.ndarray:

@@ -1,14 +1,10 @@
 """Stores of one point target, simulated in this process."""
 
-import numpy as np
 import pytest
 from click.testing import CliRunner
 
 from sirfarm.cli import main
-from sirfarm.data.blocks import BlockWriter
-from sirfarm.data.writer import open_store
-from sirfarm.farm.plan import load_plan
-from sirfarm.farm.tasks import make_sample
+from tests.stores import simulate_store
 
 FREQUENCY = 3e6
 ROW = "elements = 24\npitch_mm = 0.3\nwidth_mm = 0.2\nheight_mm = 0.5"
@@ -62,18 +58,6 @@ def sequences_of(probe):
     return WAVES | {f"{name}-iq": f"{keys}\n{IQ}" for name, keys in WAVES.items()} | EXTRAS[probe]
 
 
-def simulate(folder, text):
-    (folder / "recipe.toml").write_text(text)
-    plan, path = load_plan(folder / "recipe.toml"), folder / "store.zarr"
-    with open_store(path, plan.recipe, plan.layout, overwrite=False) as store:
-        for number, samples in enumerate(np.split(np.arange(2), range(plan.layout.block, 2))):
-            with BlockWriter(store.folder, store.layout, number) as writer:
-                rows = {int(i): writer.write(int(i), make_sample(plan, int(i))) for i in samples}
-                writer.commit()
-            store.ledger.record(rows)
-    return path
-
-
 def export(store, form, folder, *options, status=0):
     arguments = ["export", str(store), "--format", form, "-o", str(folder), *options]
     result = CliRunner().invoke(main, arguments, catch_exceptions=False)
@@ -87,7 +71,7 @@ def points(tmp_path_factory):
     folders = {probe: tmp_path_factory.mktemp(probe) for probe in PROBES}
     for probe, folder in folders.items():
         tables = "".join(f"[sequences.{name}]\n{keys}\n" for name, keys in sequences_of(probe).items())
-        store = simulate(folder, SCENE.format(probe=PROBES[probe], point=POINTS[probe]) + tables)
+        store = simulate_store(folder, SCENE.format(probe=PROBES[probe], point=POINTS[probe]) + tables)
         for form in "zea", "uff":
             export(store, form, folder / form, "--sample", "1")
     return folders
@@ -111,4 +95,6 @@ def labelled(tmp_path_factory):
         "flow": 'kind = "velocity"',
     }
     text += "".join(f"[labels.{name}]\n{keys}\npixel_mm = [0.5, 0.5, 0.25]\n" for name, keys in grids.items())
-    return simulate(tmp_path_factory.mktemp("labelled"), text + '[labels.Bright-points]\nkind = "targets"\n')
+    return simulate_store(
+        tmp_path_factory.mktemp("labelled"), text + '[labels.Bright-points]\nkind = "targets"\n'
+    )

@@ -168,6 +168,44 @@ class Dataset:
         mine = (shuffled(self._samples, seed, epoch) if shuffle else self._samples)[rank::ranks]
         return self._prefetched((mine[step * size :][:size] for step in range(start, steps)), ahead)
 
+    def beamform(
+        self, i: int, sequence: str | None = None, *, label: str | None = None, **options: Any
+    ) -> np.ndarray:
+        """Beamform the stored echoes of one sample, with settings of your choice.
+
+        The probe, pulse, delays, sound speed, attenuation and TGC come from the store. The frames and
+        transmits are those that the dataset was opened with. The sequence need not be among its fields.
+
+        Args:
+            i: The sample's place in this dataset, as in `data[i]`.
+            sequence: Its name. Default: the label's sequence, or the only one that is stored.
+            label: A label whose pixels to use. An image label also gives its beamformer's settings.
+            **options: Arguments of `sirfarm.beamform`, which override all others. Without a label,
+                `x` and `z` are required: the pixel positions in metres.
+
+        Returns:
+            The complex64 image, of shape (frame, z, x) or (frame, z, x, y). With `form="b-mode"`, its dB.
+
+        Raises:
+            InputError: If a name or setting is invalid, or the sequence has `store = false`.
+            RunError: If the sample is not done or is damaged.
+
+        Warns:
+            UserWarning: If the probe or pulse came from a file, and is not given as `probe` or `pulse`.
+
+        Example:
+            >>> data = sirfarm.open("quickstart.zarr")
+            >>> data.beamform(0, label="bmode", f_number=2, sound_speed=1480, chosen=[0]).shape
+            (1, 180, 200)
+            >>> x, z = np.linspace(-2e-3, 2e-3, 41), np.linspace(18e-3, 22e-3, 81)
+            >>> data.beamform(0, x=x, z=z, form="b-mode").shape
+            (1, 81, 41)
+        """
+        from sirfarm.data.reading.beamforming import beamform_stored  # imported here: it brings SciPy
+
+        ((source, _, own),) = self._by_source(np.array([self._sample_at(operator.index(i))]))
+        return beamform_stored(source, int(own[0]), sequence, label, options)
+
     def to_xarray(self) -> xarray.DataTree:
         """The selected samples and fields as an xarray tree, which reads values only when they are used.
 

@@ -72,7 +72,7 @@ def open(
     names = _common_fields(sources) if fields is None else [fields] if isinstance(fields, str) else [*fields]
     for source in sources:
         try:
-            source.select(choose_parts(source.layout, names, transmits, frames, restore))
+            source.select(names, transmits, frames, restore)
         except InputError as error:
             raise (error if single else InputError(f"{source.storage}: {error}")) from None
     joined = join_fields(sources)

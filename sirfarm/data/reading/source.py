@@ -1,7 +1,7 @@
 """One open store of a dataset: its metadata, its `done` flags and the reads of its samples."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from sirfarm.data.format.root_metadata import METADATA, require_root, stored_lay
 from sirfarm.data.format.shards import read_fixed
 from sirfarm.data.ledger import read_rows
 from sirfarm.data.reading.chunk_reader import ChunkReader
-from sirfarm.data.reading.selection import Part, Piece
+from sirfarm.data.reading.selection import Choice, Part, Piece, choose_parts
 from sirfarm.data.storage.interface import Storage
 from sirfarm.errors import RunError
 
@@ -30,6 +30,8 @@ class Source:
         self.layout = stored_layout(storage, self.root)
         done, self._flags_intact = read_rows(storage, self.layout.done, samples_of(self.root))
         self.parts: dict[str, Part] = {}
+        self.transmits: Choice | Mapping[str, Choice] = None
+        self.frames: Choice = None
         self._pieces: dict[str, list[Piece]] = {}
         self._reader = ChunkReader(storage, done)
         self._groups: dict[str, Json] = {}
@@ -41,9 +43,12 @@ class Source:
     def attributes(self) -> Json:
         return self.root["attributes"]
 
-    def select(self, parts: Mapping[str, Part]) -> None:
+    def select(
+        self, fields: Iterable[str], transmits: Choice | Mapping[str, Choice], frames: Choice, restore: bool
+    ) -> None:
         bulk = {array.path for array in self.layout.bulk}
-        self.parts = dict(parts)
+        self.parts = parts = choose_parts(self.layout, fields, transmits, frames, restore)
+        self.transmits, self.frames = copy.deepcopy((transmits, frames))
         self._pieces = {key: part.pieces() if part.array.path in bulk else [] for key, part in parts.items()}
 
     def done(self) -> np.ndarray:

@@ -10,15 +10,19 @@ from sirfarm.data.format.layout import GEOMETRY_UNITS
 from sirfarm.data.reading.sample_reader import Sample
 from sirfarm.errors import InputError
 from sirfarm.imaging.travel_paths import frames
+from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.surface import Surface
 from sirfarm.model.transmits import Transmits
+from sirfarm.phantom.tissue import attenuation_scale
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.keys import OneOf, Table
 from sirfarm.recipe.probes import ProbeTable
 from sirfarm.recipe.scanner.pulses import PulseTable
+from sirfarm.recipe.units import split_unit
 
+_ATTENUATION = "attenuation_db_cm_mhz"
 _TEXT_KEYS = ("kind", "preset", "baffle", "window")  # suffixes of the text keys that do not name a file
 
 
@@ -51,6 +55,13 @@ def stored_pulse(sample: Sample, name: str) -> Pulse:
     return Pulse.gaussian(attributes["center_frequency"], float(np.clip(attributes["bandwidth"], 0.005, 2)))
 
 
+def scattering_reference(sample: Sample, name: str) -> float:
+    """The frequency at which the scattering law is 1: that of `[pulse]`, whatever the sequence's own."""
+    if (table := _table(PulseTable, sample.recipe["pulse"])) is None:
+        return float(sample.attributes(f"sequences/{name}")["center_frequency"])
+    return table.draw(Draws(sample.recipe["dataset"]["seed"], sample.index).within("pulse")).center_frequency
+
+
 def stored_transmits(sample: Sample, name: str) -> Transmits:
     arrays = sample.group(f"sequences/{name}")
     transmits = Transmits(arrays["delays"], arrays["apodization"], receivers=arrays["receivers"])
@@ -60,6 +71,33 @@ def stored_transmits(sample: Sample, name: str) -> Transmits:
         if sample.dimensions(f"sequences/{name}/{leaf}") in GEOMETRY_UNITS
     }
     return transmits
+
+
+def stored_medium(sample: Sample) -> Medium:
+    """The background."""
+    drawn, table = sample.group("parameters"), sample.recipe["medium"]
+    power = float(drawn.get("attenuation_power", table.get("attenuation_power", 1)))
+    loss = (
+        drawn["attenuation"]
+        if "attenuation" in drawn
+        else table[_ATTENUATION] * per_written_attenuation(power)
+    )
+    return Medium(sample.sound_speed, float(loss), power)
+
+
+def per_written_attenuation(power: float) -> float:
+    """dB/(m·Hz**power) per dB/cm/MHz**power."""
+    return split_unit(_ATTENUATION)[1].scale * attenuation_scale(power)
+
+
+def approximated(sample: Sample, name: str) -> list[str]:
+    """Which of "probe" and "pulse" came from files, and so cannot be rebuilt exactly."""
+    recipe = sample.recipe
+    tables = {
+        "probe": recipe["probe"],
+        "pulse": [recipe["pulse"], recipe["sequences"][name].get("excitation")],
+    }
+    return [key for key, table in tables.items() if _names_a_file(table)]
 
 
 def _table(family: type[Table], resolved: dict[str, Any]) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from sirfarm.data.format.array_metadata import SampleArray
-from sirfarm.preview.panels import per_written_attenuation
+from sirfarm.data.reading.stored_setup import per_written_attenuation
 from sirfarm.recipe.units import split_unit
 
 # Where two suffixes share an SI unit, the larger comes first, and serves unless the values are small in it.
