@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 
 import sirfarm
 from benchmarks.workloads import Case
-from sirfarm.engine.cpu import products
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.farm.plan import load_plan
 from sirfarm.farm.tasks import make_sample
@@ -91,32 +90,6 @@ def yardstick(path: Path, scatterers: int) -> float:
     with threadpool_limits(1):
         bare["plane_wave"](bare["workload"](8))
         return best(lambda: bare["plane_wave"](work), 2 if scatterers < 1e6 else 1)
-
-
-def product_rates(case: Case) -> tuple[float, float, float]:
-    """Operations a second: of BLAS on large matrices, and the tiles' products over two spans of time.
-
-    Those are the kernel that also makes the SIRs and their spectra, and the whole engine.
-    """
-    operations, seconds, kernel = 0.0, 0.0, products._sum_products
-
-    def counted(scene: Any, count: int, *rest: Any) -> None:
-        nonlocal operations, seconds
-        began = time.perf_counter()
-        kernel(scene, count, *rest)
-        seconds += time.perf_counter() - began
-        operations += 2 * count * rest[-1].size
-
-    whole = engine(case, "tiled-pairs")
-    products._sum_products = counted
-    try:
-        engine(case, "tiled-pairs")
-    finally:
-        products._sum_products = kernel
-    matrix = np.ones((3000, 3000), np.float32)
-    with threadpool_limits(1):
-        blas = 2 * len(matrix) ** 3 / best(lambda: matrix @ matrix, 3)
-    return blas, operations / seconds, operations / 2 / whole
 
 
 def best(work: Callable[[], Any], times: int) -> float:

@@ -104,12 +104,6 @@ def workers(_: argparse.Namespace) -> None:
     show("Two workers ÷ one | Two bare processes ÷ one", [(farm(2) / farm(1), bare)])
 
 
-def arithmetic(_: argparse.Namespace) -> None:
-    blas, kernel, engine = measures.product_rates(DENSE)
-    shares = f"{blas / 1e9:.0f} GFLOP/s", f"{kernel / blas:.0%}", f"{engine / blas:.0%}"
-    show("BLAS | In the tile kernel | In the whole engine", [shares])
-
-
 def figure(options: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
@@ -139,7 +133,6 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     "tolerances": tolerances,
     "growth": growth,
     "workers": workers,
-    "arithmetic": arithmetic,
     "figure": figure,
 }
 

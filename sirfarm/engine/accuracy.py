@@ -6,6 +6,7 @@ so they add up to more than 1; the tolerance sweep in the tests holds the total.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from sirfarm.model.recording import Conditions
 
 SPLINE_SHARE = 0.55  # all stages together
 QUADRATURE_SHARE = 0.2  # each direction of a patch
+MOMENT_SHARE = 0.15  # what is cut from the series of a SIR
 SKELETON_SHARE = 0.25  # each element's response in a tile
 TAIL_SHARE = 0.05  # what is cut from the pulse, in time or in frequency, or from a series
 
@@ -60,11 +62,17 @@ class Taper(NamedTuple):
 
 def band_taper(pulses: Iterable[Pulse], conditions: Conditions, rate: float = np.inf) -> Taper:
     """For traces at the internal `rate`."""
-    levels = np.array([np.sqrt(0.5), 2 * TAIL_SHARE * conditions.error])
-    median, edge = np.max([pulse._band_edges(levels) for pulse in set(pulses)], axis=0)
-    deviations = np.sqrt(2 * np.log(2 * conditions.dynamic_range))
+    return _band_taper(frozenset(pulses), conditions.error, conditions.dynamic_range, rate)
+
+
+@lru_cache(maxsize=32)
+def _band_taper(pulses: frozenset[Pulse], error: float, dynamic_range: float, rate: float) -> Taper:
+    levels = np.array([np.sqrt(0.5), 2 * TAIL_SHARE * error, 4 * TAIL_SHARE * error])
+    median, edge, inner = np.max([pulse._band_edges(levels) for pulse in pulses], axis=0)
+    deviations = np.sqrt(2 * np.log(2 * dynamic_range))
     width = _TAPER_WIDTH * max(edge - median, 0.1 * edge)
-    center = min(edge, spline.USABLE_BAND * rate)
+    # A spectrum that ends abruptly is still strong just below its edge, which the taper must spare.
+    center = min(edge + 2 * max(width - (edge - inner), 0), spline.USABLE_BAND * rate)
     return Taper(
         float(center), float(min(width, (_TAPER_END * rate - center) / deviations)), float(deviations)
     )
@@ -79,18 +87,20 @@ def pulse_extent(pulse: Pulse, conditions: Conditions, share: float = TAIL_SHARE
 
 def min_rate(pulses: Iterable[Pulse], tolerance: float, stages: int) -> float:
     """The lowest internal sampling rate at which `stages` spline stages keep their share."""
-    rate = 0.0
-    for pulse in set(pulses):
-        frequencies, spectra = pulse._table
-        power = abs(spectra) ** 2
-        allowed = (SPLINE_SHARE * tolerance) ** 2 * power.sum(1)
-        low, high = frequencies[1], 20 * frequencies[-1]
-        while high > 1.005 * low:
-            middle = np.sqrt(low * high)
-            enough = (power @ spline.error(frequencies / middle, stages) ** 2 <= allowed).all()
-            low, high = (low, middle) if enough else (middle, high)
-        rate = max(rate, float(high))
-    return rate
+    return max(_min_rate(pulse, tolerance, stages) for pulse in pulses)
+
+
+@lru_cache(maxsize=32)
+def _min_rate(pulse: Pulse, tolerance: float, stages: int) -> float:
+    frequencies, spectra = pulse._table
+    power = abs(spectra) ** 2
+    allowed = (SPLINE_SHARE * tolerance) ** 2 * power.sum(1)
+    low, high = frequencies[1], 20 * frequencies[-1]
+    while high > 1.005 * low:
+        middle = np.sqrt(low * high)
+        enough = (power @ spline.error(frequencies / middle, stages) ** 2 <= allowed).all()
+        low, high = (low, middle) if enough else (middle, high)
+    return float(high)
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,18 @@
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from sirfarm.model.checks import Array
 from sirfarm.model.face import bounding_box
 from sirfarm.model.patch import Patch
 from sirfarm.model.probe import Probe
+from sirfarm.model.quadrature import joined, patch_nodes
 from sirfarm.model.surface import Surface
 
 _MAX_BEND = 0.45  # of a tangent, relative to its line's mean: about ±26°
 _MAX_CUTS = 6
+_ALIKE = 1e-10
 
 
 class Aperture:
@@ -55,6 +58,24 @@ class Aperture:
     @cached_property
     def _spreads(self) -> Array:
         return ((self.boxes.mean(2) - self.centroids[:, None]) ** 2).sum(-1).mean(-1)
+
+    @cached_property
+    def mirrored(self) -> bool:
+        """Whether every element is its own mirror image in y = 0, and so hears (x, ±y, z) alike."""
+        if abs(self.centroids[:, 1]).max() > _ALIKE * self.diameter or (abs(self.frames[:, 2, 1]) != 1).any():
+            return False
+        for parts in np.unique(self.parts, axis=0):
+            surface = self.patches[parts[0]][0]
+            points, normals, areas = joined(
+                [patch_nodes(self.patches[p][1], (9, 9)) for p in parts if p >= 0]
+            )
+            weights = areas * surface._weights_at(points)
+            nodes = np.c_[
+                (points - surface._centroid) / self.diameter, normals, weights / (abs(weights).max() or 1)
+            ]
+            if KDTree(nodes).query(nodes * [1, -1, 1, 1, -1, 1, 1])[0].max() > _ALIKE:
+                return False
+        return True
 
     def hull(self, index: int) -> Array:
         """The control points (point, 3) of a patch, about its element's centroid."""

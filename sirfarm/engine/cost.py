@@ -4,6 +4,7 @@ The constants were fitted to the stages' times on a Zen 4 core. Only their ratio
 timing ever does, so that a recipe always gives the same bits.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from sirfarm.engine.spline import TAPS
 CYCLES_PER_SECOND = 3.6e9
 
 _LANES = 16
+_BATCHING = 30
 _CACHED_RANK = 55  # the echoes of a larger skeleton outgrow the cache
 
 
@@ -25,6 +27,12 @@ class Firing(NamedTuple):
     beams: int
     rows: int  # elements that fire, summed over the beams
     lateness: float  # metres of path between a beam's first firing and its last, on average
+
+
+def batch_size(scatterers: float) -> int:
+    """How many of a tile's scatterers share one return to time. Small batches need fewer frequencies."""
+    batches = max(round(math.sqrt(scatterers / _BATCHING)), math.ceil(scatterers / 256), 1)
+    return 16 * math.ceil(scatterers / batches / 16)
 
 
 def sir_cycles(place: Place) -> float:

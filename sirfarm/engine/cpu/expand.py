@@ -1,21 +1,20 @@
-"""From the echoes between a tile's skeleton elements to the traces of all pairs, or of beams."""
+"""From the echoes between a tile's skeleton elements to the traces of all pairs, and what beams share.
 
-from collections.abc import Sequence
+An element of the skeleton needs no interpolation, so it costs only its fractional delay.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sirfarm.engine import spline
-from sirfarm.engine.cost import drive_costs
-from sirfarm.engine.cpu.firings import Firings
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.memory import Buffer, aligned_zeros, odd_lines
-from sirfarm.engine.cpu.sirs import clear
+from sirfarm.engine.cpu.moments import MAX_RADIUS
+from sirfarm.engine.cpu.products import Echoes
 from sirfarm.engine.cpu.skeletons import Skeleton
 from sirfarm.engine.cpu.vectors import (
     LANES,
-    REGISTERS,
-    filtered,
     fma,
     item,
     like,
@@ -23,293 +22,235 @@ from sirfarm.engine.cpu.vectors import (
     load_pieces,
     polynomials,
     prefetch,
-    section,
     store,
 )
-from sirfarm.engine.pulse_echo.beams import Beam
 from sirfarm.engine.pulse_echo.time_axis import TimeAxis
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
-_WIDE = REGISTERS // 16 * LANES  # time samples that stay in registers, for each of four receivers
-_LAST = _WIDE - TAPS
-_BLOCK = 2 * _WIDE
+ROWS = 6  # of a matrix product, that stay in registers
+WIDE = 2 * LANES  # and their columns
+PAD = 16  # zeros on both sides of a row that is to be delayed
 
 
-class _Receivers(NamedTuple):
-    """In whole blocks of four."""
+class Receivers(NamedTuple):
+    """A tile's receivers: those in its skeleton, and the others in blocks of `ROWS`."""
 
-    expand: Array  # (receiver, skeleton element)
-    starts: Array  # in samples, from the first of the traces
+    slots: Array  # in the skeleton
+    members: Array  # their numbers among the receivers
+    others: Array
+    expand: Array  # (block, skeleton element, row)
+    starts: Array  # (receiver,): in time samples, from the first of the traces
     pieces: Array
-    taps: Array  # room for four stages
+    rows: Array  # (row, time): room for one block
+    targets: Array  # room for where each receiver's echo goes,
+    taps: Array  # and for the stage that delays it
 
 
-class _Sums:
+class Sums:
     """Traces with a margin at each end: a tile's window is wider than the echoes in it."""
 
     def __init__(
-        self, shape: tuple[int, ...], length: int, reach: float, time_axis: TimeAxis, dtype: Any
+        self,
+        shape: tuple[int, ...],
+        receivers: Array,
+        length: int,
+        reach: float,
+        time_axis: TimeAxis,
+        dtype: Any,
     ) -> None:
-        self._margin, self._length = int(2 * reach * time_axis.per_metre) + 4 * _BLOCK, length
-        self._time_axis, self._dtype, self._halves = time_axis, dtype, Buffer(dtype)
+        self._margin = int(2 * reach * time_axis.per_metre) + 2 * MAX_RADIUS + 4 * WIDE
+        self._length, self._listening = length, receivers
+        self._time_axis, self._dtype, self._rows = time_axis, dtype, Buffer(dtype)
+        self._room = (
+            np.zeros(len(receivers) + 2 * ROWS, np.int64),
+            aligned_zeros(len(receivers) * TAPS, dtype),
+        )
         self._sums = aligned_zeros((*shape, odd_lines(length + 2 * self._margin)), dtype)
 
     @property
     def traces(self) -> Array:
         return self._sums[..., self._margin : self._margin + self._length]
 
-    def _receivers(self, skeleton: Skeleton, elements: Array) -> _Receivers:
-        starts = skeleton.starts[elements] * self._time_axis.per_metre + (
-            self._margin - self._time_axis.first
-        )
-        return _Receivers(
-            skeleton.expand[elements], starts, spline.pieces(self._dtype), np.empty(4 * TAPS, self._dtype)
+    def _receivers(self, skeleton: Skeleton, start: int, length: int) -> Receivers:
+        """For echoes that begin `start` time samples after the skeleton's origins, and last `length`."""
+        listening, rank = self._listening, len(skeleton.elements)
+        order = np.empty((3, max(len(listening), len(skeleton.starts))), np.int64)
+        expand = np.empty((len(listening) // ROWS + 1, rank, ROWS), self._dtype)
+        inside = _arrange(skeleton.elements, skeleton.expand, listening, order, expand)
+        starts = skeleton.starts[listening] * self._time_axis.per_metre
+        return Receivers(
+            *(order[1, :inside], order[2, :inside], order[2, inside : len(listening)], expand),
+            starts + (self._margin - self._time_axis.first + start),
+            spline.pieces(self._dtype),
+            self._rows.take(ROWS, odd_lines(length + WIDE + 3 * PAD)),
+            *self._room,
         )
 
 
-class PairSums(_Sums):
+class PairSums(Sums):
     """The full matrix. Row `index[i, j]` of `traces` is what element j hears of element i."""
 
     def __init__(self, count: int, reach: float, time_axis: TimeAxis, dtype: Any) -> None:
-        self._elements = _in_blocks(np.arange(count))
-        self._rows = np.r_[0, np.cumsum(np.arange(count) // 4 * 4 + 4)]
         i, j = np.indices((count, count))
-        self.index = self._rows[np.maximum(i, j)] + np.minimum(i, j)
-        super().__init__((self._rows[-1],), time_axis.length, reach, time_axis, dtype)
-
-    def add(self, skeleton: Skeleton, echoes: Array) -> None:
-        """Add a tile's `echoes` (skeleton element, skeleton element, time)."""
-        receivers, starts = (
-            self._receivers(skeleton, self._elements),
-            skeleton.starts * self._time_axis.per_metre,
+        self.index = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
+        super().__init__(
+            (count * (count + 1) // 2,), np.arange(count), time_axis.length, reach, time_axis, dtype
         )
+        self._places, self._halves = self.index * self._sums.shape[1], Buffer(dtype)
+
+    def add(self, skeleton: Skeleton, echoes: Echoes) -> None:
+        rank, _, period = echoes.values.shape
         _add_pairs(
-            echoes,
-            starts,
-            self._rows,
-            receivers,
-            self._halves.take(4, *echoes.shape[1:]),
+            echoes.values,
+            skeleton.starts * self._time_axis.per_metre,
+            self._places,
+            self._receivers(skeleton, echoes.start, period),
+            self._halves.take(ROWS, rank * period + PAD),
             self._sums,
         )
 
 
-class BeamSums(_Sums):
-    """`traces` is (beam, receiver, time)."""
-
-    def __init__(
-        self, beams: Sequence[Beam], receivers: Array, reach: float, time_axis: TimeAxis, dtype: Any
-    ) -> None:
-        self._firings, self._elements = Firings.of(beams, time_axis.rate), _in_blocks(receivers)
-        length = time_axis.length + int(self._firings.delays.max())
-        super().__init__((len(beams), len(self._elements)), length, reach, time_axis, dtype)
-        self._fields, self._drives = Buffer(dtype), Buffer(dtype)
-        self._firing = np.unique(self._firings.elements)
-        self._rows = np.full((len(self._firing), len(beams)), -1)
-        owners = np.repeat(np.arange(len(beams)), np.diff(self._firings.bounds))
-        self._rows[np.searchsorted(self._firing, self._firings.elements), owners] = np.arange(len(owners))
-        self._owners, self._firing = owners, _in_blocks(self._firing)
-
-    def add(self, skeleton: Skeleton, echoes: Array) -> None:
-        """Add a tile's `echoes` (skeleton element, skeleton element, time)."""
-        rank, _, period = echoes.shape
-        firings, receivers = self._firings, self._receivers(skeleton, self._elements)
-        delays = firings.delays + skeleton.starts[firings.elements] * self._time_axis.per_metre
-        begins = np.floor(np.minimum.reduceat(delays, firings.bounds[:-1]))
-        delays -= begins[self._owners]
-        spans = np.maximum.reduceat(delays, firings.bounds[:-1]).astype(np.int64) + TAPS
-        firings, longest = firings._replace(delays=delays), int(spans.max())
-        stride = odd_lines(longest + period + 2 * _BLOCK)
-        costs = drive_costs(len(self._rows), rank, period, len(spans), len(delays), spans.sum() / len(spans))
-        if costs[0] < costs[1]:
-            fields, halves = self._fields.take(len(spans), rank, stride), self._halves.take(4, rank, period)
-            expand = skeleton.expand[self._firing]
-            _add_shifted(
-                echoes, expand, self._rows, firings, begins, spans, receivers, halves, fields, self._sums
-            )
-        else:
-            drives = self._drives.take(rank, odd_lines(longest + 2 * period + 2 * _BLOCK))
-            fields = self._halves.take(rank + 3, stride)
-            _add_convolved(
-                echoes, skeleton.expand, firings, begins, spans, receivers, drives, fields, self._sums
-            )
-
-
-def _in_blocks(elements: Array) -> Array:
-    return np.pad(elements, (0, -len(elements) % 4), mode="edge")
+@kernel
+def _arrange(skeleton: Array, expand: Array, listening: Array, order: Array, packed: Array) -> int:
+    """Sort the receivers into `order`: its row 2 gets the skeleton's first, and its row 1 their slots."""
+    order[0] = -1
+    for slot in range(len(skeleton)):
+        order[0, skeleton[slot]] = slot
+    inside = others = 0
+    for number in range(len(listening)):
+        if order[0, listening[number]] >= 0:
+            order[1, inside], order[2, inside] = order[0, listening[number]], number
+            inside += 1
+    packed[(len(listening) - inside) // ROWS] = 0
+    for number in range(len(listening)):
+        if order[0, listening[number]] < 0:
+            order[2, inside + others] = number
+            for k in range(len(skeleton)):
+                packed[others // ROWS, k, others % ROWS] = expand[listening[number], k]
+            others += 1
+    return inside
 
 
 @kernel
 def _add_pairs(
-    echoes: Array, starts: Array, rows: Array, receivers: _Receivers, halves: Array, out: Array
+    echoes: Array, starts: Array, places: Array, receivers: Receivers, halves: Array, out: Array
 ) -> None:
-    for first in range(0, len(starts), 4):
-        _halve(receivers.expand, first, echoes, halves)
-        for i in range(first, min(first + 4, len(starts))):
-            _listen(halves[i - first], echoes.shape[2], starts[i], receivers, out[rows[i] : rows[i + 1]])
+    rank, _, period = echoes.shape
+    slots, members, others = receivers.slots, receivers.members, receivers.others
+    for n in range(rank):
+        i = members[n]
+        listen(
+            echoes, slots[n] * rank * period, period, period, starts[i], receivers, n + 1, 0, places[i], out
+        )
+    for block in range(0, len(others), ROWS):
+        for m in range(0, rank * period, period):  # what the skeleton hears of a block of elements
+            for n in range(0, period, WIDE):
+                coefficients = (receivers.expand, block * rank, 1, ROWS)
+                combine(coefficients, rank, echoes, m * rank + n, period, halves, m + n, halves.shape[1])
+        for n in range(block, min(block + ROWS, len(others))):
+            i, at = others[n], (n - block) * halves.shape[1]
+            listen(halves, at, period, period, starts[i], receivers, rank, n + 1, places[i], out)
 
 
-@kernel
-def _add_shifted(
-    echoes: Array,
-    expand: Array,
-    rows: Array,
-    firings: Firings,
-    begins: Array,
-    spans: Array,
-    receivers: _Receivers,
-    halves: Array,
+@stage
+def listen(
     fields: Array,
+    at: int,
+    stride: int,
+    length: int,
+    begin: float,
+    receivers: Receivers,
+    members: int,
+    others: int,
+    places: Array,
     out: Array,
 ) -> None:
-    """Sum each beam from what the skeleton hears of its elements. `fields` holds zeros, before and after.
+    """Add what the first `members` and `others` of the receivers hear, to `out` from their `places` on.
 
-    `rows` (firing element, beam) gives the row of `firings`, or −1.
+    The skeleton's `fields` begin at the time `begin`. Their `length` is a multiple of `WIDE`.
     """
-    rank, _, period = echoes.shape
-    pieces, taps, stride = load_pieces(receivers.pieces), receivers.taps, fields.shape[2]
-    for element in range(len(rows)):
-        if element % 4 == 0:
-            _halve(expand, element, echoes, halves)
-        for beam in range(len(out)):
-            i = rows[element, beam]
-            if i < 0:
-                continue
-            whole = int(firings.delays[i])
-            store(taps, 0, polynomials(pieces, firings.delays[i] - whole) * firings.weights[i])
-            for k in range(rank):
-                row, to = (element % 4 * rank + k) * period, (beam * rank + k) * stride + whole
-                before = like(fields, 0, _WIDE)
-                for n in range(0, period, _WIDE):
-                    before = _add_filtered(before, load(halves, row + n, _WIDE), taps, 0, fields, to + n)
-                _add_tail(before, taps, 0, fields, to + period)
-    for beam in range(len(out)):
-        _listen(fields[beam], spans[beam] + period, begins[beam], receivers, out[beam])
-        clear(fields, beam * rank * stride, rank * stride)
+    rows, rank, width = receivers.rows, receivers.expand.shape[1], receivers.rows.shape[1]
+    targets, taps, pieces = receivers.targets, receivers.taps, load_pieces(receivers.pieces)
+    for n in range(others + members):
+        j = item(receivers.others, n) if n < others else item(receivers.members, n - others)
+        time = begin + item(receivers.starts, j)
+        targets[n] = item(places, j) + int(np.floor(time))
+        store(taps, n * TAPS, polynomials(pieces, time - np.floor(time)))
+    for row in range(0, ROWS * width, width):
+        store(rows, row, like(rows, 0, PAD))
+        store(rows, row + PAD + length, like(rows, 0, PAD))
 
-
-@stage
-def _halve(expand: Array, first: int, echoes: Array, halves: Array) -> None:
-    """What the skeleton hears of four elements: (element, skeleton element, time)."""
-    size = halves[0].size
-    for n in range(0, size, _WIDE):
-        a, b, c, d = _combine(expand, first, echoes, n, size)
-        store(halves, n, a)
-        store(halves, size + n, b)
-        store(halves, 2 * size + n, c)
-        store(halves, 3 * size + n, d)
-
-
-@kernel
-def _add_convolved(
-    echoes: Array,
-    expand: Array,
-    firings: Firings,
-    begins: Array,
-    spans: Array,
-    receivers: _Receivers,
-    drives: Array,
-    fields: Array,
-    out: Array,
-) -> None:
-    """Move each beam onto the skeleton, as a drive for each of its elements, and convolve the echoes."""
-    rank, _, period = echoes.shape
-    pieces, width, stride = load_pieces(receivers.pieces), drives.shape[1], fields.shape[1]
-    for beam in range(len(out)):
-        clear(drives, 0, drives.size)
-        for i in range(firings.bounds[beam], firings.bounds[beam + 1]):
-            whole = int(firings.delays[i])
-            taps = polynomials(pieces, firings.delays[i] - whole) * firings.weights[i]
-            for k in range(rank):
-                to = k * width + period + whole
-                store(
-                    drives,
-                    to,
-                    fma(taps, item(expand, firings.elements[i] * rank + k), load(drives, to, TAPS)),
-                )
-        for m in range(0, rank, 4):
-            second, third, fourth = (
-                (min(m + 1, rank - 1) - m) * period,
-                (min(m + 2, rank - 1) - m) * period,
-                (min(m + 3, rank - 1) - m) * period,
+    for first in range(0, others, ROWS):
+        for n in range(0, length + WIDE, WIDE):  # the traces come from memory while the product runs
+            for row in range(ROWS):
+                for line in range(0, WIDE, 16):
+                    prefetch(out, item(targets, first + row) + n + line)
+            if n < length:
+                matrix = (receivers.expand, first * rank, 1, ROWS)
+                combine(matrix, rank, fields, at + n, stride, rows, PAD + n, width)
+        for n in range(first, min(first + ROWS, others)):
+            _add_delayed(
+                rows, (n - first) * width, length, taps, n, out, targets, ROWS if n + ROWS < others else 3
             )
-            for n in range(0, spans[beam] + period, _BLOCK):
-                a = b = c = d = like(fields, 0, _BLOCK)
-                for k in range(rank):
-                    for j in range(max(0, n - spans[beam] + 1), min(period, n + _BLOCK)):
-                        window, at = (
-                            load(drives, k * width + period + n - j, _BLOCK),
-                            (k * rank + m) * period + j,
-                        )
-                        a, b = fma(window, item(echoes, at), a), fma(window, item(echoes, at + second), b)
-                        c, d = (
-                            fma(window, item(echoes, at + third), c),
-                            fma(window, item(echoes, at + fourth), d),
-                        )
-                store(fields, m * stride + n, a)
-                store(fields, (m + 1) * stride + n, b)
-                store(fields, (m + 2) * stride + n, c)
-                store(fields, (m + 3) * stride + n, d)
-        _listen(fields, spans[beam] + period, begins[beam], receivers, out[beam])
+    for first in range(0, members, ROWS):
+        for slot in range(first, min(first + ROWS, members)):
+            source, to = at + item(receivers.slots, slot) * stride, (slot - first) * width + PAD
+            for n in range(0, length, WIDE):
+                store(rows, to + n, load(fields, source + n, WIDE))
+        for slot in range(first, min(first + ROWS, members)):
+            _add_delayed(rows, (slot - first) * width, length, taps, others + slot, out, targets, 4)
 
 
 @stage
-def _listen(fields: Array, length: int, begin: float, receivers: _Receivers, out: Array) -> None:
-    """Add to each row of `out` what that receiver hears, given the skeleton's `fields` from time `begin`."""
-    expand, starts, _, taps = receivers
-    pieces, samples = load_pieces(receivers.pieces), out.shape[1]
-    for j in range(0, len(out), 4):
-        to_a = j * samples + _delay(pieces, begin + item(starts, j), taps, 0)
-        to_b = (j + 1) * samples + _delay(pieces, begin + item(starts, j + 1), taps, TAPS)
-        to_c = (j + 2) * samples + _delay(pieces, begin + item(starts, j + 2), taps, 2 * TAPS)
-        to_d = (j + 3) * samples + _delay(pieces, begin + item(starts, j + 3), taps, 3 * TAPS)
-        old_a = old_b = old_c = old_d = like(out, 0, _WIDE)
-        ahead, end = 4 * samples + to_d - to_a - 3 * samples, 0
-        for n in range(0, length, _WIDE):
-            for line in range(n + ahead, n + ahead + _WIDE, 16):  # about where the next four will lie
-                prefetch(out, to_a + line)
-                prefetch(out, to_b + line)
-                prefetch(out, to_c + line)
-                prefetch(out, to_d + line)
-            a, b, c, d = _combine(expand, j, fields, n, fields.shape[1])
-            old_a = _add_filtered(old_a, a, taps, 0, out, to_a + n)
-            old_b = _add_filtered(old_b, b, taps, TAPS, out, to_b + n)
-            old_c = _add_filtered(old_c, c, taps, 2 * TAPS, out, to_c + n)
-            old_d = _add_filtered(old_d, d, taps, 3 * TAPS, out, to_d + n)
-            end = n + _WIDE
-        _add_tail(old_a, taps, 0, out, to_a + end)
-        _add_tail(old_b, taps, TAPS, out, to_b + end)
-        _add_tail(old_c, taps, 2 * TAPS, out, to_c + end)
-        _add_tail(old_d, taps, 3 * TAPS, out, to_d + end)
+def _add_delayed(
+    rows: Array, row: int, length: int, taps: Array, number: int, out: Array, targets: Array, ahead: int
+) -> None:
+    """One spline stage for receiver `number`, which also prefetches the trace of one that is `ahead`."""
+    to, later, k = item(targets, number), item(targets, number + ahead), number * TAPS
+    a, b, c, d = item(taps, k), item(taps, k + 1), item(taps, k + 2), item(taps, k + 3)
+    e, f, g, h = item(taps, k + 4), item(taps, k + 5), item(taps, k + 6), item(taps, k + 7)
+    for n in range(0, length + TAPS - 1, LANES):
+        at = row + PAD + n
+        prefetch(out, later + n)
+        early = fma(load(rows, at - 2, LANES), c, load(rows, at, LANES) * a)
+        late = fma(load(rows, at - 3, LANES), d, load(rows, at - 1, LANES) * b)
+        early = fma(load(rows, at - 6, LANES), g, fma(load(rows, at - 4, LANES), e, early))
+        late = fma(load(rows, at - 7, LANES), h, fma(load(rows, at - 5, LANES), f, late))
+        store(out, to + n, early + late + load(out, to + n, LANES))
 
 
-@stage
-def _combine(expand: Array, row: int, source: Array, at: int, stride: int) -> tuple[Any, Any, Any, Any]:
-    """Four rows of `expand` times a vector of each row of `source`."""
-    rank = expand.shape[1]
-    a = b = c = d = like(source, 0, _WIDE)
-    for k in range(rank):
-        x, n = load(source, at + k * stride, _WIDE), row * rank + k
-        a, b = fma(x, item(expand, n), a), fma(x, item(expand, n + rank), b)
-        c, d = fma(x, item(expand, n + 2 * rank), c), fma(x, item(expand, n + 3 * rank), d)
-    return a, b, c, d
+def product_stage(width: int) -> Any:
+    """A stage that stores `ROWS` rows of a matrix product, `width` columns wide."""
+
+    @stage
+    def product(
+        matrix: tuple[Array, int, int, int],
+        count: int,
+        source: Array,
+        at: int,
+        stride: int,
+        out: Array,
+        to: int,
+        pitch: int,
+    ) -> None:
+        """`matrix` is an array, where it begins, and its steps per row and per one of its `count` columns."""
+        values, first, down, across = matrix
+        a = b = c = d = e = f = like(source, 0, width)
+        for k in range(count):
+            x, n = load(source, at + k * stride, width), first + k * across
+            a, b = fma(x, item(values, n), a), fma(x, item(values, n + down), b)
+            c, d = fma(x, item(values, n + 2 * down), c), fma(x, item(values, n + 3 * down), d)
+            e, f = fma(x, item(values, n + 4 * down), e), fma(x, item(values, n + 5 * down), f)
+        store(out, to, a)
+        store(out, to + pitch, b)
+        store(out, to + 2 * pitch, c)
+        store(out, to + 3 * pitch, d)
+        store(out, to + 4 * pitch, e)
+        store(out, to + 5 * pitch, f)
+
+    product.__qualname__ = product.py_func.__qualname__ = f"product_{width}"  # type: ignore[attr-defined]
+    return product
 
 
-@stage
-def _delay(pieces: Any, time: float, taps: Array, at: int) -> int:
-    """Store the taps for the fraction of a time, and return its whole samples."""
-    whole = np.floor(time)
-    store(taps, at, polynomials(pieces, time - whole))
-    return int(whole)
-
-
-@stage
-def _add_filtered(before: Any, now: Any, taps: Array, at: int, out: Array, to: int) -> Any:
-    store(out, to, load(out, to, _WIDE) + filtered(before, now, taps, at, like(out, 0, _WIDE)))
-    return now
-
-
-@stage
-def _add_tail(before: Any, taps: Array, at: int, out: Array, to: int) -> None:
-    nothing = like(out, 0, TAPS)
-    store(out, to, load(out, to, TAPS) + filtered(section(before, _LAST, TAPS), nothing, taps, at, nothing))
+combine = product_stage(WIDE)

@@ -1,192 +1,336 @@
-"""A tile's sum over scatterers: for each frequency, one symmetric product of its skeleton's spectra.
+"""A tile's sum over scatterers: per frequency, one symmetric product of its skeleton's spectra.
+
+The scatterers are sorted by their time of flight and summed in batches. Each batch takes only as many
+frequencies as its own SIRs need, so a tile can be long in depth at no cost to its products.
 
 The frequencies are (k + ½) / period, of which none is a special case. A complex product is three real
 ones, of the real parts, the imaginary parts and their sums: the three planes of each chunk.
 """
 
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sirfarm.engine import spline
+from sirfarm.engine.accuracy import MOMENT_SHARE, Band
+from sirfarm.engine.aperture import Aperture
+from sirfarm.engine.cost import batch_size
 from sirfarm.engine.cpu.jit import kernel, stage
-from sirfarm.engine.cpu.memory import Buffer, aligned
-from sirfarm.engine.cpu.sirs import GROUP, Quadrature, Scene
-from sirfarm.engine.cpu.spectra import Transform, element_spectra
-from sirfarm.engine.cpu.vectors import LANES, REGISTERS, fma, item, like, load, repeat, reverse, store
-from sirfarm.engine.spline import EMPHASIS
+from sirfarm.engine.cpu.memory import Buffer, aligned, odd_lines
+from sirfarm.engine.cpu.moments import MAX_MOMENTS, MAX_RADIUS, Accuracy, Series, sir_terms
+from sirfarm.engine.cpu.sirs import GROUP, Scene, node_room
+from sirfarm.engine.cpu.skeletons import Skeleton
+from sirfarm.engine.cpu.sorting import sort_tile
+from sirfarm.engine.cpu.spectra import PHASE, chunk_spectra, phase_table, wave_table
+from sirfarm.engine.cpu.vectors import (
+    LANES,
+    fma,
+    greatest,
+    item,
+    like,
+    load,
+    maximum,
+    minimum,
+    reverse,
+    store,
+)
+from sirfarm.engine.spline import EMPHASIS, TAPS
 from sirfarm.model.checks import Array
 
-_BATCH = 2 * GROUP  # scatterers whose spectra stay in the cache together
-_CARRY = 4096  # scatterers summed in one go, so that rounding does not grow with their number
-_WIDE = REGISTERS // 8 * LANES  # of a block of 4 × 4 elements, the columns that fit in registers
+_CACHED = 2 * GROUP  # scatterers whose spectra stay in the cache together
+_BLOCK = 3 * LANES  # the numbers of one scatterer in a block of three elements
+_LEAD = 2 * (MAX_RADIUS + TAPS)  # time samples by which a batch may begin before its tile's window
 
 
-class _Inverse(NamedTuple):
-    """The way back to time, about the middle of the period, so that each sum serves two samples."""
+class Echoes(NamedTuple):
+    """Between all pairs of a skeleton: `values` (element, element, time), from `start` after its origins."""
 
+    values: Array
+    start: int
+
+
+class _Tables(NamedTuple):
+    """The transforms for each of several numbers of frequencies, end to end."""
+
+    sizes: Array  # (size, 6): the frequencies, where they begin in each table, and the terms per chunk
+    waves: Array
+    phases: Array
     gains: Array  # (real or imaginary, plane, frequency): the complex product, emphasised and centred
-    waves: Array  # (chunk of time, frequency, cosine or sine, lane)
-    spectra: Array  # room for four pairs: (pair, real or imaginary, frequency)
+    inverse: Array  # (chunk of time, frequency, cosine or sine, lane), about the middle of the period
+    tail: float  # time samples after a spline's peak within which its share of an echo ends
+
+
+class _Room(NamedTuple):
+    series: Series
+    terms: Array
+    places: Array  # (group, slot, 3): where its terms begin, their row in the table, and their count
+    delays: Array  # (group, slot, lane): places among the phases
+    planes: Array  # (plane, block, scatterer, element, lane)
+    sums: Array  # (plane of each chunk, pair of blocks, 3, 3, lane)
+    pairs: Array  # the place of each pair of elements in a plane of `sums`
+    spectra: Array  # (4, real or imaginary, frequency)
+    totals: Array  # (pair, time): zeros, before and after
 
 
 class Products:
-    """Buffer and tables that one simulation reuses from tile to tile."""
+    """The tables and buffers that one simulation reuses from tile to tile."""
 
-    def __init__(self, quadrature: Quadrature, per_metre: float) -> None:
-        self._quadrature, self._per_metre = quadrature, per_metre
-        self._transforms: dict[int, tuple[Transform, _Inverse]] = {}
-        self._planes, self._sums, self._echoes = (Buffer(quadrature.dtype) for _ in range(3))
+    def __init__(self, aperture: Aperture, band: Band, per_metre: float, dtype: Any) -> None:
+        self._aperture, self._per_metre, self._dtype = aperture, per_metre, dtype
+        self._accuracy = Accuracy.of(band, per_metre, MOMENT_SHARE)
+        self._buffers = [Buffer(dtype) for _ in range(6)]
+        self._window = self._nodes = 0
 
     def echoes(
-        self, positions: Array, amplitudes: Array, elements: Array, origins: Array, window: int
-    ) -> Array:
-        """Those between all pairs of `elements`, of shape (element, element, time). Valid until the next.
+        self, skeleton: Skeleton, box: Array, positions: Array, amplitudes: Array, members: Array
+    ) -> Echoes:
+        """Those of the scatterers `members`. They are valid until the next call."""
+        aperture, dtype, rank = self._aperture, self._dtype, len(skeleton.elements)
+        window, rules = int(skeleton.window * self._per_metre) + TAPS, skeleton.rules
+        if window > self._window:
+            self._window = 1 << (window - 1).bit_length()
+            self._series = Series.of(self._accuracy, self._window, dtype)
+            self._tables = _tables(self._accuracy, self._window, dtype)
+        if rules.most >= self._nodes:
+            self._nodes = 2 * rules.most + 1
+            self._node_room = node_room(self._nodes, dtype)
+        count, batch = -(-len(members) // GROUP) * GROUP, batch_size(len(members))
+        points, gains, boxes = (
+            np.empty((3, count)),
+            np.empty(count, dtype),
+            np.empty(count // GROUP, np.int64),
+        )
+        sort_tile(
+            *(positions, amplitudes, members, box, skeleton.axis, aperture.mirrored, batch),
+            *(aperture.frames, skeleton.elements, np.empty((3, count + 257), np.int64), points, gains, boxes),
+        )
+        scene = Scene(
+            *(points, abs(gains), 0, skeleton.elements, aperture.frames, rules.nodes, rules.ranges),
+            *(spline.pieces(dtype), self._per_metre, aperture.soft, *self._node_room),
+        )
+        room, echoes = self._room(rank, batch // GROUP, window)
+        origins = skeleton.starts[skeleton.elements] * self._per_metre
+        start, period = _sum_tile(scene, gains, boxes, origins, self._tables, room, echoes)
+        return Echoes(echoes[: rank * rank * period].reshape(rank, rank, period), start)
 
-        Each element's SIRs must lie within `window` samples after its time in `origins`.
-        """
-        chunks, blocks = -(-window // LANES), -(-len(elements) // 4)
-        if chunks not in self._transforms:
-            self._transforms[chunks] = _transforms(chunks * LANES, self._quadrature.dtype)
-        transform, inverse = self._transforms[chunks]
-        planes = self._planes.take(3 * chunks, blocks, _BATCH * 4 * LANES + 16)
-        sums = self._sums.take(3 * chunks, blocks * (blocks + 1) // 2, 4 * 4 * LANES)
-        if len(elements) % 4:
-            planes[:, -1] = 0
-        earlier: Any = None
-        for first in range(0, len(positions), _CARRY):
-            if first:
-                earlier = sums.astype(float) if earlier is None else earlier + sums
-            part = amplitudes[first : first + _CARRY]
-            scene = self._quadrature.scene(
-                positions[first : first + _CARRY], np.sqrt(abs(part)), _BATCH, elements, self._per_metre
-            )
-            negative = np.zeros(len(scene.gains), np.uint8)
-            negative[: len(part)] = part < 0
-            _sum_products(scene, len(part), negative, origins, transform, planes, sums)
-        if earlier is not None:
-            sums += earlier
-        echoes = self._echoes.take(len(elements), len(elements), 2 * chunks * LANES)
-        _to_time(sums, inverse, echoes)
-        return echoes
+    def _room(self, rank: int, groups: int, window: int) -> tuple[_Room, Array]:
+        terms, planes, sums, spectra, totals, echoes = self._buffers
+        bins, blocks, pairs = (window + _LEAD) * 5 // 4 + LANES, -(-rank // 3), _pair_places(rank)
+        room = _Room(
+            self._series,
+            terms.take(groups * rank * GROUP * max(MAX_MOMENTS, window + TAPS)),
+            np.empty((groups, rank, 3), np.int64),
+            np.empty((groups, rank, GROUP), np.int32),
+            planes.take(3, blocks, _CACHED * _BLOCK + 16),
+            sums.take(3 * (bins // LANES), blocks * (blocks + 1) // 2 * 3 * _BLOCK),
+            pairs,
+            spectra.take(8 * bins),
+            totals.take(len(pairs), odd_lines(2 * bins + 4 * LANES)),
+        )
+        return room, echoes.take(rank * rank * room.totals.shape[1])
 
 
-def _transforms(bins: int, dtype: Any) -> tuple[Transform, _Inverse]:
-    turn = 2j * np.pi * (np.arange(bins) + 0.5) / (2 * bins)
-    gains = (
-        np.array([[1 - 1j], [-1 - 1j], [1j]])
-        * (1 - EMPHASIS * np.exp(-turn))
-        * np.exp(turn * (bins - 0.5))
-        / bins
-    )
-    waves = np.exp(turn[:, None] * (np.arange(bins).reshape(-1, 1, LANES) + 0.5))
-    tables = np.stack([gains.real, gains.imag]), np.stack([waves.real, waves.imag], 2), np.zeros((4, 2, bins))
-    inverse = _Inverse(*(aligned(table, dtype) for table in tables))
-    return Transform.of(turn.imag / (2 * np.pi), np.ones(bins), bins, dtype), inverse
+@cache
+def _pair_places(rank: int) -> Array:
+    """For the pairs j ≤ i, in whole fours."""
+    i, j = np.tril_indices(rank)
+    places = ((i // 3 * (i // 3 + 1) // 2 + j // 3) * 9 + i % 3 * 3 + j % 3) * LANES
+    return np.pad(places, (0, -len(places) % 4))
+
+
+@lru_cache(maxsize=8)
+def _tables(accuracy: Accuracy, window: int, dtype: Any) -> _Tables:
+    """For tiles of up to `window` time samples."""
+    sizes, parts, ends = [0], [], np.zeros(4, int)
+    rows = []
+    while sizes[-1] < window + _LEAD:
+        sizes.append(bins := sizes[-1] + max(1, sizes[-1] // (5 * LANES)) * LANES)
+        frequencies = (np.arange(bins) + 0.5) / (2 * bins)
+        turn = 2j * np.pi * frequencies
+        shaping = (1 - EMPHASIS * np.exp(-turn)) * np.exp(turn * (bins - 0.5)) / bins
+        gains = np.array([[1 - 1j], [-1 - 1j], [1j]]) * shaping
+        inverse = np.exp(turn[:, None] * (np.arange(bins).reshape(-1, 1, LANES) + 0.5))
+        own = (
+            wave_table(accuracy, frequencies, bins),
+            phase_table(frequencies, 1.0, 2 * bins),
+            np.stack([gains.real, gains.imag]),
+            np.stack([inverse.real, inverse.imag], 2),
+        )
+        rows.append([bins, *ends, own[0].shape[1]])
+        parts.append([table.astype(dtype).ravel() for table in own])
+        ends = ends + [table.size for table in own]
+    waves, phases, gains, inverse = (aligned(np.concatenate(t), dtype) for t in zip(*parts, strict=True))
+    return _Tables(np.array(rows), waves, phases, gains, inverse, 2.5 if dtype is np.float32 else 3.5)
 
 
 @kernel
-def _sum_products(
-    scene: Scene,
-    count: int,
-    negative: Array,
-    origins: Array,
-    transform: Transform,
-    planes: Array,
-    sums: Array,
-) -> None:
-    for first in range(0, count, _BATCH):
-        filled = min(_BATCH, count - first)
-        for slot in range(len(origins)):
-            for s in range(0, filled, GROUP):
-                at = slot // 4 * planes.shape[2] + (4 * s + slot % 4) * LANES
-                element_spectra(
-                    scene, first + s, slot, origins[slot], negative, transform, planes, at, 4 * LANES
-                )
-        _multiply(planes, filled, first > 0, sums)
+def _sum_tile(
+    scene: Scene, gains: Array, boxes: Array, origins: Array, tables: _Tables, room: _Room, echoes: Array
+) -> tuple[int, int]:
+    """Fill `echoes`, and return their start and their length."""
+    groups, first, last = len(room.places), 1 << 30, -(1 << 30)
+    for group in range(0, len(boxes), groups):
+        filled = min(groups, len(boxes) - group)
+        early, late = _find_terms(scene, gains, boxes, group, filled, origins, room)
+        if early > late:
+            continue
+        start, size = int(np.floor(early - tables.tail)), 0
+        needed = int(np.ceil(late + tables.tail)) + 1 - start
+        while tables.sizes[size, 0] < needed:
+            size += 1
+        _sum_batch(filled, start, tables, size, room)
+        _add_to_time(tables, size, room, 2 * start + _LEAD, 2 * needed)
+        first, last = min(first, 2 * start), max(last, 2 * (start + needed))
+    if first > last:
+        return 0, 0
+    period = -(-(last - first) // (2 * LANES)) * 2 * LANES
+    _unfold(room.totals, first + _LEAD, len(origins), period, echoes)
+    return first, period
 
 
 @stage
-def _multiply(planes: Array, count: int, adding: bool, sums: Array) -> None:
+def _find_terms(
+    scene: Scene, gains: Array, boxes: Array, first: int, groups: int, origins: Array, room: _Room
+) -> tuple[float, float]:
+    """Fill the room's terms, places and delays. Returns the earliest and the latest peak of a spline."""
+    early, late, at = like(gains, np.inf, GROUP), like(gains, -np.inf, GROUP), 0
+    for group in range(groups):
+        box, point = boxes[first + group], (first + group) * GROUP
+        signs = minimum(maximum(load(gains, point, GROUP) * -1e30, 0) * 1e30, PHASE // 2)
+        for slot in range(len(origins)):
+            row, count, middle, least, most = sir_terms(
+                scene, point, box, slot, origins[slot], room.series, room.terms, at
+            )
+            room.places[group, slot, 0], room.places[group, slot, 1] = at, row
+            room.places[group, slot, 2] = count
+            if count:
+                store(room.delays, (group * len(origins) + slot) * GROUP, fma(middle, PHASE, signs))
+                early, late, at = minimum(early, least), maximum(late, most), at + count * GROUP
+    return -greatest(-early), greatest(late)
+
+
+@stage
+def _sum_batch(groups: int, start: int, tables: _Tables, size: int, room: _Room) -> None:
+    """Fill the room's sums, for a period that begins at twice `start`."""
+    bins, rows, planes, rank = tables.sizes[size, 0], tables.sizes[size, 5], room.planes, room.places.shape[1]
+    for chunk in range(bins // LANES):
+        wave = tables.sizes[size, 1] + chunk * rows * LANES
+        phase = tables.sizes[size, 2] + (chunk * 2 * bins - start) * PHASE
+        for first in range(0, groups, _CACHED // GROUP):
+            filled = min(_CACHED // GROUP, groups - first)
+            for group in range(filled):
+                for slot in range(rank):
+                    n = (first + group) * rank + slot
+                    to = slot // 3 * planes.shape[2] + group * GROUP * _BLOCK + slot % 3 * LANES
+                    if item(room.places, 3 * n + 2) == 0:
+                        store(room.delays, n * GROUP, like(planes, start * PHASE, GROUP))
+                    chunk_spectra(
+                        (room.terms, item(room.places, 3 * n), item(room.places, 3 * n + 2)),
+                        (tables.waves, wave + item(room.places, 3 * n + 1) * LANES),
+                        (tables.phases, phase),
+                        (room.delays, n * GROUP),
+                        planes,
+                        to,
+                        _BLOCK,
+                        planes.shape[1] * planes.shape[2],
+                    )
+            _multiply(planes, filled * GROUP, first > 0, room.sums, 3 * chunk * room.sums.shape[1])
+
+
+@stage
+def _multiply(planes: Array, count: int, adding: bool, sums: Array, to: int) -> None:
     """The lower blocks of each plane's product with itself. Frequencies run along the lanes."""
-    blocks, size, to = planes.shape[1], planes.shape[2], 0
-    for plane in range(len(planes)):
+    blocks, size = planes.shape[1], planes.shape[2]
+    for plane in range(3):
         for i in range(blocks):
             for j in range(i + 1):
                 rows, columns = (plane * blocks + i) * size, (plane * blocks + j) * size
-                for k in range(0, 4 * LANES, _WIDE):
-                    a = b = c = d = like(sums, 0, _WIDE)
-                    for s in range(0, 4 * LANES * count, 4 * LANES):
-                        other = load(planes, columns + s + k, _WIDE)
-                        a = fma(other, repeat(load(planes, rows + s, LANES), _WIDE), a)
-                        b = fma(other, repeat(load(planes, rows + s + LANES, LANES), _WIDE), b)
-                        c = fma(other, repeat(load(planes, rows + s + 2 * LANES, LANES), _WIDE), c)
-                        d = fma(other, repeat(load(planes, rows + s + 3 * LANES, LANES), _WIDE), d)
-                    if adding:
-                        a, b = a + load(sums, to + k, _WIDE), b + load(sums, to + k + 4 * LANES, _WIDE)
-                        c, d = (
-                            c + load(sums, to + k + 8 * LANES, _WIDE),
-                            d + load(sums, to + k + 12 * LANES, _WIDE),
-                        )
-                    store(sums, to + k, a)
-                    store(sums, to + k + 4 * LANES, b)
-                    store(sums, to + k + 8 * LANES, c)
-                    store(sums, to + k + 12 * LANES, d)
-                to += 16 * LANES
-
-
-@kernel
-def _to_time(sums: Array, inverse: _Inverse, echoes: Array) -> None:
-    """Each row of a block, four pairs, at a time."""
-    gains, waves, spectra = inverse
-    bins, plane = spectra.shape[2], sums[0].size
-    for i in range(len(echoes)):
-        for j in range(0, i + 1, 4):
-            row = ((i // 4 * (i // 4 + 1) // 2 + j // 4) * 4 + i % 4) * 4 * LANES
-            for k in range(0, bins, LANES):
-                for pair in range(4):
-                    at = 3 * k // LANES * plane + row + pair * LANES
-                    for part in range(2):
-                        value = like(sums, 0, LANES)
-                        for p in range(3):
-                            value = fma(
-                                load(sums, at + p * plane, LANES),
-                                load(gains, (3 * part + p) * bins + k, LANES),
-                                value,
-                            )
-                        store(spectra, (2 * pair + part) * bins + k, value)
-            for n in range(0, bins, LANES):
-                even_a = odd_a = even_b = odd_b = even_c = odd_c = even_d = odd_d = like(sums, 0, LANES)
-                for k in range(bins):
-                    at = 2 * (n * bins + k * LANES)
-                    cosine, sine = load(waves, at, LANES), load(waves, at + LANES, LANES)
-                    even_a, odd_a = (
-                        fma(cosine, item(spectra, k), even_a),
-                        fma(sine, item(spectra, bins + k), odd_a),
-                    )
-                    even_b, odd_b = (
-                        fma(cosine, item(spectra, 2 * bins + k), even_b),
-                        fma(sine, item(spectra, 3 * bins + k), odd_b),
-                    )
-                    even_c, odd_c = (
-                        fma(cosine, item(spectra, 4 * bins + k), even_c),
-                        fma(sine, item(spectra, 5 * bins + k), odd_c),
-                    )
-                    even_d, odd_d = (
-                        fma(cosine, item(spectra, 6 * bins + k), even_d),
-                        fma(sine, item(spectra, 7 * bins + k), odd_d),
-                    )
-                _store_pair(even_a, odd_a, echoes, i, j, n)
-                _store_pair(even_b, odd_b, echoes, i, j + 1, n)
-                _store_pair(even_c, odd_c, echoes, i, j + 2, n)
-                _store_pair(even_d, odd_d, echoes, i, j + 3, n)
+                a = b = c = d = e = f = g = h = k = like(sums, 0, LANES)
+                if adding:
+                    (a, b, c), (d, e, f) = _three(sums, to), _three(sums, to + _BLOCK)
+                    g, h, k = _three(sums, to + 2 * _BLOCK)
+                for s in range(0, _BLOCK * count, _BLOCK):
+                    (u, v, w), (x, y, z) = _three(planes, rows + s), _three(planes, columns + s)
+                    a, b, c = fma(u, x, a), fma(u, y, b), fma(u, z, c)
+                    d, e, f = fma(v, x, d), fma(v, y, e), fma(v, z, f)
+                    g, h, k = fma(w, x, g), fma(w, y, h), fma(w, z, k)
+                _store_three(sums, to, a, b, c)
+                _store_three(sums, to + _BLOCK, d, e, f)
+                _store_three(sums, to + 2 * _BLOCK, g, h, k)
+                to += 3 * _BLOCK
 
 
 @stage
-def _store_pair(even: Any, odd: Any, echoes: Array, i: int, j: int, n: int) -> None:
-    """The samples n after the middle and before it, of (i, j) and of (j, i)."""
-    rank, _, period = echoes.shape
-    if j <= i:
-        late, early = even - odd, reverse(even + odd)
-        for middle in ((i * rank + j) * period + period // 2, (j * rank + i) * period + period // 2):
-            store(echoes, middle + n, late)
-            store(echoes, middle - n - LANES, early)
+def _three(array: Array, at: int) -> tuple[Any, Any, Any]:
+    return load(array, at, LANES), load(array, at + LANES, LANES), load(array, at + 2 * LANES, LANES)
+
+
+@stage
+def _store_three(array: Array, at: int, a: Any, b: Any, c: Any) -> None:
+    store(array, at, a)
+    store(array, at + LANES, b)
+    store(array, at + 2 * LANES, c)
+
+
+@stage
+def _add_to_time(tables: _Tables, size: int, room: _Room, start: int, needed: int) -> None:
+    """Add the first `needed` samples of the batch's echoes to the totals. Each sum serves two samples."""
+    bins, gain, inverse = tables.sizes[size, 0], tables.sizes[size, 3], tables.sizes[size, 4]
+    sums, spectra, totals, plane = room.sums, room.spectra, room.totals, room.sums.shape[1]
+    for first in range(0, len(room.pairs), 4):
+        for k in range(0, bins, LANES):
+            for pair in range(4):
+                at = 3 * k // LANES * plane + item(room.pairs, first + pair)
+                for part in range(2):
+                    value = like(sums, 0, LANES)
+                    for p in range(3):
+                        factor = load(tables.gains, gain + (3 * part + p) * bins + k, LANES)
+                        value = fma(load(sums, at + p * plane, LANES), factor, value)
+                    store(spectra, 8 * k + (2 * pair + part) * LANES, value)
+        for n in range(0, bins, LANES):
+            even_a = odd_a = even_b = odd_b = even_c = odd_c = even_d = odd_d = like(sums, 0, LANES)
+            for chunk in range(0, bins, LANES):
+                for k in range(LANES):
+                    at, own = inverse + 2 * (n * bins + (chunk + k) * LANES), 8 * chunk + k
+                    cosine, sine = load(tables.inverse, at, LANES), load(tables.inverse, at + LANES, LANES)
+                    even_a, odd_a = _add_term(cosine, sine, spectra, own, even_a, odd_a)
+                    even_b, odd_b = _add_term(cosine, sine, spectra, own + 2 * LANES, even_b, odd_b)
+                    even_c, odd_c = _add_term(cosine, sine, spectra, own + 4 * LANES, even_c, odd_c)
+                    even_d, odd_d = _add_term(cosine, sine, spectra, own + 6 * LANES, even_d, odd_d)
+            middle, stride, late = first * totals.shape[1] + start + bins, totals.shape[1], bins + n < needed
+            _add_mirrored(even_a, odd_a, totals, middle, n, late)
+            _add_mirrored(even_b, odd_b, totals, middle + stride, n, late)
+            _add_mirrored(even_c, odd_c, totals, middle + 2 * stride, n, late)
+            _add_mirrored(even_d, odd_d, totals, middle + 3 * stride, n, late)
+
+
+@stage
+def _add_term(cosine: Any, sine: Any, spectra: Array, at: int, even: Any, odd: Any) -> tuple[Any, Any]:
+    return fma(cosine, item(spectra, at), even), fma(sine, item(spectra, at + LANES), odd)
+
+
+@stage
+def _add_mirrored(even: Any, odd: Any, totals: Array, middle: int, n: int, late: bool) -> None:
+    """Add the samples n before the middle, and with `late` those n after it."""
+    store(totals, middle - n - LANES, load(totals, middle - n - LANES, LANES) + reverse(even + odd))
+    if late:
+        store(totals, middle + n, load(totals, middle + n, LANES) + (even - odd))
+
+
+@stage
+def _unfold(totals: Array, first: int, rank: int, period: int, echoes: Array) -> None:
+    """Move the totals of the pairs j ≤ i to both halves of `echoes`."""
+    zero, row = like(totals, 0, LANES), first
+    for i in range(rank):
+        for j in range(i + 1):
+            for n in range(0, period, LANES):
+                value = load(totals, row + n, LANES)
+                store(totals, row + n, zero)
+                store(echoes, (i * rank + j) * period + n, value)
+                store(echoes, (j * rank + i) * period + n, value)
+            store(totals, row + period, zero)
+            row += totals.shape[1]
+    for spare in range(row, totals.size, totals.shape[1]):
+        for n in range(0, period + LANES, LANES):
+            store(totals, spare + n, zero)

@@ -9,6 +9,7 @@ from sirfarm.engine import quadrature_orders, spline
 from sirfarm.engine.accuracy import Band, precision
 from sirfarm.engine.aperture import Aperture
 from sirfarm.engine.cpu.jit import kernel, stage
+from sirfarm.engine.cpu.memory import aligned_zeros
 from sirfarm.engine.cpu.vectors import (
     floor,
     fma,
@@ -79,12 +80,17 @@ class Quadrature:
         firsts = np.arange(0, count, shared)
         boxes = np.array([limit.reduceat(points, firsts, axis=1) for limit in (np.minimum, np.maximum)])
         nodes, ranges, most = self.rules(np.ascontiguousarray(boxes.transpose(2, 0, 1)), elements)
-        room = GROUP * max(most, 1)
         return Scene(
             *(points, padded, shared, elements, self.aperture.frames, nodes, ranges),
             *(spline.pieces(self.dtype), per_metre, self.aperture.soft),
-            *(np.empty(room, self.dtype), np.empty(room, self.dtype), np.empty(room, np.int32)),
+            *node_room(most, self.dtype),
         )
+
+
+def node_room(nodes: int, dtype: Any) -> tuple[Array, Array, Array]:
+    """A scene's delays, weights and places, for elements of up to so many nodes."""
+    delays, weights = aligned_zeros((2, GROUP * (nodes + 1)), dtype)
+    return delays, weights, np.empty(len(delays), np.int32)
 
 
 @lru_cache(maxsize=16)
@@ -109,7 +115,22 @@ def element_sirs(
     That of lane i goes to `sirs` from rows[at + i], for length[at + i] samples. It begins
     first[at + i] samples after the time `origin`.
     """
-    nodes, delays, weights, places = scene.nodes, scene.delays, scene.weights, scene.places
+    used, whole, earliest, latest = node_delays(scene, group, group // scene.shared, slot, origin)
+    if used:
+        spread_nodes(scene, used, whole, earliest, latest, sirs, rows, first, length, at)
+    else:
+        store(first, at, whole)
+        store(length, at, like(sirs, 0, GROUP))
+
+
+@stage
+def node_delays(scene: Scene, group: int, box: int, slot: int, origin: float) -> tuple[int, Any, Any, Any]:
+    """Fill the scene's delays and weights (node, lane), by the rule of one box, and count them.
+
+    Also returns, per lane, the whole time samples after `origin` from which the delays count, and the least
+    and the greatest delay.
+    """
+    nodes, delays, weights = scene.nodes, scene.delays, scene.weights
     frames, frame, count = scene.frames, 12 * scene.elements[slot], scene.points.shape[1]
 
     # The distance from the centroid is found in float64, and each node's only as its excess over that.
@@ -126,7 +147,7 @@ def element_sirs(
     gain, per_metre = load(scene.gains, group, GROUP), like(nodes, scene.per_metre, GROUP)
 
     used, earliest, latest = 0, like(nodes, np.inf, GROUP), like(nodes, -np.inf, GROUP)
-    ranges = scene.ranges[group // scene.shared, slot]
+    ranges = scene.ranges[box, slot]
     for part in range(len(ranges)):
         for q in range(8 * ranges[part, 0], 8 * ranges[part, 1], 8):
             rx, ry, rz = x - item(nodes, q), y - item(nodes, q + 1), z - item(nodes, q + 2)
@@ -141,11 +162,24 @@ def element_sirs(
             store(weights, used, height * (gain * item(nodes, q + 7)) * (both * inverse))
             earliest, latest = minimum(earliest, delay), maximum(latest, delay)
             used += GROUP
-    if used == 0:
-        store(first, at, whole)
-        store(length, at, like(nodes, 0, GROUP))
-        return
+    return used, like(nodes, whole, GROUP), earliest, latest
 
+
+@stage
+def spread_nodes(
+    scene: Scene,
+    used: int,
+    whole: Any,
+    earliest: Any,
+    latest: Any,
+    sirs: Array,
+    rows: Array,
+    first: Array,
+    length: Array,
+    at: int,
+) -> None:
+    """Add one spline per node and lane. The arguments are those of `node_delays` and `element_sirs`."""
+    delays, weights, places = scene.delays, scene.weights, scene.places
     earliest = floor(earliest)
     store(first, at, whole + earliest)
     store(length, at, floor(latest) - earliest + TAPS)

@@ -14,14 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sirfarm.engine.accuracy import SKELETON_SHARE, Band
+from sirfarm.engine.accuracy import MOMENT_SHARE, SKELETON_SHARE, Band
 from sirfarm.engine.aperture import Aperture
 from sirfarm.engine.cpu.jit import kernel
 from sirfarm.engine.cpu.memory import aligned_zeros
+from sirfarm.engine.cpu.moments import Accuracy
 from sirfarm.engine.cpu.sirs import GROUP, Scene, quadrature_of
+from sirfarm.engine.cpu.sorting import run_counts
 from sirfarm.engine.cpu.spectra import Transform, element_spectra
 from sirfarm.engine.cpu.vectors import LANES, fma, like, load, store, total
-from sirfarm.engine.pulse_echo.tiling import SKELETON_BYTES
+from sirfarm.engine.pulse_echo.tiling import SKELETON_BYTES, SLICES
+from sirfarm.engine.quadrature_nodes import Rules
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 from sirfarm.model.face import box_distances
@@ -39,6 +42,9 @@ class Skeleton(NamedTuple):
     expand: Array  # (element, skeleton element)
     starts: Array
     window: float  # metres of path, after those starts, that hold every SIR of the skeleton
+    axis: int  # along which the tile is cut into slices
+    counts: Array  # (slice, skeleton element, part, direction): the nodes that each slice needs
+    rules: Rules  # per run of slices
 
 
 _kept: dict[tuple[Aperture, Band, bytes], Skeleton] = {}
@@ -97,7 +103,16 @@ class Skeletons:
         )
         slack = 0.01 / self._per_metre
         early, late = before[chosen].min() - slack, after[chosen].max() + slack
-        return Skeleton(chosen, np.ascontiguousarray(expand, rows.dtype), middles + early, late - early)
+        expand = np.ascontiguousarray(expand, rows.dtype)
+        return Skeleton(chosen, expand, middles + early, late - early, *self._slices(box, chosen))
+
+    def _slices(self, box: Array, elements: Array) -> tuple[int, Array, Rules]:
+        """The axis along which the nodes vary most, judged by halving the box, and the nodes per slice."""
+        quadrature = quadrature_of(self._aperture, self._band)
+        halves = np.concatenate([_cut(box, axis, 2) for axis in range(3)])
+        axis = int(quadrature.counts(halves, elements[:8]).prod(-1).reshape(3, -1).sum(1).argmin())
+        counts = quadrature.counts(_cut(box, axis, SLICES), elements)
+        return axis, counts, quadrature.table.rules(elements, run_counts(counts))
 
     def _responses(self, box: Array, groups: int, starts: Array, window: float) -> Array:
         """Weighted spectra of every element's SIRs at the proxies, of shape (element, column)."""
@@ -107,7 +122,8 @@ class Skeletons:
             wavenumbers, weights = self._band.sketch(_FREQUENCIES)
             frequencies = wavenumbers / (2 * np.pi * self._per_metre)
             gains = weights / np.sinc(frequencies) ** TAPS
-            self._transforms[samples] = Transform.of(frequencies, gains, samples, quadrature.dtype)
+            accuracy = Accuracy.of(self._band, self._per_metre, MOMENT_SHARE / 3)
+            self._transforms[samples] = Transform.of(frequencies, gains, samples, quadrature.dtype, accuracy)
         places, signs = _proxies(groups, int(np.argmax(box[1] - box[0])))
         elements = np.arange(len(starts))
         scene = quadrature.scene(box[0] + places * (box[1] - box[0]), signs, GROUP, elements, self._per_metre)
@@ -116,6 +132,14 @@ class Skeletons:
         origins, positive = starts * self._per_metre - 0.5, np.zeros(len(signs), np.uint8)
         _mix_spectra(scene, origins, positive, self._transforms[samples], planes, np.empty(GROUP), rows)
         return rows.reshape(len(starts), -1)
+
+
+def _cut(box: Array, axis: int, count: int) -> Array:
+    boxes = np.tile(box, (count, 1, 1))
+    boxes[..., axis] = box[0, axis] + (box[1, axis] - box[0, axis]) / count * (
+        np.arange(count)[:, None] + [0, 1]
+    )
+    return boxes
 
 
 @cache

@@ -1,53 +1,57 @@
-"""Short Fourier transforms of basis SIRs, which touch only the few samples that a SIR covers."""
+"""Short Fourier transforms of basis SIRs: a few terms about the SIR's middle, and then one delay."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sirfarm.engine.cpu.jit import kernel, stage
-from sirfarm.engine.cpu.memory import aligned, aligned_zeros, odd_lines
-from sirfarm.engine.cpu.sirs import GROUP, Scene, clear, element_sirs
-from sirfarm.engine.cpu.vectors import LANES, fma, interleave, item, like, load, reverse, store
+from sirfarm.engine.cpu.memory import aligned, aligned_zeros
+from sirfarm.engine.cpu.moments import MAX_MOMENTS, Accuracy, Series, sir_terms, term_spectra
+from sirfarm.engine.cpu.sirs import GROUP, Scene
+from sirfarm.engine.cpu.vectors import LANES, fma, interleave, item, like, load, maximum, minimum, store
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
+PHASE = 4 * LANES  # numbers per time sample in a table of phases
+
 
 class Transform(NamedTuple):
-    """Tables and room for the spectra of one group's SIRs. A chunk is a vector of frequencies.
+    """Tables and room for the spectra of one group's SIRs. A chunk is a vector of frequencies."""
 
-    A SIR is folded about its middle into even and odd parts, which halves the products; the delay of
-    that middle is then one complex factor.
-    """
-
-    waves: Array  # (chunk, time, 2, lane): cosines and sines, half a sample late
-    phases: Array  # (sign, time, chunk, 2, lane): a delay, times 1 or i
-    sirs: Array
-    rows: Array
-    first: Array
-    length: Array
-    folded: Array  # (even or odd, lane, time)
+    waves: Array  # (chunk, term, lane)
+    phases: Array  # (chunk, time, sign, 2, lane): a delay, times 1 or i
+    series: Series
+    terms: Array
+    delays: Array
 
     @classmethod
-    def of(cls, frequencies: Array, gains: Array, window: int, dtype: Any) -> "Transform":
-        """At `frequencies`, in cycles per sample, for SIRs that end within `window` samples."""
+    def of(
+        cls, frequencies: Array, gains: Array, window: int, dtype: Any, accuracy: Accuracy | None = None
+    ) -> "Transform":
+        """At `frequencies`, in cycles per sample, for SIRs that end within `window` samples.
 
-        def table(values: Array) -> Array:
-            parts = np.stack([values.real, values.imag], -2)
-            return parts.reshape(*parts.shape[:-1], -1, LANES).swapaxes(-2, -3)
-
-        half = window // 2 + 2
-        waves = np.exp(-2j * np.pi * (np.arange(half)[:, None] + 0.5) * frequencies)
-        phases = np.exp(-2j * np.pi * (np.arange(window + half)[:, None] - 0.5) * frequencies) * gains
-        stride = odd_lines(window + GROUP + TAPS)
-        rows = (GROUP + stride * np.arange(GROUP)).astype(np.int32)
+        Default `accuracy`: 1e-4 over all the frequencies.
+        """
+        accuracy = accuracy or Accuracy(tuple(frequencies.tolist()), (1.0,) * len(frequencies), 1e-4)
         return cls(
-            *(
-                aligned(table(waves).swapaxes(0, 1), dtype),
-                aligned(table(np.stack([phases, 1j * phases])), dtype),
-            ),
-            *(aligned_zeros(GROUP + GROUP * stride, dtype), rows, rows.copy(), rows.copy()),
-            aligned_zeros((2, GROUP, odd_lines(half + TAPS)), dtype),
+            aligned(wave_table(accuracy, frequencies, window), dtype),
+            aligned(phase_table(frequencies, gains, window + window // 2 + 2), dtype),
+            Series.of(accuracy, window, dtype),
+            aligned_zeros(GROUP * max(MAX_MOMENTS, window + TAPS), dtype),
+            np.zeros(GROUP, np.int32),
         )
+
+
+def wave_table(accuracy: Accuracy, frequencies: Array, window: int) -> Array:
+    spectra = term_spectra(accuracy, frequencies, window)
+    return spectra.reshape(len(spectra), -1, LANES).swapaxes(0, 1)
+
+
+def phase_table(frequencies: Array, gains: Array | float, times: int) -> Array:
+    """Time n stands for a SIR's middle at n − ½."""
+    phases = np.exp(-2j * np.pi * (np.arange(times)[:, None] - 0.5) * frequencies) * gains
+    parts = np.stack([phases.real, phases.imag, -phases.imag, phases.real], 1)
+    return parts.reshape(times, 2, 2, -1, LANES).transpose(3, 0, 1, 2, 4)
 
 
 @stage
@@ -67,60 +71,62 @@ def element_spectra(
     `out` is (3 · chunk, …): the real part, the imaginary part and their sum. Within each of those planes,
     the group's scatterer s goes to at + s · step.
     """
-    waves, phases, sirs, rows, first, length, folded = transform
-    element_sirs(scene, group, slot, origin, sirs, rows, first, length, 0)
-    half = 0
+    waves, phases, series, terms, delays = transform
+    row, count, middle, _, _ = sir_terms(scene, group, group // scene.shared, slot, origin, series, terms, 0)
+    store(delays, 0, minimum(maximum(middle, 0), phases.shape[1] - 1))
     for lane in range(GROUP):
-        half = max(half, (item(length, lane) + 1) // 2)
-    width, odd = folded.shape[2], GROUP * folded.shape[2]
-    for lane in range(GROUP):
-        middle = item(rows, lane) + half
-        for j in range(0, half, TAPS):
-            late, early = load(sirs, middle + j, TAPS), reverse(load(sirs, middle - TAPS - j, TAPS))
-            store(folded, lane * width + j, late + early)
-            store(folded, odd + lane * width + j, late - early)
-        clear(sirs, item(rows, lane), 2 * half)
-        delay = min(max(item(first, lane) + half, 0), phases.shape[1] - 1)
-        first[lane] = (item(negative, group + lane) * phases.shape[1] + delay) * len(waves) * 2 * LANES
-
+        delays[lane] = delays[lane] * PHASE + item(negative, group + lane) * (PHASE // 2)
     plane = out.size // len(out)
     for chunk in range(len(waves)):
-        for lane in range(0, GROUP, 4):
-            re_a = im_a = re_b = im_b = re_c = im_c = re_d = im_d = like(out, 0, LANES)
-            a, wave = lane * width, chunk * waves.shape[1] * 2 * LANES
-            b, c, d = a + width, a + 2 * width, a + 3 * width
-            for j in range(half):
-                cosine, sine = (
-                    load(waves, wave + 2 * LANES * j, LANES),
-                    load(waves, wave + 2 * LANES * j + LANES, LANES),
-                )
-                re_a, im_a = (
-                    fma(cosine, item(folded, a + j), re_a),
-                    fma(sine, item(folded, odd + a + j), im_a),
-                )
-                re_b, im_b = (
-                    fma(cosine, item(folded, b + j), re_b),
-                    fma(sine, item(folded, odd + b + j), im_b),
-                )
-                re_c, im_c = (
-                    fma(cosine, item(folded, c + j), re_c),
-                    fma(sine, item(folded, odd + c + j), im_c),
-                )
-                re_d, im_d = (
-                    fma(cosine, item(folded, d + j), re_d),
-                    fma(sine, item(folded, odd + d + j), im_d),
-                )
-            phase, to = 2 * LANES * chunk, 3 * chunk * plane + at + lane * step
-            _store_planes(re_a, im_a, phases, item(first, lane) + phase, out, to, plane)
-            _store_planes(re_b, im_b, phases, item(first, lane + 1) + phase, out, to + step, plane)
-            _store_planes(re_c, im_c, phases, item(first, lane + 2) + phase, out, to + 2 * step, plane)
-            _store_planes(re_d, im_d, phases, item(first, lane + 3) + phase, out, to + 3 * step, plane)
+        wave, phase = (chunk * waves.shape[1] + row) * LANES, chunk * phases.shape[1] * PHASE
+        chunk_spectra(
+            (terms, 0, count),
+            (waves, wave),
+            (phases, phase),
+            (delays, 0),
+            out,
+            at + 3 * chunk * plane,
+            step,
+            plane,
+        )
+
+
+@stage
+def chunk_spectra(
+    series: tuple[Array, int, int],
+    table: tuple[Array, int],
+    factors: tuple[Array, int],
+    shifts: tuple[Array, int],
+    out: Array,
+    to: int,
+    step: int,
+    plane: int,
+) -> None:
+    """One chunk of a group's spectra, from its terms, waves, phases and each lane's place among the phases.
+
+    Each of those is an array and where to begin in it. The terms also have their count.
+    """
+    (terms, first, count), (waves, wave), (phases, phase), (delays, delay) = series, table, factors, shifts
+    for lane in range(0, GROUP, 4):
+        re_a = im_a = re_b = im_b = re_c = im_c = re_d = im_d = like(out, 0, LANES)
+        for j in range(0, count, 2):
+            cosine, sine = load(waves, wave + j * LANES, LANES), load(waves, wave + j * LANES + LANES, LANES)
+            even, odd = first + j * GROUP + lane, first + j * GROUP + lane + GROUP
+            re_a, im_a = fma(cosine, item(terms, even), re_a), fma(sine, item(terms, odd), im_a)
+            re_b, im_b = fma(cosine, item(terms, even + 1), re_b), fma(sine, item(terms, odd + 1), im_b)
+            re_c, im_c = fma(cosine, item(terms, even + 2), re_c), fma(sine, item(terms, odd + 2), im_c)
+            re_d, im_d = fma(cosine, item(terms, even + 3), re_d), fma(sine, item(terms, odd + 3), im_d)
+        n, at = delay + lane, to + lane * step
+        _store_planes(re_a, im_a, phases, phase + item(delays, n), out, at, plane)
+        _store_planes(re_b, im_b, phases, phase + item(delays, n + 1), out, at + step, plane)
+        _store_planes(re_c, im_c, phases, phase + item(delays, n + 2), out, at + 2 * step, plane)
+        _store_planes(re_d, im_d, phases, phase + item(delays, n + 3), out, at + 3 * step, plane)
 
 
 @stage
 def _store_planes(re: Any, im: Any, phases: Array, at: int, out: Array, to: int, plane: int) -> None:
     cosine, sine = load(phases, at, LANES), load(phases, at + LANES, LANES)
-    re, im = fma(re, cosine, im * sine * -1), fma(re, sine, im * cosine)
+    re, im = fma(re, cosine, -(im * sine)), fma(re, sine, im * cosine)
     store(out, to, re)
     store(out, to + plane, im)
     store(out, to + 2 * plane, re + im)

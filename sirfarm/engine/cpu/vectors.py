@@ -94,6 +94,17 @@ def _lanewise(operate: Callable[..., Any], *operands: Any) -> Any:
     return kind(*operands), emit
 
 
+def _reduction(vector: Any, merge: Callable[[Any, Any, Any], Any]) -> Any:
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        value, half = values[0], vector.lanes // 2
+        while half:
+            halves = [_shuffle(builder, value, value, range(first, first + half)) for first in (0, half)]
+            value, half = merge(builder, *halves), half // 2
+        return builder.extract_element(value, _INDEX(0))
+
+    return vector.number(vector), emit
+
+
 @_literal
 def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     kind = Vector(array.dtype, lanes.literal_value)
@@ -184,15 +195,53 @@ def times_i(_: Any, vector: Any) -> Any:
 @_plain
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
+    return _reduction(vector, lambda b, p, q: b.fadd(p, q))
 
-    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        value, half = values[0], vector.lanes // 2
-        while half:
-            halves = [_shuffle(builder, value, value, range(first, first + half)) for first in (0, half)]
-            value, half = builder.fadd(*halves), half // 2
-        return builder.extract_element(value, _INDEX(0))
 
-    return vector.number(vector), emit
+@_plain
+def greatest(_: Any, vector: Any) -> Any:
+    """The maximum of the lanes."""
+    return _reduction(vector, lambda b, p, q: b.select(b.fcmp_ordered(">", p, q), p, q))
+
+
+@_plain
+def unzip(_: Any, vector: Any) -> Any:
+    """The even lanes, and then the odd ones."""
+    order = [*range(0, vector.lanes, 2), *range(1, vector.lanes, 2)]
+    return vector(vector), lambda _, b, __, values: _shuffle(b, values[0], values[0], order)
+
+
+@_plain
+def copy_transposed(
+    _: Any, source: Any, at: Any, stride: Any, rows: Any, out: Any, to: Any, pitch: Any
+) -> Any:
+    """Transpose a block of 8 × 8 numbers. If the source has fewer `rows`, its last one is repeated."""
+    kind, target = Vector(source.dtype, 8), Vector(out.dtype, 8)
+    rounds = [  # the distance between two rows, and the lanes that each takes of both
+        (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+        (2, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]),
+        (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+    ]
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        number, block = values[1].type, []
+        last = builder.sub(values[3], number(1))
+        for row in map(number, range(8)):
+            index = builder.mul(builder.select(builder.icmp_signed("<", row, last), row, last), values[2])
+            address = _address(context, builder, source, values[0], builder.add(values[1], index), kind.llvm)
+            block.append(builder.load(address, align=4))
+        for apart, *orders in rounds:
+            for i in (i for i in range(8) if not i & apart):
+                block[i], block[i + apart] = [
+                    _shuffle(builder, block[i], block[i + apart], o) for o in orders
+                ]
+        for row, value in zip((0, 2, 1, 3, 4, 6, 5, 7), block, strict=True):
+            index = builder.add(values[5], builder.mul(number(row), values[6]))
+            address = _address(context, builder, out, values[4], index, target.llvm)
+            builder.store(_as(context, builder, value, kind, target), address, align=4)
+        return context.get_dummy_value()
+
+    return types.void(source, types.intp, types.intp, types.intp, out, types.intp, types.intp), emit
 
 
 @_plain
@@ -296,6 +345,16 @@ def _overload_arithmetic(function: Any, instruction: str) -> None:
     @overload(function, strict=False, jit_options={"forceinline": True})
     def choose(x: Any, y: Any) -> Any:
         return (lambda x, y: operate(x, y)) if isinstance(x, Vector) or isinstance(y, Vector) else None
+
+
+@_plain
+def _negated(_: Any, x: Any) -> Any:
+    return _lanewise(lambda b, _, value: b.fneg(value), x)
+
+
+@overload(operator.neg, strict=False, jit_options={"forceinline": True})
+def _choose_negation(x: Any) -> Any:
+    return (lambda x: _negated(x)) if isinstance(x, Vector) else None
 
 
 _overload_arithmetic(operator.add, "add")

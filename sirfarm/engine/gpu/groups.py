@@ -49,8 +49,8 @@ class Group(NamedTuple):
 def sorted_tiles(problem: Problem, time_axis: TimeAxis, tiling: Tiling, positions: Array) -> list[Tile]:
     """With like shapes side by side."""
     skeletons, tiles = Skeletons(problem.aperture, problem.band), []
-    for box, members in tiling.tiles(positions):
-        skeleton = skeletons.of(box)
+    for number, members in tiling.members(positions).items():
+        skeleton = skeletons.of(tiling.boxes[number])
         window, rank = int(skeleton.window * time_axis.per_metre) + TAPS, len(skeleton.elements)
         for piece in np.array_split(members, blocks(len(members), _MAX_SCATTERERS)):
             shape = Shape(8 * blocks(window, 8), 4 * blocks(rank, 4), blocks(len(piece), BUNDLE))

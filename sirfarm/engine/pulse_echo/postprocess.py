@@ -3,23 +3,27 @@
 These stages are dense, and are written against an array library so that any backend can run them.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+import operator
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
-from scipy.special import iv
 
 from sirfarm.engine.accuracy import TAIL_SHARE, finishing_precision
 from sirfarm.engine.attenuation import decay_rates
+from sirfarm.engine.pulse_echo.attenuation_series import attenuation_series
 from sirfarm.engine.pulse_echo.beams import Beam
 from sirfarm.engine.pulse_echo.time_axis import TimeAxis
 from sirfarm.model.checks import Array
+from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Recording
 
-_MAX_DECAY = 2.5  # nepers, in one series; its terms cancel by up to twice that
+_SERIES_SHARE = TAIL_SHARE / 4
+_MAX_CHANNEL_FFT = 2**17  # longer signals would not stay in any cache, sixteen at a time
+_TRACES_AT_ONCE = 64
 
 
 class Library(NamedTuple):
@@ -34,6 +38,8 @@ HOST = Library(np, scipy.fft)
 
 
 class Postprocessor:
+    """Spectra are (frequency, trace): the bins of the time axis, and then any nodes."""
+
     def __init__(self, time_axis: TimeAxis, length: int, library: Library = HOST) -> None:
         """For traces of `length` samples."""
         self.time_axis, self.library = time_axis, library
@@ -44,29 +50,44 @@ class Postprocessor:
         self._length = min(length, time_axis.period)
         omega = 2 * np.pi * time_axis.frequencies / time_axis.rate
         self._nodes = omega[time_axis.bins :]
-        self._series = [
-            (span, library.xp.asarray(window, self.real), library.xp.asarray(gain, self.complex))
-            for span, window, gain in self._attenuation_series(self._decays[: time_axis.bins])
-        ]
+        self._windows, self._gains = self._series()
+        self._forward, self._backward = map(self._transform, (time_axis.period, time_axis.output_period))
+        self._pulses: dict[Pulse, Array] = {}
         lead = time_axis.first - time_axis.conditions.start * time_axis.rate
         prefilter = time_axis.weights / time_axis.response(1j * omega + self._decays, time_axis.rate)
         self._shaping = prefilter * np.exp(-1j * omega * lead) * time_axis.conditions.sampling_frequency
 
-    def spectra(self, traces: Array) -> Array:
-        """The attenuated spectra (trace, frequency) of traces (trace, time)."""
-        (xp, fft, _), time_axis = self.library, self.time_axis
-        traces = traces[:, : self._length].astype(self.real, copy=False)
-        if not self._series and not len(self._nodes):
-            return fft.rfft(traces, time_axis.period)[:, : time_axis.bins]
-        total = xp.zeros((len(traces), len(time_axis.frequencies)), self.complex)
-        if not self._series:
-            total[:, : time_axis.bins] = fft.rfft(traces, time_axis.period)[:, : time_axis.bins]
-        for span, window, gain in self._series:
-            weighted = xp.zeros((len(traces), time_axis.period), self.real)
-            weighted[:, span] = traces[:, span] * window
-            total[:, : time_axis.bins] += fft.rfft(weighted)[:, : time_axis.bins] * gain
-        if len(self._nodes):
-            total[:, time_axis.bins :] = (traces @ self._to_nodes).view(self.complex)
+    def _transform(self, size: int) -> Any:
+        if self.library is not HOST or size > _MAX_CHANNEL_FFT:
+            return _LibraryFft(size, self.library)
+        from sirfarm.engine.cpu.channel_fft import ChannelFft  # imported here: it brings Numba
+
+        return ChannelFft(size, self.real)
+
+    def _series(self) -> tuple[Array, Array]:
+        time_axis, xp = self.time_axis, self.library.xp
+        decays, envelope = self._decays[: time_axis.bins], np.zeros(time_axis.bins)
+        for pulse in dict.fromkeys(time_axis.pulses) if decays.any() else ():
+            frequencies, spectra = pulse._table
+            heights = abs(spectra).max(0) / abs(spectra).max()
+            envelope = np.maximum(
+                envelope, np.interp(time_axis.frequencies[: len(decays)], frequencies, heights)
+            )
+        times, error = time_axis.first + np.arange(self._length), _SERIES_SHARE * time_axis.conditions.error
+        windows, gains = attenuation_series(decays, envelope, times, error)
+        return xp.asarray(windows, self.real), xp.asarray(gains, self.complex)
+
+    def spectra(self, traces: Array, rows: Array) -> Array:
+        """The attenuated spectra of some `rows` of traces (trace, time)."""
+        xp, bins = self.library.xp, self.time_axis.bins
+        total = xp.empty((len(self.time_axis.frequencies), len(rows)), self.complex)
+        self._forward.of_rows(traces, rows, self._windows, self._gains, total[:bins])
+        step = _TRACES_AT_ONCE * self.library.grain
+        for first in range(0, len(rows) if len(self._nodes) else 0, step):
+            some = traces[xp.asarray(rows[first : first + step])][:, : self._length].astype(
+                self.real, copy=False
+            )
+            total[bins:, first : first + step] = (some @ self._to_nodes).view(self.complex).T
         return total
 
     @cached_property
@@ -76,43 +97,38 @@ class Postprocessor:
         waves = np.exp(-1j * self._nodes * times - decays * (times + self.time_axis.first))
         return self.library.xp.asarray(waves.view(float), self.real)
 
-    def shaped(self, filters: Array) -> Array:
-        """What turns `spectra` into the spectra of RF, given the pulse's own filters (..., bin)."""
-        return self.library.xp.asarray((filters * self._shaping).astype(self.complex))
+    def pulse_spectra(self, pulse: Pulse) -> Array:
+        """Of shape (waveform, frequency)."""
+        if pulse not in self._pulses:
+            self._pulses[pulse] = pulse._spectra(self.time_axis.frequencies)
+        return self._pulses[pulse]
 
-    def sampler(self, recording: Recording) -> Callable[[Array], Array]:
-        """What turns a transmit's shaped spectra (receiver, bin) into its RF (time, receiver)."""
+    def sampler(self, recording: Recording) -> Callable[[Array, Array, Array], None]:
+        """A function of spectra (frequency, receiver) and a filter that adds their RF to (time, receiver).
+
+        The filter is the pulse's own, on the host. The prefilter is added to it.
+        """
         xp, time_axis, count = self.library.xp, self.time_axis, recording.time_samples
-        delays = recording.receive_delays
+        delays, bins = recording.receive_delays, time_axis.bins
         if len(self._nodes):
             steps = np.arange(count) * time_axis.rate / time_axis.conditions.sampling_frequency
-            waves = np.exp(-1j * steps[:, None] * self._nodes).view(float)
-            from_nodes = xp.asarray(waves * 2 / time_axis.output_period, self.real)
+            waves = np.exp(1j * steps[:, None] * self._nodes) * 2 / time_axis.output_period
+            from_nodes = xp.asarray(np.c_[waves.real, -waves.imag], self.real)
         if delays is not None:
-            lags = xp.asarray(np.exp(-2j * np.pi * delays[:, None] * time_axis.frequencies), self.complex)
+            lags = xp.asarray(np.exp(-2j * np.pi * time_axis.frequencies[:, None] * delays), self.complex)
 
-        def sample(spectra: Array) -> Array:
-            spectra = spectra if delays is None else spectra * lags
-            rf = self._sampled(spectra[:, : time_axis.bins], count).T
+        def add(spectra: Array, pulse: Array, rf: Array) -> None:
+            spectra, gains = spectra if delays is None else spectra * lags, pulse * self._shaping
             if len(self._nodes):
-                rf += from_nodes @ xp.ascontiguousarray(spectra[:, time_axis.bins :]).view(self.real).T
-            return rf
+                low = spectra[bins:] * xp.asarray(gains[bins:, None], self.complex)
+                # In the working precision: the two bands cancel where the record is quiet.
+                total = from_nodes @ xp.concatenate([low.real, low.imag])
+                self._backward.add_real(spectra[:bins], gains[:bins], total)
+                rf += total
+            else:
+                self._backward.add_real(spectra, gains, rf)
 
-        return sample
-
-    def _sampled(self, spectra: Array, count: int) -> Array:
-        """The first `count` time samples of RF, from shaped spectra (..., bin)."""
-        (xp, fft, _), period = self.library, self.time_axis.output_period
-        if 2 * self.time_axis.bins > period:  # samples of a wider band than their rate can hold alias
-            half = period // 2
-            folded = xp.zeros((*spectra.shape[:-1], half + 1), self.complex)
-            for first in range(0, self.time_axis.bins, period):
-                upright = spectra[..., first : first + half + 1]
-                folded[..., : upright.shape[-1]] += upright
-                mirrored = spectra[..., first + period - half : first + period + 1]
-                folded[..., half + 1 - mirrored.shape[-1] :] += mirrored[..., ::-1].conj()
-            spectra = folded
-        return fft.irfft(spectra, period)[..., :count]
+        return add
 
     def add_beams(
         self,
@@ -123,47 +139,54 @@ class Postprocessor:
         out: list[Array],
     ) -> None:
         """Add the RF of beams, whose `traces` are (beam, receiver, time), to that of their recordings."""
-        used = {beam.recording for beam in beams}
-        samplers = {i: self.sampler(recordings[i]) for i in used}
-        columns = {i: np.searchsorted(receivers, recordings[i].transmits.receivers) for i in used}
-        heard = {i: self.library.xp.asarray(own) for i, own in columns.items()}
-        pulses = {i: recordings[i].pulse._spectra(self.time_axis.frequencies) for i in used}
-        shaped = zip(beams, self._beam_spectra(beams, traces, pulses), strict=True)
-        for (index, transmit), own in groupby(shaped, lambda pair: (pair[0].recording, pair[0].transmit)):
-            total: Any = sum(spectra for _, spectra in own)
-            out[index][transmit] += samplers[index](total[heard[index]])
+        xp, frequencies = self.library.xp, self.time_axis.frequencies
+        for index, own in groupby(range(len(beams)), lambda n: beams[n].recording):
+            recording = recordings[index]
+            add, pulses = self.sampler(recording), self.pulse_spectra(recording.pulse)
+            rows = np.searchsorted(receivers, recording.transmits.receivers)
+            for transmit, numbers in groupby(own, lambda n: beams[n].transmit):
+                terms = [
+                    (
+                        self.spectra(traces[n], rows),
+                        beams[n].filter(pulses, self._decay_rates)
+                        * np.exp(-2j * np.pi * frequencies * beams[n].offset),
+                    )
+                    for n in numbers
+                ]
+                if len(terms) > 1:
+                    scale = max(abs(gains).max() for _, gains in terms) or 1.0
+                    total: Any = sum(
+                        s * xp.asarray(gains[:, None] / scale, self.complex) for s, gains in terms
+                    )
+                    terms = [(total, np.full(len(frequencies), scale))]
+                add(*terms[0], out[index][transmit])
 
-    def _beam_spectra(
-        self, beams: Sequence[Beam], traces: Array, pulses: dict[int, Array]
-    ) -> Iterator[Array]:
-        """The shaped spectra (receiver, bin) of each beam."""
-        frequencies, step = self.time_axis.frequencies, self.library.grain
-        for first in range(0, len(beams), step):
-            filters = [
-                beam.filter(pulses[beam.recording], self._decay_rates)
-                * np.exp(-2j * np.pi * frequencies * beam.offset)
-                for beam in beams[first : first + step]
-            ]
-            spectra = self.spectra(traces[first : first + step].reshape(-1, traces.shape[-1]))
-            yield from (
-                spectra.reshape(len(filters), -1, len(frequencies)) * self.shaped(np.array(filters))[:, None]
+
+class _LibraryFft:
+    """What `ChannelFft` does for the postprocessor, by any array library."""
+
+    def __init__(self, size: int, library: Library) -> None:
+        self._size, self._library = size, library
+
+    def of_rows(self, traces: Array, rows: Array, windows: Array, gains: Array, out: Array) -> None:
+        xp, fft, grain = self._library
+        for first in range(0, len(rows), step := _TRACES_AT_ONCE * grain):
+            some = traces[xp.asarray(rows[first : first + step])][:, : windows.shape[1]].astype(windows.dtype)
+            terms = (
+                fft.rfft(some * w, self._size)[:, : len(g)] * g for w, g in zip(windows, gains, strict=True)
             )
+            out[:, first : first + step] = reduce(operator.iadd, terms).T
 
-    def _attenuation_series(self, decays: Array) -> list[tuple[slice, Array, Array]]:
-        """exp(−decay·t) as a sum of (window in t) × (gain in ω): a Chebyshev series on each span of time."""
-        if not decays.any():
-            return []
-        middle, terms = (decays.real.min() + decays.real.max()) / 2, []
-        spans = int(max(abs(decays - middle).max(), middle / 8) * self._length / 2 / _MAX_DECAY) + 1
-        for samples in np.array_split(np.arange(self._length), min(spans, self._length)):
-            half, offsets = max(np.ptp(samples) / 2, 0.5), samples - samples.mean()
-            decay = (decays - middle) * half
-            window = np.exp(-middle * offsets)
-            gain = np.exp(-decays * (samples.mean() + self.time_axis.first))
-            order, most = 0, abs(decay).max()
-            while iv(order, most) * np.exp(most) > TAIL_SHARE * self.time_axis.conditions.error:
-                chebyshev = np.cos(order * np.arccos(offsets / half))
-                weight = (2 if order else 1) * iv(order, -decay)
-                terms.append((slice(samples[0], samples[-1] + 1), window * chebyshev, gain * weight))
-                order += 1
-        return terms
+    def add_real(self, spectra: Array, gains: Array, out: Array) -> None:
+        (xp, fft, _), period = self._library, self._size
+        spectra = xp.ascontiguousarray(spectra.T) * xp.asarray(gains, spectra.dtype)
+        if 2 * len(gains) > period:  # samples of a wider band than their rate can hold alias
+            half = period // 2
+            folded = xp.zeros((len(spectra), half + 1), spectra.dtype)
+            for first in range(0, len(gains), period):
+                upright = spectra[..., first : first + half + 1]
+                folded[..., : upright.shape[-1]] += upright
+                mirrored = spectra[..., first + period - half : first + period + 1]
+                folded[..., half + 1 - mirrored.shape[-1] :] += mirrored[..., ::-1].conj()
+            spectra = folded
+        out += fft.irfft(spectra, period)[:, : len(out)].T

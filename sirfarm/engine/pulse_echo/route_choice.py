@@ -1,7 +1,7 @@
 """The choice of route and tiles, from the workload alone."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from sirfarm.engine.pulse_echo.cancellation_margin import SKETCHED, with_margin
 from sirfarm.engine.pulse_echo.dynamic_range import assess
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.engine.pulse_echo.tile_estimates import Place, Sketch, sketch_of
-from sirfarm.engine.pulse_echo.tiling import SKELETON_BYTES, Tiling
+from sirfarm.engine.pulse_echo.tiling import SKELETON_BYTES, Tiling, mirrored_bounds
 from sirfarm.engine.pulse_echo.time_axis import TimeAxis, make_time_axis
 from sirfarm.engine.pulse_echo.transmit_synthesis import SPECTRA_AT_ONCE
 from sirfarm.engine.spline import TAPS
@@ -221,6 +221,8 @@ def _tiles(
     No firing means all pairs.
     """
     sketch, per_metre = sketch_of(aperture, band), band.per_metre(SPLINE_SHARE / 3.5)
+    if aperture.mirrored:
+        workload = replace(workload, bounds=mirrored_bounds(workload.bounds))
     grids: list[tuple[int, int]] = []
     layers: list[float] = []
     depths, setup, ranks = [workload.bounds[0][2]], 0.0, 0.0
@@ -235,7 +237,12 @@ def _tiles(
         depths += np.linspace(slab.low[2], slab.high[2], nz + 1)[1:].tolist()
         grids, layers, setup = grids + [(nx, ny)] * nz, layers + [each / nz] * nz, setup + once
         ranks += held
-    return Tiling(workload.bounds, tuple(depths), tuple(grids)), tuple(layers), setup, ranks
+    return (
+        Tiling(workload.bounds, tuple(depths), tuple(grids), aperture.mirrored),
+        tuple(layers),
+        setup,
+        ranks,
+    )
 
 
 def _cheapest_grid(

@@ -1,15 +1,16 @@
 """The tiled routes, from scatterers to RF: one pass over the tiles serves every sequence."""
 
-from sirfarm.engine.cpu.expand import BeamSums, PairSums
+import numpy as np
+
+from sirfarm.engine.cpu.beam_sums import BeamSums
+from sirfarm.engine.cpu.expand import PairSums
 from sirfarm.engine.cpu.products import Products
-from sirfarm.engine.cpu.sirs import quadrature_of
 from sirfarm.engine.cpu.skeletons import Skeletons
 from sirfarm.engine.pulse_echo.postprocess import Postprocessor
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.engine.pulse_echo.tiling import Tiling
 from sirfarm.engine.pulse_echo.time_axis import TimeAxis
 from sirfarm.engine.pulse_echo.transmit_synthesis import FullMatrix
-from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
 
@@ -60,12 +61,13 @@ def _add_tiles(
     sums: PairSums | BeamSums,
 ) -> None:
     skeletons = Skeletons(problem.aperture, problem.band)
-    products = Products(quadrature_of(problem.aperture, problem.band), time_axis.per_metre)
-    for box, members in tiling.tiles(positions):
-        skeleton = skeletons.of(box)
-        origins = skeleton.starts[skeleton.elements] * time_axis.per_metre
-        window = int(skeleton.window * time_axis.per_metre) + TAPS
-        sums.add(
-            skeleton,
-            products.echoes(positions[members], amplitudes[members], skeleton.elements, origins, window),
-        )
+    products = Products(problem.aperture, problem.band, time_axis.per_metre, problem.dtype)
+    positions, amplitudes = (
+        np.require(positions, float, ["C", "W"]),
+        np.require(amplitudes, float, ["C", "W"]),
+    )
+    for tile, members in tiling.members(positions).items():
+        skeleton = skeletons.of(tiling.boxes[tile])
+        echoes = products.echoes(skeleton, tiling.boxes[tile], positions, amplitudes, members)
+        if echoes.values.size:
+            sums.add(skeleton, echoes)

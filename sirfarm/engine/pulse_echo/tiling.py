@@ -1,7 +1,7 @@
 """The cutting of a box into tiles."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from sirfarm.model.checks import Array
 from sirfarm.model.recording import Point
 
 SKELETON_BYTES = 400e6  # the most that a process keeps of its tiles' skeletons
+SLICES = 8  # of a tile, each with quadrature rules of its own
 
 
 @dataclass(frozen=True)
@@ -18,35 +19,49 @@ class Tiling:
     bounds: tuple[Point, Point]
     depths: tuple[float, ...]  # where each layer begins, and where the last ends
     grids: tuple[tuple[int, int], ...]
+    mirrored: bool = False  # whether it covers |y|, for a probe that hears (x, ±y, z) alike
 
     def __len__(self) -> int:
         return sum(nx * ny for nx, ny in self.grids)
 
+    @cached_property
+    def boxes(self) -> Array:
+        """Of shape (tile, 2, 3)."""
+        (low, high), boxes = np.array(self.bounds), []
+        for layer, grid in enumerate(self.grids):
+            low[2], high[2] = self.depths[layer : layer + 2]
+            size = (high - low) / [*grid, 1]
+            corners = low + size * np.indices((1, *grid[::-1])).reshape(3, -1)[::-1].T
+            boxes.append(np.stack([corners, corners + size], 1))
+        return np.concatenate(boxes)
+
     @property
     def diagonal(self) -> float:
         """That of the largest tile."""
-        sizes = np.c_[np.ptp(self.bounds, axis=0)[:2] / self.grids, np.diff(self.depths)]
-        return float(np.linalg.norm(sizes, axis=1).max())
+        return float(np.linalg.norm(np.ptp(self.boxes, axis=1), axis=1).max())
 
-    def tiles(self, positions: Array) -> Iterator[tuple[Array, Array]]:
-        """The box of each tile that holds any, and the indices of its positions along its longest side."""
-        layers = np.searchsorted(self.depths[1:-1], positions[:, 2], side="right").astype(np.uint16)
-        low, high = np.array(self.bounds)
-        for layer, members in _groups(layers):
-            low[2], high[2] = self.depths[layer : layer + 2]
-            grid = np.array([*self.grids[layer], 1])
-            size = (high - low) / grid
-            places = (positions[members] - low) / np.maximum(size, 1e-30)
-            cells = np.minimum(places.astype(np.int64), grid - 1)
-            axis = int(np.argmax(size))
-            order = np.argsort((255 * (places - cells)[:, axis].clip(0, 1)).astype(np.uint8), kind="stable")
-            for cell, inside in _groups((cells[:, 1] * grid[0] + cells[:, 0])[order]):
-                corner = low + size * [cell % grid[0], cell // grid[0], 0]
-                yield np.array([corner, corner + size]), members[order[inside]]
+    def numbers(self, positions: Array) -> Array:
+        """The tile that holds each position."""
+        layers = np.searchsorted(self.depths[1:-1], positions[:, 2], side="right")
+        (low, high), grids = np.array(self.bounds), np.array(self.grids)
+        numbers = np.cumsum([0, *grids.prod(1)])[layers]
+        for axis in np.flatnonzero(grids.max(0) > 1):
+            along = abs(positions[:, 1]) if axis and self.mirrored else positions[:, axis]
+            cells = grids[layers, axis]
+            places = ((along - low[axis]) / (high[axis] - low[axis]) * cells).astype(np.int64)
+            numbers += np.minimum(places, cells - 1) * (grids[layers, 0] if axis else 1)
+        return numbers
+
+    def members(self, positions: Array) -> dict[int, Array]:
+        """The indices of the positions in each tile that holds any, in the order of the tiles."""
+        numbers = self.numbers(positions)
+        order = np.argsort(numbers.astype(np.min_scalar_type(len(self))), kind="stable")
+        counts = np.bincount(numbers)
+        filled = np.flatnonzero(counts)
+        return dict(zip(filled.tolist(), np.split(order, np.cumsum(counts[filled])[:-1]), strict=True))
 
 
-def _groups(keys: Array) -> Iterator[tuple[int, Array]]:
-    order = np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
-    counts = np.bincount(keys)
-    for key, end in zip(np.flatnonzero(counts), np.cumsum(counts)[counts > 0], strict=True):
-        yield int(key), order[end - counts[key] : end]
+def mirrored_bounds(bounds: tuple[Point, Point]) -> tuple[Point, Point]:
+    """The bounds of (x, |y|, z)."""
+    (left, near, top), (right, far, bottom) = bounds
+    return (left, max(near, -far, 0.0), top), (right, max(far, -near), bottom)

@@ -13,6 +13,7 @@ from sirfarm.engine.attenuation import broadening
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import Probe
+from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Conditions, Recording
 
 _LONGEST_PERIOD = 2**24
@@ -50,6 +51,7 @@ class TimeAxis:
     bins: int
     frequencies: Array  # the bins, and then any nodes
     weights: Array  # of each frequency in the inverse transform
+    pulses: tuple[Pulse, ...]
 
     @property
     def per_metre(self) -> float:
@@ -86,8 +88,7 @@ def time_axis_for(traces: TraceFormat, recordings: Sequence[Recording], conditio
             f"The echoes and the time recorded span {duration:.3g} s, which is more than {_LONGEST_PERIOD:,} "
             "time samples. Check the units of positions, delays, the start and the sampling frequency."
         )
-    output_period = next_fast_len(int(duration * conditions.sampling_frequency) + 1, real=True)
-    period = next_fast_len(int(output_period * rate / conditions.sampling_frequency) + 1)
+    period, output_period = _periods(duration, rate, conditions.sampling_frequency)
     rate = conditions.sampling_frequency * period / output_period
     first = int(earliest * rate) - 4
     length = int(latest * rate) - first + GUARD
@@ -99,8 +100,29 @@ def time_axis_for(traces: TraceFormat, recordings: Sequence[Recording], conditio
         frequencies = np.r_[frequencies, nodes]
     weights = weights * taper.gains(frequencies)
     return TimeAxis(
-        conditions, response, rate, first, length, period, output_period, bins, frequencies, weights
+        conditions,
+        response,
+        rate,
+        first,
+        length,
+        period,
+        output_period,
+        bins,
+        frequencies,
+        weights,
+        tuple(pulses),
     )
+
+
+def _periods(duration: float, rate: float, sampling_frequency: float) -> tuple[int, int]:
+    """Sizes of FFT for the engine's rate and the user's, whose ratio raises the former little."""
+    pairs, output_period = [], int(duration * sampling_frequency)
+    for _ in range(4):
+        output_period = next_fast_len(output_period + 1, real=True)
+        pairs.append(
+            (next_fast_len(int(output_period * rate / sampling_frequency) + 1, real=True), output_period)
+        )
+    return min(pairs, key=lambda pair: pair[0] / pair[1] ** 0.8)
 
 
 def _low_band(conditions: Conditions, lag: float, limit: float) -> tuple[Taper, Array, Array]:
