@@ -4,13 +4,13 @@ import dataclasses
 import json
 import os
 import signal
-import sys
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from sirfarm import __version__
 from sirfarm.cli import reports
+from sirfarm.cli.export import export
 from sirfarm.cli.init import init
 from sirfarm.cli.pictures import preview, report
 from sirfarm.errors import InputError, RunError
@@ -48,7 +48,7 @@ def main() -> None:
     """
 
 
-for _command in (init, preview, report):
+for _command in (export, init, preview, report):
     main.add_command(_command)
 
 
@@ -148,32 +148,6 @@ def verify(store: str, as_json: bool) -> None:
         )
     if not facts["complete"]:
         raise RunError(f"{facts['path']} is incomplete. Run sirfarm generate on its recipe to repair it.")
-
-
-@main.command()
-@click.argument("store")
-@click.option("--format", "form", type=click.Choice(["zea", "uff"]), required=True, help="Output format.")
-@click.option(
-    "-o", "--output", metavar="FOLDER", required=True, help="A new or empty folder, or one to resume."
-)
-@click.option(
-    "--sequence", "sequences", multiple=True, metavar="NAME", help="Sequence to export. Default: all."
-)
-@click.option("--sample", "samples", multiple=True, metavar="I", help="Sample indices, such as 0-99,120.")
-@_json
-def export(store: str, as_json: bool, **options: Any) -> None:
-    """Write STORE as zea's HDF5 or USTB's UFF. An interrupted export resumes."""
-    from sirfarm.export.exporter import Export
-
-    job = Export(store, **options)
-    try:
-        with click.progressbar(job.run(), len(job.pending), "Exporting", file=sys.stderr) as samples:
-            for _ in samples:
-                pass
-    except KeyboardInterrupt:
-        raise RunError("Interrupted. What is done is kept, and the same command resumes.") from None
-    facts = job.describe()
-    click.echo(json.dumps(facts) if as_json else reports.export_report(facts))
 
 
 @main.command("check-gpu")

@@ -33,8 +33,7 @@ class Export:
         self._reader, self._format = SampleReader(store), _FORMATS[form]
         self._path = folder.output_folder(output)
         self._sequences = _choose_sequences(self._reader, sequences)
-        self._samples = _choose_samples(self._reader, samples)
-        _require_done(self._reader, self._samples)
+        self._samples = done_samples(self._reader, samples)
         _reject_unsupported(self._reader, self._format, self._sequences, self._samples)
         labels = labels_of(self._reader)
         self._labels = [label for label in labels if self._format.supports(label)]
@@ -46,7 +45,7 @@ class Export:
     def run(self) -> Iterator[int]:
         """Write the samples that are `pending`, and give each one's index once its files are in place."""
         for destination, _ in self._missing:
-            destination.prepare(set(self._samples))
+            folder.prepare(destination.path, set(self._samples))
         for index in self.pending:
             sample = self._reader.describe(index)
             for destination in (place for place, missing in self._missing if index in missing):
@@ -102,14 +101,12 @@ def _choose_sequences(reader: SampleReader, chosen: Sequence[str]) -> list[str]:
     return [name for name in known if name in names or not names]
 
 
-def _choose_samples(reader: SampleReader, chosen: Sequence[str]) -> list[int]:
+def done_samples(reader: SampleReader, chosen: Sequence[str]) -> list[int]:
+    """The samples of --sample, which must all be done."""
     wanted = np.full(reader.samples, not chosen)
     for span in sample_spans(reader.store, chosen, reader.samples):
         wanted[span.start : span.stop] = True
-    return np.flatnonzero(wanted).tolist()
-
-
-def _require_done(reader: SampleReader, samples: Sequence[int]) -> None:
+    samples = np.flatnonzero(wanted).tolist()
     done = read_done(reader.store, reader.layout.done, reader.samples)
     if missing := [index for index in samples if not done[index]]:
         raise RunError(
@@ -117,6 +114,7 @@ def _require_done(reader: SampleReader, samples: Sequence[int]) -> None:
             f"export, the first being {missing[0]}. Run sirfarm generate on its recipe to finish it, "
             "or choose samples that are done with --sample."
         )
+    return samples
 
 
 def _reject_unsupported(

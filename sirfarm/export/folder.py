@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import h5py
 
@@ -37,46 +38,16 @@ class Destination:
         """The samples that an earlier run wrote. Any other file is an error."""
         return {self._sample_in(entry) for entry in visible(self.path)}
 
-    def prepare(self, samples: Collection[int]) -> None:
-        """Make the folder, and remove what a killed run left of these samples. Others may be in progress."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        for entry in self.path.glob(".*.part"):
-            if (partial := _PARTIAL.fullmatch(entry.name)) and int(partial[1]) in samples:
-                entry.unlink(missing_ok=True)
-
     @contextmanager
     def create(self, index: int) -> Iterator[h5py.File]:
-        """A file that gets its final name once it is complete and on disk."""
-        partial, target = self.path / f".{index:06d}.{uuid.uuid4().hex}.part", self.file(index)
-        try:
-            with partial.open("x+b") as stream:
-                # Through a stream, a full disk is an OSError. HDF5's own driver may crash as it closes.
-                with h5py.File(stream, "w") as file:
-                    file.attrs[_FINGERPRINT] = self._fingerprint(index)
-                    yield file
-                stream.flush()
-                os.fsync(stream.fileno())
-            self._publish(partial, target)
-        except OSError as error:
-            raise RunError(
-                f"{target} could not be written: {error.strerror or error}. "
-                "What is done is kept, and the same command resumes."
-            ) from None
-        finally:
-            partial.unlink(missing_ok=True)
-
-    def _publish(self, partial: Path, target: Path) -> None:
-        try:
-            os.link(partial, target)  # unlike a rename, it replaces nothing
-        except OSError:
-            if os.path.lexists(target):
-                self._sample_in(target)
-            else:  # a file system with no links
-                partial.rename(target)
+        # Through a stream, a full disk is an OSError. HDF5's own driver may crash as it closes.
+        with _new_file(self.file(index), index) as stream, h5py.File(stream, "w") as file:
+            file.attrs[_FINGERPRINT] = self._fingerprint(index)
+            yield file
+        self._sample_in(self.file(index))  # another export may have come first
 
     def _fingerprint(self, index: int) -> str:
-        source = json.dumps([self.identity, self.suffix, list(self.sequences), index], sort_keys=True)
-        return hashlib.sha256(source.encode()).hexdigest()
+        return fingerprint([self.identity, self.suffix, list(self.sequences), index])
 
     def _sample_in(self, entry: Path) -> int:
         if entry.stem.isdecimal() and entry == self.file(index := int(entry.stem)) and entry.is_file():
@@ -84,6 +55,50 @@ class Destination:
                 if str(file.attrs.get(_FINGERPRINT)) == self._fingerprint(index):
                     return index
         raise unexpected_file(entry)
+
+
+def fingerprint(source: object) -> str:
+    return hashlib.sha256(json.dumps(source, sort_keys=True).encode()).hexdigest()
+
+
+def prepare(path: Path, samples: Collection[int]) -> None:
+    """Make a folder, and remove what a killed run left of these samples. Others may be in progress."""
+    path.mkdir(parents=True, exist_ok=True)
+    for entry in path.glob(".*.part"):
+        if (partial := _PARTIAL.fullmatch(entry.name)) and int(partial[1]) in samples:
+            entry.unlink(missing_ok=True)
+
+
+def write_new(target: Path, index: int, content: bytes) -> None:
+    """Write a file of sample `index`. One that is there already must be equal."""
+    if not os.path.lexists(target):
+        with _new_file(target, index) as stream:
+            stream.write(content)
+    if target.read_bytes() != content:
+        raise unexpected_file(target)
+
+
+@contextmanager
+def _new_file(target: Path, index: int) -> Iterator[BinaryIO]:
+    """A file that gets its final name once it is complete and on disk, unless that name is taken."""
+    partial = target.with_name(f".{index:06d}.{uuid.uuid4().hex}.part")
+    try:
+        with partial.open("x+b") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        try:
+            os.link(partial, target)  # unlike a rename, it replaces nothing
+        except OSError:
+            if not os.path.lexists(target):  # a file system with no links
+                partial.rename(target)
+    except OSError as error:
+        raise RunError(
+            f"{target} could not be written: {error.strerror or error}. "
+            "What is done is kept, and the same command resumes."
+        ) from None
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def output_folder(text: str) -> Path:
@@ -98,10 +113,10 @@ def output_folder(text: str) -> Path:
     return path
 
 
-def require_only(path: Path, names: Collection[str]) -> None:
-    """Reject every entry except subfolders with these names."""
+def require_only(path: Path, folders: Collection[str], files: Collection[str] = ()) -> None:
+    """Reject every entry except subfolders and files with these names."""
     for entry in visible(path):
-        if entry.name not in names or not entry.is_dir():
+        if entry.name not in (folders if entry.is_dir() else files):
             raise unexpected_file(entry)
 
 
@@ -109,7 +124,7 @@ def require_space(path: Path, size: int) -> None:
     if size > (free := shutil.disk_usage(_nearest(path)).free):
         raise InputError(
             f"The export needs at least {format_bytes(size)}, but {path} has {format_bytes(free)} free. "
-            "Give -o another folder, or choose less with --sample or --sequence."
+            "Give -o another folder, or choose less with --sample, --sequence or --label."
         )
 
 
@@ -120,7 +135,7 @@ def visible(path: Path) -> list[Path]:
 
 def unexpected_file(entry: Path) -> InputError:
     return InputError(
-        f"{entry} is damaged, or is not from an export of this store with this format and these sequences. "
+        f"{entry} is damaged, or is not from an export of this store with the same options. "
         "Move it away, or give -o a new or empty folder."
     )
 

@@ -31,6 +31,15 @@ class Label:
     def is_vector(self) -> bool:
         return self.array.dimensions[-1] == "xyz"
 
+    @property
+    def is_mask(self) -> bool:
+        return self.array.dtype.kind in "biu"
+
+    @property
+    def in_db(self) -> bool:
+        """Whether it is shown as levels. A complex image is, by its envelope."""
+        return self.kind in ("image", "echogenicity")
+
     def positions(self, sample: Sample) -> Array:
         """The centre (..., xyz) of each pixel."""
         group = sample.group(f"labels/{self.name}")
