@@ -56,7 +56,7 @@ class StandIn:
         pool = SimpleNamespace(**methods)
         calls = {
             f"cupy.{name}": on_device(getattr(np, name))
-            for name in ("arange", "ascontiguousarray", "exp", "take")
+            for name in ("arange", "ascontiguousarray", "concatenate", "exp", "take")
         }
         calls |= {
             f"cupyx.scipy.fft.{name}": on_device(getattr(scipy.fft, name))

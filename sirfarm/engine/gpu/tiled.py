@@ -96,8 +96,11 @@ class Tiled:
         if not self._sets:
             i, j = np.indices((len(problem.probe),) * 2)
             index = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
-            postprocessor = Postprocessor(self._time_axis, self._time_axis.length, device.library)
-            matrix = FullMatrix(postprocessor, _traces(device, room, tables, tables.sweeps[0]), index)
+            traces = _traces(device, room, tables, tables.sweeps[0])
+            matrix = FullMatrix(
+                Postprocessor(self._time_axis, traces.shape[1], device.library), traces, index
+            )
+            del traces
             matrix.write_rf(problem.recordings, out)
         for beams, sweep in zip(self._sets, tables.sweeps, strict=False):
             traces = _traces(device, room, tables, sweep).reshape(len(beams), -1, sweep.samples)

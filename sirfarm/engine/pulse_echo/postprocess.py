@@ -122,7 +122,7 @@ class Postprocessor:
             if len(self._nodes):
                 low = spectra[bins:] * xp.asarray(gains[bins:, None], self.complex)
                 # In the working precision: the two bands cancel where the record is quiet.
-                total = from_nodes @ xp.concatenate([low.real, low.imag])
+                total = from_nodes @ xp.concatenate((low.real, low.imag))
                 self._backward.add_real(spectra[:bins], gains[:bins], total)
                 rf += total
             else:
