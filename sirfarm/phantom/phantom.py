@@ -1,6 +1,6 @@
 """A phantom: layers of scatterers, the regions that brighten or darken them, and what moves them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -12,7 +12,7 @@ from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
 from sirfarm.phantom.motion import Motion, Stream
 from sirfarm.phantom.regions import Box, paint
-from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Points, Source
+from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Points, ScatteringLaw, Source
 from sirfarm.phantom.stages import (
     Layer,
     Stage,
@@ -62,14 +62,13 @@ class Phantom:
 
     Points (point, 3) are in the probe's coordinates at the time given. `clear` tells which positions are
     far enough from the face for a target to be listed. `box` is the sample's own. `background` is the
-    medium where no filling lies, and `source_powers` has the scattering power of a source by its index.
+    medium where no filling lies.
     """
 
     layers: Sequence[Layer]
     clear: Callable[[np.ndarray], np.ndarray] | None = None
     box: Box | None = None
     background: Medium = field(default_factory=Medium)
-    source_powers: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def moves(self) -> bool:
@@ -248,11 +247,14 @@ class Phantom:
         return filled if diffuse else filled | boxed
 
     def _sources(self, time: float) -> Iterator[_Source]:
+        power = 0.0
         for index, layer in enumerate(self.layers):
-            if not (isinstance(layer, Motion | Filling) or is_region(layer)):
+            if isinstance(layer, ScatteringLaw):
+                power = layer.power
+            elif not (isinstance(layer, Motion | Filling) or is_region(layer)):
                 stages, flows = split_stages(self.layers[index + 1 :]), isinstance(layer, Stream)
                 source = layer.at(time) if isinstance(layer, Stream) else cast(Source, layer)
-                yield _Source(source, stages, flows or len(stages) > 1, self.source_powers.get(index, 0.0))
+                yield _Source(source, stages, flows or len(stages) > 1, power)
 
     @cached_property
     def _tissue(self) -> list[Stage]:

@@ -35,6 +35,13 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True)
+class ScatteringLaw:
+    """A layer that gives the sources after it their scattering power."""
+
+    power: float
+
+
+@dataclass(frozen=True)
 class Speckle:
     """`count` scatterers, uniform in a box, with normal amplitudes. Made on demand, the same each time.
 

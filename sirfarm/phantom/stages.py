@@ -9,14 +9,14 @@ import numpy as np
 
 from sirfarm.phantom.motion import Channel, Motion, Stream
 from sirfarm.phantom.regions import Box, Cover, Region, paint
-from sirfarm.phantom.scatterers import Depths, Source
+from sirfarm.phantom.scatterers import Depths, ScatteringLaw, Source
 from sirfarm.phantom.tissue import (
     SCATTERING_POWER,
     Filling,
     fill,
 )
 
-Layer = Source | Region | Motion | Stream | Filling
+Layer = Source | Region | Motion | Stream | Filling | ScatteringLaw
 
 _ROUNDING = 1e-9  # metres
 

@@ -1,5 +1,6 @@
 """The distributions that a value may follow. All are bounded, so every sample can be checked in advance."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -12,7 +13,17 @@ NAMES = ("uniform", "log_uniform", "integers", "normal", "choice")
 
 def is_distribution(raw: Any) -> bool:
     """Whether a raw TOML value is written as a distribution, such as { uniform = [1, 5] }."""
-    return isinstance(raw, dict) and len(raw) == 1 and next(iter(raw)) in NAMES
+    return isinstance(raw, dict) and ((len(raw) == 1 and next(iter(raw)) in NAMES) or "variable" in raw)
+
+
+def name_words(name: str) -> list[int]:
+    words: list[int] = np.frombuffer(hashlib.sha256(name.encode()).digest()[:16], "<u4").tolist()
+    return words
+
+
+def stream(seed: int, index: int, name: str, scope: tuple[int, ...] = ()) -> np.random.SeedSequence:
+    """The stream of a key in a sample. `scope` has an entry for each instance of a group around the key."""
+    return np.random.SeedSequence(seed, spawn_key=(index, *name_words(name), *scope))
 
 
 class Distribution(Protocol):
@@ -142,3 +153,44 @@ class Span:
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.linspace(self.first.draw(rng, count), self.last.draw(rng, count), self.length, axis=1)
+
+
+@dataclass(frozen=True)
+class Shared:
+    """`scale` times a variable, plus `offset`. The variable belongs to the group at `depth`, or to none."""
+
+    name: str
+    depth: int
+    law: Distribution
+    scale: Distribution
+    offset: Distribution
+
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        products = [end * factor for end in self.law.limits() for factor in self.scale.limits()]
+        low, high = self.offset.limits()
+        return np.asarray(np.min(products, axis=0) + low), np.asarray(np.max(products, axis=0) + high)
+
+    def typical(self) -> np.ndarray:
+        return np.asarray(self.law.typical() * self.scale.typical() + self.offset.typical())
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """The variable's own stream follows from that of `rng`, which names the sample and the groups."""
+        seeds: Any = rng.bit_generator.seed_seq
+        index, _, _, _, _, *scope = seeds.spawn_key or (0,) * 5
+        own = stream(seeds.entropy, index, f"variables.{self.name}", tuple(scope[: self.depth]))
+        value = self.law.draw(np.random.Generator(np.random.PCG64(own)), 1)[0]
+        scales, offsets = self.scale.draw(rng, count), self.offset.draw(rng, count)
+        drawn = [value * scale + offset for scale, offset in zip(scales, offsets, strict=True)]
+        return np.reshape(drawn, (count, *self.typical().shape))
+
+
+def is_whole(law: Distribution) -> bool:
+    """True if every value is a whole number."""
+    if isinstance(law, Shared):
+        return all(map(is_whole, (law.law, law.scale, law.offset)))
+    if isinstance(law, Stack):
+        return all(map(is_whole, law.entries))
+    if isinstance(law, Constant | Choice):
+        values = law.value if isinstance(law, Constant) else law.options
+        return bool((np.isfinite(values) & (values == values.round())).all())
+    return isinstance(law, Integers)

@@ -1,12 +1,16 @@
 """The random streams of one sample, and the record of what was drawn from them."""
 
-import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
 from sirfarm.recipe.array_shapes import ArrayLayout
+from sirfarm.recipe.distributions import name_words, stream
 from sirfarm.recipe.values import Value
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Draws:
     stream_prefix: str = ""
     parameters: dict[str, np.ndarray] = field(default_factory=dict)
     layouts: dict[str, ArrayLayout] = field(default_factory=dict)
+    scope: tuple[int, ...] = ()  # tells apart the instances of the groups around the table
 
     def within(self, table: str, *, stream: str | None = None) -> "Draws":
         """The draws of a table inside this one. They go into the same record."""
@@ -38,9 +43,33 @@ class Draws:
             self, prefix=f"{self.prefix}{table}.", stream_prefix=f"{self.stream_prefix}{stream or table}."
         )
 
+    def of_variables(self) -> "Draws":
+        """The draws of this table's variables, from the streams that the keys which use them draw from."""
+        return replace(self, prefix=f"{self.prefix}variables.", stream_prefix="variables.")
+
     def stream(self, name: str) -> np.random.SeedSequence:
-        words = np.frombuffer(hashlib.sha256((self.stream_prefix + name).encode()).digest()[:16], "<u4")
-        return np.random.SeedSequence(self.seed, spawn_key=(self.index or 0, *words.tolist()))
+        return stream(self.seed, self.index or 0, self.stream_prefix + name, self.scope)
+
+    def repeated(self, instances: Instances, draw: Callable[["Draws", int], _T]) -> list[_T]:
+        """Draw each instance of a group apart. Its records get a first axis, padded with NaN."""
+        results = []
+        for number in range(max(instances.count, min(instances.most, 1))):  # even none needs the layouts
+            mark = int.from_bytes(
+                np.array(name_words(f"{self.stream_prefix}{number}"), "<u4").tobytes(), "little"
+            )
+            own = replace(self, parameters={}, layouts={}, scope=(*self.scope, mark))
+            results.append(draw(own, number))
+            for name, layout in own.layouts.items():
+                if number == 0:
+                    shape, dimensions = (
+                        (instances.most, *layout.shape),
+                        (f"{self.prefix}instance", *layout.dimensions),
+                    )
+                    self.parameters[name] = np.full(shape, np.nan)
+                    self.layouts[name] = replace(layout, dimensions=dimensions, shape=shape)
+                if number < instances.count:
+                    self.parameters[name][number] = own.parameters[name]
+        return results[: instances.count]
 
     def number(self, value: Value, *, always_record: bool = False) -> float:
         return float(self.array(value, always_record=always_record))

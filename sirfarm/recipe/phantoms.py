@@ -9,19 +9,18 @@ import numpy as np
 from pydantic import model_validator
 
 from sirfarm.model.medium import Medium
-from sirfarm.phantom.phantom import Layer, Phantom
+from sirfarm.phantom.phantom import Phantom
 from sirfarm.phantom.regions import Box
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.io.array_files import MAX_SCATTERERS
 from sirfarm.recipe.key_errors import Refusal, under
-from sirfarm.recipe.keys import COORDINATE, Drawn, OneOf, Table, key
-from sirfarm.recipe.parts import Extent, PartTable, Setting
-from sirfarm.recipe.parts.materials import SourceTable
+from sirfarm.recipe.keys import COORDINATE, Drawn, Table, key
+from sirfarm.recipe.parts import Extent, Setting
+from sirfarm.recipe.parts.group import MAX_PARTS, Parts, draw_parts
 from sirfarm.recipe.parts.total_limits import CountLimit, add_up
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Value
 
-_MAX_PARTS = 1000
 _Ends = Annotated[Value | None, Drawn(COORDINATE, ((2,),), "the two ends of the box, such as [5, 50]")]
 
 
@@ -29,12 +28,12 @@ class PhantomTable(Table):
     x_mm: _Ends = key("the lateral ends of the box", None)
     y_mm: _Ends = key("the ends of the box in elevation", None)
     z_mm: _Ends = key("the ends of the box in depth", None)
-    parts: list[Annotated[PartTable, OneOf(PartTable)]] = key("one [[phantom.parts]] table for each part")
+    parts: Parts = key("one [[phantom.parts]] table for each part")
 
     @model_validator(mode="after")
     def _check_box(self) -> Self:
-        if not 1 <= len(self.parts) <= _MAX_PARTS:
-            raise Refusal(f"has {len(self.parts)} parts. Give from 1 to {_MAX_PARTS}.", "parts")
+        if not 1 <= len(self.parts) <= MAX_PARTS:
+            raise Refusal(f"has {len(self.parts)} parts. Give from 1 to {MAX_PARTS}.", "parts")
         for key_name in ("x_mm", "y_mm", "z_mm") if self._sides() else ():
             ends = getattr(self, key_name)
             if ends is None:
@@ -110,18 +109,8 @@ class PhantomTable(Table):
                 add_up(totals, part.counts(setting))
 
     def draw(self, draws: Draws, setting: Setting, background: Medium) -> Phantom:
-        layers: list[Layer] = []
-        powers: dict[int, float] = {}
-        seen: Counter[str] = Counter()
-        for index, part in enumerate(self.parts):
-            # Streams count within a kind, so a new part of another kind leaves this one as it was.
-            own, first = draws.within(f"parts.{index}", stream=f"{part.kind}.{seen[part.kind]}"), len(layers)
-            layers += part.draw(own, setting)
-            if isinstance(part, SourceTable):
-                powers |= dict.fromkeys(range(first, len(layers)), own.number(part.scattering_power))
-            seen[part.kind] += 1
         clear = partial(setting.probe.clear_of, margin=setting.margin)
-        return Phantom(layers, clear, setting.given_box, background, powers)
+        return Phantom(draw_parts(self.parts, draws, setting), clear, setting.given_box, background)
 
 
 def _insonified(scatterers: Box, setting: Setting) -> Box:

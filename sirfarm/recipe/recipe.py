@@ -38,6 +38,7 @@ class Outline:
 
     @classmethod
     def draw(cls, schema: Schema, probe: Probe, draws: Draws) -> "Outline":
+        schema.record_variables(draws)
         medium, pulse = schema.medium.draw(draws), schema.pulse.draw(draws.within("pulse"))
         medium = replace(
             medium, dispersion=schema.medium.dispersion, reference_frequency=pulse.center_frequency

@@ -17,6 +17,7 @@ from sirfarm.recipe.scanner.presets import expand_preset
 from sirfarm.recipe.scanner.pulses import PulseTable
 from sirfarm.recipe.scanner.sequences import SequenceTable
 from sirfarm.recipe.values import Limits
+from sirfarm.recipe.variables import VariablesTable
 
 SAMPLES = Limits(1, 1_000_000_000, whole=True)
 SEED = Limits(0, 2**63 - 1, whole=True)
@@ -54,7 +55,7 @@ class AcquisitionTable(Impairments, Output):
     )
 
 
-class Schema(Table):
+class Schema(VariablesTable):
     dataset: DatasetTable = key("how many samples, from which seed", {})
     probe: Annotated[ProbeTable, OneOf(ProbeTable)] = key("a [probe] table, which describes the array")
     pulse: Annotated[PulseTable, OneOf(PulseTable)] = key("a [pulse] table, which gives the two-way waveform")

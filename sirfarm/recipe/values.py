@@ -1,6 +1,7 @@
 """Numbers in a recipe: their limits, and the grammar of lists and distributions."""
 
 import math
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from sirfarm.recipe.units import Unit, split_unit
 
 _RANGES = {"uniform": laws.Uniform, "log_uniform": laws.LogUniform, "integers": laws.Integers}
 _SPAN_KEYS = ("from", "to", "count")
+_VARIABLE_KEYS = ("variable", "scale", "offset")
 _DEEPEST = 5
 
 
@@ -86,6 +88,8 @@ class Limits:
 
 
 SPAN_COUNT = Limits(1, 100_000, whole=True)
+# While a recipe is read: its own variables, then those of each group around the key.
+SCOPES: ContextVar[tuple[dict[str, Value], ...]] = ContextVar("scopes", default=())
 
 
 def parse_value(raw: Any, key: str, limits: Limits) -> Value:
@@ -106,6 +110,8 @@ def _parse(raw: Any, key: str, limits: Limits, depth: int) -> tuple[laws.Distrib
     if isinstance(raw, list):
         return _parse_list(raw, key, limits, depth)
     if isinstance(raw, dict):
+        if "variable" in raw:
+            return _parse_variable(raw, key, limits, depth)
         is_span = any(key_name in raw for key_name in _SPAN_KEYS)
         return (_parse_span if is_span else _parse_distribution)(raw, key, limits, depth)
     number = limits.number(raw, key)
@@ -178,6 +184,48 @@ def _parse_distribution(raw: dict, key: str, limits: Limits, depth: int) -> tupl
                 where = f" at {laws.NORMAL_CUTOFF:g} standard deviations" if name == "normal" else ""
                 raise Refusal(f"reaches {end:g}{where}, {limits.complaint(key)} Or narrow the distribution.")
     return law, {name: [first, second]}
+
+
+def _parse_variable(raw: dict, key: str, limits: Limits, depth: int) -> tuple[laws.Distribution, Any]:
+    for key_name in raw:
+        if key_name not in _VARIABLE_KEYS:
+            raise Refusal(f"is not a key of a variable. {suggestion(key_name, _VARIABLE_KEYS)}", key_name)
+    known = {
+        name: (level, value) for level, scope in enumerate(SCOPES.get()) for name, value in scope.items()
+    }
+    if not isinstance(name := raw["variable"], str) or name not in known:
+        cure = suggestion(str(name), known) if known else "Define it under [variables]."
+        raise Refusal(f"is {shown(name)}, which is no variable that this key can use. {cure}", "variable")
+    (level, variable), wanted = known[name], split_unit(key)[1].written
+    if variable.unit.written not in ("", wanted) and "scale" not in raw:
+        raise Refusal(
+            f"takes {name}, which is in {variable.unit.written}, but the key is in {wanted or 'no unit'}. "
+            "Add a scale that converts it."
+        )
+    terms, given = [], {"variable": name}
+    for key_name, default in ("scale", 1), ("offset", 0):
+        with under(key_name):
+            term, given[key_name] = _parse(
+                raw.get(key_name, default), key_name, Limits(-1e12, 1e12), depth + 1
+            )
+        terms.append(term)
+    if len({each.typical().shape for each in (variable.law, *terms)} - {()}) > 1:
+        raise Refusal(f"has a scale or an offset of another length than {name}. Make them alike.")
+    law = laws.Shared(variable.name, level, variable.law, *terms)
+    with np.errstate(invalid="ignore"):
+        ends = np.ravel(law.limits())
+        if isinstance(variable.law, laws.Choice) and np.isinf(ends).any():  # they hide the finite options
+            finite = np.where(np.isinf(variable.law.options), np.nan, variable.law.options)
+            inner = np.ravel(laws.Shared(variable.name, level, laws.Choice(finite), *terms).limits())
+            ends = np.append(ends, inner[~np.isnan(inner)])
+    if len(outside := ends[~limits.admits(ends)]):
+        raise Refusal(
+            f"reaches {outside[0]:g} through {name}, {limits.complaint(key)} Or narrow the variable."
+        )
+    if limits.whole and not laws.is_whole(law):
+        raise Refusal(f"would give fractions. Draw {name} with integers, and give a whole scale and offset.")
+    fixed = all(isinstance(each, laws.Constant) for each in (variable.law, *terms))
+    return laws.Constant(law.typical()) if fixed else law, given
 
 
 def _pair(arguments: Any, form: str) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from sirfarm.recipe.scanner.probe_surfaces import CadPath, FixedArray
 from sirfarm.recipe.scanner.pulses import ReadWaveforms
 from sirfarm.recipe.scanner.sequences import ReadElements
 from sirfarm.recipe.values import SPAN_COUNT, Limits
+from sirfarm.recipe.variables import ReadVariables
 
 Json = dict[str, Any]
 Definitions = dict[str, Json]  # the schemas that others refer to, by name
@@ -86,6 +87,11 @@ def _elements(reader: ReadElements, definitions: Definitions) -> Form:
 
 
 @_form.register
+def _variables(reader: ReadVariables, definitions: Definitions) -> Form:
+    return Form({"type": "object"}, "a table", drawn=True)
+
+
+@_form.register
 def _window(reader: ReadWindow, definitions: Definitions) -> Form:
     return choices(WINDOWS)
 
@@ -156,5 +162,8 @@ def _value(limits: Limits, shape: tuple[int | None, ...], definitions: Definitio
         laws["integers"] = ends_within | {"items": ends_within["items"] | {"type": "integer"}}
         if not limits.whole:
             laws |= {"uniform": ends_within, "log_uniform": ends_within, "normal": _PAIR}
-    definitions[name] = {"anyOf": [plain, closed(laws) | {"minProperties": 1, "maxProperties": 1}]}
+    definitions[name] = {
+        "anyOf": [plain, closed(laws) | {"minProperties": 1, "maxProperties": 1}, refer("variable")]
+    }
+    definitions["variable"] = closed({"variable": TEXT, "scale": {}, "offset": {}}, "variable")
     return refer(name)

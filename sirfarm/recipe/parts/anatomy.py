@@ -58,7 +58,7 @@ class GridTable(PartTable):
 
     def _center(self, draws: Draws, setting: Setting) -> np.ndarray:
         if self.center_mm is None:
-            return (setting.box.low + setting.box.high) / 2
+            return np.zeros(3) if setting.group_scale else (setting.box.low + setting.box.high) / 2
         return draws.array(self.center_mm, "xyz")
 
     def _axes(self, draws: Draws, turns: Value) -> np.ndarray:

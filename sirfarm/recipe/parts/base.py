@@ -10,7 +10,7 @@ from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box
-from sirfarm.recipe.distributions import Stack, Uniform
+from sirfarm.recipe.distributions import Constant, Stack, Uniform
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import Drawn, Fixed, Table
@@ -30,6 +30,8 @@ class Setting:
     frames: int = 1
     frame_rate: float | None = None
     outer_box: Box | None = None  # holds the box of every sample. Default: the given one does
+    group_scale: float | None = None  # within groups, the product of their scales; in a survey, its maximum
+    layers: list[Layer] = field(default_factory=list, init=False)  # of the parts that are drawn so far
     notes: dict[type, Any] = field(default_factory=dict, init=False)  # what parts leave for later parts
 
     @property
@@ -58,11 +60,17 @@ class Setting:
         return self.outer_box or self.box
 
     def anywhere(self, key_name: str) -> Value:
-        """A position that is uniform in the box, as the value of the key `key_name`."""
+        """A value for the key `key_name`: uniform in the box, or in a group its origin."""
+        if self.group_scale:
+            if key_name != "center_mm":
+                raise Refusal(f"lies in a group, which has no box to draw places from. Give {key_name}.")
+            return Value(key_name, Constant(np.zeros(3)), None)
         ends = zip(self.box.low / MM, self.box.high / MM, strict=True)
         return Value(key_name, Stack(tuple(Uniform(low, high) for low, high in ends)), None)
 
     def require_clear(self, positions: np.ndarray, cure: str) -> None:
+        if self.group_scale:
+            return
         near = positions[~self.probe.clear_of(positions, self.margin)] / MM
         if len(near):
             x, y, z = near[0]
@@ -99,8 +107,15 @@ ClassId = Annotated[int, Fixed(Limits(0, 255, whole=True))]
 
 class PartTable(Table):
     is_motion: ClassVar[bool] = False  # whether it moves the parts before it
+    fills_box: ClassVar[bool] = False  # whether it lies in the coordinates of the phantom's box
 
     kind: str
+
+    def check_groupable(self) -> None:
+        if self.is_motion or self.fills_box:
+            raise Refusal(
+                f"is a {self.kind} part, which acts on the whole phantom. Move it out of the group."
+            )
 
     def counts(self, setting: Setting) -> PartCounts:
         """The maximum counts, in any sample, of the things that are limited over all parts."""

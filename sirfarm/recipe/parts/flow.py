@@ -46,6 +46,13 @@ def _cell(setting: Setting, depth: float | np.ndarray) -> np.ndarray:
     )
 
 
+def _max_volume(box: Box, radius: float, tilted: bool) -> float:
+    """A bound on the volume of the span of any vessel."""
+    diagonal = float(np.linalg.norm(box.size))
+    width = min(2 * radius, diagonal)
+    return float(diagonal * width * (width if tilted else min(width, box.size[1])))
+
+
 def _miss(what: str) -> Refusal:
     return Refusal(f"puts the {what} outside the box. Move it, or check that it is in mm.", "center_mm")
 
@@ -104,24 +111,20 @@ class FlowTable(SourceTable, PropagationTable, PartTable):
             axis = "xyz"[box.size.argmin()]
             raise Refusal(f"is blood in a box with no volume. Give phantom.{axis}_mm two different ends.")
         axes = flow.heading(float(self.angle_deg.typical), float(self.tilt_deg.typical))
-        widest = flow.Vessel(_centers(self.center_mm, setting).typical, axes, float(self.radius_mm.high))
-        if self.center_mm is None or any(v.random for v in (self.center_mm, self.angle_deg, self.tilt_deg)):
-            span = self._max_volume(box)
+        center, scale = _centers(self.center_mm, setting), setting.group_scale or 1
+        middle = (box.low + box.high) / 2 if setting.group_scale else center.typical
+        widest = flow.Vessel(middle, axes, scale * float(self.radius_mm.high))
+        if setting.group_scale or any(v.random for v in (center, self.angle_deg, self.tilt_deg)):
+            tilted = setting.group_scale or self.tilt_deg.low or self.tilt_deg.high
+            span = _max_volume(box, widest.radius, bool(tilted))
         elif (span := widest.span(box).volume) == 0:
             raise _miss("vessel")
         density, factor = self._density(setting)
-        volume = replace(widest, radius=float(self.radius_mm.typical)).volume(box)
+        volume = replace(widest, radius=scale * float(self.radius_mm.typical)).volume(box)
         typical = float(self.count.typical * density.typical * factor * volume)
         return Extent(
             box, typical, float(self.count.high * (density.high * factor * span + 1)), moving=typical
         )
-
-    def _max_volume(self, box: Box) -> float:
-        """A bound on the volume of the span of any vessel."""
-        diagonal = float(np.linalg.norm(box.size))
-        width = min(2 * float(self.radius_mm.high), diagonal)
-        tilted = self.tilt_deg.low or self.tilt_deg.high
-        return diagonal * width * (width if tilted else min(width, box.size[1]))
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         instances = draws.instances(self.count)
@@ -161,6 +164,8 @@ class FlowTable(SourceTable, PropagationTable, PartTable):
 
 class MicrobubblesTable(SourceTable, PropagationTable, PartTable):
     """Point targets that flow through trees of branching vessels."""
+
+    fills_box = True
 
     kind: Literal["microbubbles"]
     count: Annotated[Value, Drawn(Limits(0, 100, whole=True))] = key("the number of trees", 1)

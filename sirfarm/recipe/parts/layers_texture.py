@@ -86,6 +86,8 @@ class LayersTable(MaterialTable, PartTable):
         return self
 
     def _tops(self, setting: Setting) -> Value:
+        if self.top_mm is None and setting.group_scale:
+            raise Refusal("is missing. In a group, a layer needs it.", "top_mm")
         return self.top_mm or Value(
             "top_mm", Uniform(setting.box.low[2] / MM, setting.box.high[2] / MM), None
         )

@@ -79,7 +79,7 @@ def placed(value: Value, place: Callable[[np.random.Generator, int], np.ndarray]
 
 def anywhere(setting: Setting, key_name: str, *, on_plane: bool) -> Value:
     """A position that is uniform in the box, or in its cut with the plane y = 0."""
-    if not on_plane:
+    if not on_plane or setting.group_scale:
         return setting.anywhere(key_name)
     low, high = setting.box.low / MM, setting.box.high / MM
     if not low[1] <= 0 <= high[1]:

@@ -15,7 +15,7 @@ from pydantic import PrivateAttr, model_validator
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box
 from sirfarm.phantom.scatterers import Depths, Points
-from sirfarm.recipe.distributions import Constant, Integers
+from sirfarm.recipe.distributions import Constant, Integers, is_whole
 from sirfarm.recipe.draws import Draws
 from sirfarm.recipe.io.array_files import MAX_SCATTERERS
 from sirfarm.recipe.io.user_function import FunctionError, UserFunction
@@ -25,9 +25,9 @@ from sirfarm.recipe.parts.base import Extent, PartTable, Setting
 from sirfarm.recipe.parts.materials import SourceTable
 from sirfarm.recipe.units import split_unit
 from sirfarm.recipe.values import Limits, Value, parse_value
+from sirfarm.recipe.variables import ANY_NUMBER
 
 _TRIALS = 16
-_ANY_NUMBER = Limits(-np.inf, np.inf)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +86,8 @@ def _argument(key_name: str, raw: Any) -> Argument:
     if isinstance(options, list) and options and all(isinstance(leaf, str | bool) for leaf in leaves):
         law = Integers(0, len(options) - 1) if len(options) > 1 else Constant(np.array(0.0))
         return Argument(split_unit(key_name)[0], law, raw, options=tuple(options))
-    value = parse_value(raw, key_name, _ANY_NUMBER)
-    whole = _is_whole(raw)
+    value = parse_value(raw, key_name, ANY_NUMBER)
+    whole = is_whole(value.law) if isinstance(raw, dict) and "variable" in raw else _is_whole(raw)
     # 5 and 5.0 reach the function as different types, so the identity tells them apart.
     return Argument(key_name, value.law, value.given, f"{value.given}{' whole' * whole}", whole=whole)
 
@@ -122,6 +122,8 @@ class _Called:
 
 class PythonTable(SourceTable, PartTable):
     """Scatterers from your own function, called as function(rng, box, **arguments)."""
+
+    fills_box = True
 
     kind: Literal["python"]
     function: Annotated[NamedFunction, _ReadFunction()] = key('"file.py:name" or "package.module:name"')

@@ -19,7 +19,7 @@ from sirfarm.recipe.draws import Draws, Instances
 from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import COORDINATE, Drawn, key
 from sirfarm.recipe.parts import placement
-from sirfarm.recipe.parts.base import ECHOGENICITY, ClassId, PartTable, Setting
+from sirfarm.recipe.parts.base import ECHOGENICITY, ClassId, Extent, PartTable, Setting
 from sirfarm.recipe.parts.materials import MaterialTable, draw_each
 from sirfarm.recipe.parts.placement import PlacementState, Rotation
 from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
@@ -32,17 +32,10 @@ _SHAPES_IN_ALL_TRIALS = 200
 _EARLIER_SHAPES_IN_ALL_TRIALS = 4000  # each trial draws them anew
 
 
-class _Shape(MaterialTable, PartTable):
-    """Shapes with a centre, which scale the scatterers of the parts before them."""
+class PlacedTable(PartTable):
+    """Parts whose instances each have a centre and an orientation."""
 
     count: Annotated[Value, Drawn(Limits(0, 10_000, whole=True))] = key("the number of shapes", 1)
-    radius_mm: Annotated[Value, Drawn(_SIZE, ((), (3,)), "one radius, or three as [x, y, z]")] = key(
-        "one radius, or the semi-axes [x, y, z] before the rotation"
-    )
-    echogenicity_db: Annotated[Value | None, Drawn(ECHOGENICITY)] = key(
-        "the echogenicity inside, relative to the background; -inf is anechoic. Default: unchanged", None
-    )
-    class_id: ClassId = key("the class inside, for masks", 1)
     center_mm: Annotated[Value | None, Drawn(COORDINATE, ((3,),), "[x, y, z]")] = key(
         "the centre. Default: anywhere in the box", None
     )
@@ -56,22 +49,14 @@ class _Shape(MaterialTable, PartTable):
 
     @model_validator(mode="after")
     def _check_choices(self) -> Self:
-        self.require_effect(self.echogenicity_db)
         placement.check_turns(self.rotation_deg, self.any_orientation)
         if self.on_plane and self.center_mm is not None:
             raise Refusal("has both center_mm and on_plane. Remove on_plane, and give center_mm a y of 0.")
         return self
 
-    @property
-    def needs_scatterers(self) -> bool:
-        return self.echogenicity_db is not None or self.scattering_power is not None
-
     @abstractmethod
     def _forms(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
         """Each instance at the origin, unturned."""
-
-    def _max_radii(self) -> np.ndarray:
-        return np.broadcast_to(self.radius_mm.high, 3)
 
     def _enclosed(self, hull: np.ndarray) -> np.ndarray:
         """What `inside` keeps in the box."""
@@ -88,11 +73,18 @@ class _Shape(MaterialTable, PartTable):
             CountLimit.CONSTRAINED: self.inside or not self.overlap,
         }
 
-    def survey(self, setting: Setting) -> None:
+    def check_groupable(self) -> None:
+        if self.inside:
+            raise Refusal(
+                "cannot be used in a group, which has no box. Set it on the outermost group.", "inside"
+            )
+
+    def survey(self, setting: Setting) -> Extent | None:
         self._centers(setting)
         if self.inside or not self.overlap:
             self._check_fit(setting)
         PlacementState.of(setting).surveyed.append(self)
+        return None
 
     def _check_fit(self, setting: Setting) -> None:
         """Place the greatest count in some trial samples, which are the same whatever the seed."""
@@ -108,36 +100,12 @@ class _Shape(MaterialTable, PartTable):
 
     def _no_room(self, fitted: int, most: int) -> Refusal:
         rules = ["inside the box"] * self.inside + ["without overlap"] * (not self.overlap)
-        cure = "Lower count or radius_mm, or enlarge the box."
+        cure = "Lower the count or the size, or enlarge the box."
         if self.center_mm is not None:
-            cure = "Lower count or radius_mm, or give center_mm more room."
+            cure = "Lower the count or the size, or give center_mm more room."
         elif self.inside and not self.on_plane:
             cure += " For a box that is thin in y, add on_plane = true."
         return Refusal(f"cannot fit {' and '.join(rules)}: {fitted} of {most} found room in a trial. {cure}")
-
-    def check_reach(self, earlier: Box) -> None:
-        if self.center_mm is None:
-            return
-        radii = self._max_radii()
-        if self.any_orientation or placement.is_turned(self.rotation_deg):
-            radii = np.full(3, np.linalg.norm(radii))
-        if (self.center_mm.low - radii > earlier.high).any() or (
-            self.center_mm.high + radii < earlier.low
-        ).any():
-            raise Refusal(
-                f"puts the {self.kind} outside the scatterers before it. Move it, or check that it is in mm.",
-                "center_mm",
-            )
-
-    def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
-        instances = draws.instances(self.count)
-        shapes = self._place(draws, instances, setting)
-        fillings = self._fillings(draws, instances, shapes)
-        PlacementState.of(setting).solids.extend(placed := _placed(shapes))
-        return [*placed, *(filling for filling in fillings if not np.isnan(filling.bounds.low[0]))]
-
-    def _fillings(self, draws: Draws, instances: Instances, shapes: list[Solid]) -> list[Filling]:
-        return self.draw_fillings(draws, instances, shapes)
 
     def _place(self, draws: Draws, instances: Instances, setting: Setting) -> list[Solid]:
         """Every instance. One that found no room has NaN for its centre."""
@@ -153,11 +121,7 @@ class _Shape(MaterialTable, PartTable):
         elif self.center_mm is None:
             law = placement.within_speckle(law, state)
         centers = draws.each(law, instances, "xyz")
-        gains = 10 ** (draw_each(draws, self.echogenicity_db, instances) / 20)
-        return [
-            replace(form, center=center, gain=float(gain), class_id=self.class_id)
-            for form, center, gain in zip(forms, centers, gains, strict=True)
-        ]
+        return [replace(form, center=center) for form, center in zip(forms, centers, strict=True)]
 
     def _propose(
         self, setting: Setting, rng: np.random.Generator, hull: np.ndarray, count: int
@@ -175,6 +139,58 @@ class _Shape(MaterialTable, PartTable):
         if state.fanned:
             centers = centers[state.in_speckle(centers, float(reach(hull, packing.IN_PLANE).max()))]
         return np.asarray(centers)
+
+
+class _Shape(MaterialTable, PlacedTable):
+    """Shapes that scale the scatterers of the parts before them."""
+
+    radius_mm: Annotated[Value, Drawn(_SIZE, ((), (3,)), "one radius, or three as [x, y, z]")] = key(
+        "one radius, or the semi-axes [x, y, z] before the rotation"
+    )
+    echogenicity_db: Annotated[Value | None, Drawn(ECHOGENICITY)] = key(
+        "the echogenicity inside, relative to the background; -inf is anechoic. Default: unchanged", None
+    )
+    class_id: ClassId = key("the class inside, for masks", 1)
+
+    @model_validator(mode="after")
+    def _check_effect(self) -> Self:
+        self.require_effect(self.echogenicity_db)
+        return self
+
+    @property
+    def needs_scatterers(self) -> bool:
+        return self.echogenicity_db is not None or self.scattering_power is not None
+
+    def _max_radii(self) -> np.ndarray:
+        return np.broadcast_to(self.radius_mm.high, 3)
+
+    def check_reach(self, earlier: Box) -> None:
+        if self.center_mm is None:
+            return
+        radii = self._max_radii()
+        if self.any_orientation or placement.is_turned(self.rotation_deg):
+            radii = np.full(3, np.linalg.norm(radii))
+        if (self.center_mm.low - radii > earlier.high).any() or (
+            self.center_mm.high + radii < earlier.low
+        ).any():
+            raise Refusal(
+                f"puts the {self.kind} outside the scatterers before it. Move it, or check that it is in mm.",
+                "center_mm",
+            )
+
+    def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
+        instances = draws.instances(self.count)
+        gains = 10 ** (draw_each(draws, self.echogenicity_db, instances) / 20)
+        shapes = [
+            replace(shape, gain=float(gain), class_id=self.class_id)
+            for shape, gain in zip(self._place(draws, instances, setting), gains, strict=True)
+        ]
+        fillings = self._fillings(draws, instances, shapes)
+        PlacementState.of(setting).solids.extend(placed := _placed(shapes))
+        return [*placed, *(filling for filling in fillings if not np.isnan(filling.bounds.low[0]))]
+
+    def _fillings(self, draws: Draws, instances: Instances, shapes: list[Solid]) -> list[Filling]:
+        return self.draw_fillings(draws, instances, shapes)
 
 
 def _placed(shapes: list[Solid]) -> list[Solid]:
@@ -200,10 +216,10 @@ class CylinderTable(_Shape):
     )
     length_mm: Annotated[Value | None, Drawn(_SIZE)] = key("the length. Default: through the box", None)
 
-    def survey(self, setting: Setting) -> None:
+    def survey(self, setting: Setting) -> Extent | None:
         if self.length_mm is None and setting.given_box is None:
             raise Refusal("is missing. Add it, or give the phantom a box to run through.", "length_mm")
-        super().survey(setting)
+        return super().survey(setting)
 
     def _max_radii(self) -> np.ndarray:
         return np.insert(
@@ -227,7 +243,7 @@ class CylinderTable(_Shape):
         else:
             centers = self._centers(setting)
             span = setting.box | Box(centers.low, centers.high)
-            halves = np.full(instances.count, np.linalg.norm(span.size))
+            halves = np.full(instances.count, np.linalg.norm(span.size) / (setting.group_scale or 1))
         return [
             solids.Cylinder(_ORIGIN, np.insert(np.broadcast_to(own, 2), 1, half), 1.0)
             for own, half in zip(radii, halves, strict=True)

@@ -24,6 +24,8 @@ from sirfarm.recipe.values import Limits, Value
 class SpeckleTable(SourceTable, PartTable):
     """Diffuse scatterers throughout the box, or a sector of it."""
 
+    fills_box = True
+
     kind: Literal["speckle"]
     density_per_mm3: Annotated[Value | None, Drawn(Limits(1e-6, 1e6))] = key("scatterers per mm³", None)
     per_cell: Annotated[Value | None, Drawn(Limits(1e-4, 1e4))] = key("scatterers per resolution cell", None)

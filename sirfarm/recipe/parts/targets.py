@@ -130,8 +130,11 @@ def _grid(lines: list[np.ndarray | float]) -> np.ndarray:
 
 
 def _cells(positions: np.ndarray, setting: Setting) -> np.ndarray:
+    depths = positions[:, 2]
+    if setting.group_scale:  # the group's place is still unknown
+        depths = np.full(len(depths), (setting.box.low[2] + setting.box.high[2]) / 2)
     return sources.resolution_cell(
-        setting.probe, wavelength=setting.wavelength, bandwidth=setting.pulse.bandwidth, depth=positions[:, 2]
+        setting.probe, wavelength=setting.wavelength, bandwidth=setting.pulse.bandwidth, depth=depths
     )
 
 
@@ -174,13 +177,15 @@ class WiresTable(_Targets):
             longest, typical = float(self.length_mm.high), float(self.length_mm.typical)
             half = longest / 2 * np.array([turned, 1, turned])
             bounds = Box(centers.bounds.low - half, centers.bounds.high + half)
+        elif setting.group_scale:
+            raise Refusal("is missing. In a group, a wire needs it.", "length_mm")
         else:
             bounds = setting.box
             if (np.abs((bounds | centers.bounds).size - bounds.size) > 1e-12).any():
                 raise Refusal("has a wire whose centre is outside the box. Move it, or give length_mm.")
             longest = float(np.linalg.norm(bounds.size) if turned else bounds.size[1])
             typical = longest / 2 if turned else longest
-        each, most = (length / (_WIRE_STEP * setting.wavelength) + 1 for length in (typical, longest))
+        each, most = (length / _wire_step(setting) + 1 for length in (typical, longest))
         return Extent(bounds, centers.typical * each, centers.most * most, centers.targets)
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
@@ -192,7 +197,7 @@ class WiresTable(_Targets):
         else:
             lengths = draws.each(self.length_mm, instances)
             starts = -lengths / 2
-        counts = np.maximum(np.ceil(lengths / (_WIRE_STEP * setting.wavelength)), 1).astype(int)
+        counts = np.maximum(np.ceil(lengths / _wire_step(setting)), 1).astype(int)
         wire = np.repeat(np.arange(len(centers)), counts)
         steps = np.arange(len(wire)) - (np.cumsum(counts) - counts)[wire] + 0.5
         positions = centers[wire] + axes[wire] * (starts[wire] + steps * (lengths / counts)[wire])[:, None]
@@ -200,6 +205,10 @@ class WiresTable(_Targets):
         amplitudes = self._amplitudes(draws, instances, cells, setting) / counts
         amplitudes = amplitudes * np.maximum(lengths * np.linalg.norm(axes / cells, axis=1), 1)
         return [sources.Wires(positions, amplitudes[wire], centers=centers)]
+
+
+def _wire_step(setting: Setting) -> float:
+    return _WIRE_STEP * setting.wavelength / (setting.group_scale or 1)
 
 
 def _chords(box: Box, centers: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

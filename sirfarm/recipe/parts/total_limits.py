@@ -12,6 +12,7 @@ class CountLimit(Enum):
     SHAPES = "shapes, layers, vessels, trees and inclusions", 20_000
     APART = "shapes with overlap = false", 5_000
     CONSTRAINED = "parts with inside = true or overlap = false", 50
+    GROUPED = "parts in all instances of groups", 20_000
     TARGETS = "points, wires and bubbles", 2_000_000
     WIRE_SCATTERERS = "scatterers in wires", 5_000_000
     BRANCHES = "branches of trees", 500_000
