@@ -20,7 +20,7 @@ from sirfarm.model.steering import element_numbers
 from sirfarm.model.transmits import Transmits
 
 FLOOR_DB = -200.0
-_TRACE_BYTES = 64 << 20  # summed in one pass: enough to repay its tables of delays
+_TRACE_BYTES = 32 << 20  # summed in one pass: enough to repay its tables of delays
 
 
 def beamform(
@@ -154,7 +154,6 @@ def _sum_on_host(
             for read, rows in zip(readers, buffer, strict=False):
                 for leg, out in zip(range(len(legs))[own], rows, strict=False):
                     read(leg, out)
-            add_legs(
-                buffer[: len(readers)], legs[own], lowest[own], plan.receive_legs, pixels, scales, parts, sums
-            )
+            geometry = legs[own], lowest[own], plan.receive_legs, pixels, scales
+            add_legs(buffer[: len(readers)], *geometry, parts, sums, first=not first)
         yield parts, sums

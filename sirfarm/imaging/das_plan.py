@@ -19,6 +19,7 @@ TransmitModel = Literal["auto", "wavefront", "refocused"]
 
 _WEAK = 0.2  # of the largest RMS weight: undoing a weaker element's weight would amplify crosstalk
 BLOCK = 256  # pixels that lie together, and share their tables of delays
+_DEPTH_WEIGHT = 2.1  # a step in depth changes a delay about this much more than a step across
 _MIN_SHARE = 0.5  # of the weight on the axis: what is left under the end of a row, or at a beam's edge
 
 
@@ -148,18 +149,21 @@ def pixel_blocks(axes: list[Array]) -> tuple[Array, Array]:
 
 
 def pixel_order(axes: list[Array]) -> Array:
-    """Flat indices of a grid's pixels in whole blocks, with each aligned run of 2ⁿ as compact as can be.
+    """Flat indices of a grid's pixels (z, …) in whole blocks, with each aligned run of 2ⁿ as compact as can be.
 
     Blocks that overhang the grid repeat its last pixels.
     """
     sizes = np.array([len(axis) for axis in axes])
     steps = np.array([np.ptp(axis) / max(len(axis) - 1, 1) for axis in axes])
+    steps[0] *= _DEPTH_WEIGHT
     sides, within = np.ones(len(axes), int), np.zeros((1, len(axes)), int)
     while len(within) < BLOCK:
         axis = np.where(sides < sizes, sides * steps, np.inf).argmin()
         within = np.concatenate([within, within + sides * (np.arange(len(axes)) == axis)])
         sides[axis] *= 2
-    corners = np.meshgrid(*(np.arange(0, size, side) for size, side in zip(sizes, sides, strict=True)))
+    corners = np.meshgrid(
+        *(np.arange(0, size, side) for size, side in zip(sizes, sides, strict=True)), indexing="ij"
+    )
     indices = tuple(corner.reshape(-1, 1) + own for corner, own in zip(corners, within.T, strict=True))
     return np.ravel_multi_index(indices, tuple(sizes), mode="clip").ravel()
 

@@ -6,12 +6,13 @@ The host works out the tables. What touches the RF is written against an array l
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from sirfarm.engine.pulse_echo.postprocess import HOST, Library
+from sirfarm.engine.pulse_echo.postprocess import HOST, MAX_CHANNEL_FFT, Library
 from sirfarm.imaging.das_plan import Plan
 from sirfarm.model.checks import Array
 from sirfarm.model.pulse import Pulse
@@ -106,6 +107,12 @@ class Traces:
     def reader(self, rf: Array) -> Callable[[int, Array], None]:
         """For one frame (transmit, time, receiver), what fills a leg's zeros (receiver, 2, over `length`)."""
         plan = self._plan
+        if (
+            plan.route == "waves"
+            and self._library is HOST
+            and max(self._size, self.length) <= MAX_CHANNEL_FFT
+        ):
+            return partial(self._write_wave, rf)
         if plan.route == "waves":
             return lambda leg, out: self._write(self._wave(rf, leg), out)
         if plan.route == "refocused":
@@ -157,6 +164,22 @@ class Traces:
     def _wave(self, rf: Array, leg: int) -> Array:
         compressor = self._compressor(self._waveforms[leg, 0], self._plan.strengths[leg])
         return self._spectra(self._record(rf, leg)) * compressor
+
+    @cached_property
+    def _channel_ffts(self) -> tuple[Any, Any]:
+        from sirfarm.engine.cpu.channel_fft import ChannelFft  # imported here: it brings Numba
+
+        return ChannelFft(self._size, np.float32), ChannelFft(self.length, np.float32)
+
+    def _write_wave(self, rf: Array, leg: int, out: Array) -> None:
+        """`_wave` and `_write` on the host, with no pass over the RF but those of the two FFTs."""
+        (forward, backward), plan = self._channel_ffts, self._plan
+        record = rf[int(plan.chosen[leg])]
+        if (np.diff(plan.columns) != 1).any():
+            record = record[:, plan.columns]
+        compressor = self._compressor(self._waveforms[leg, 0], plan.strengths[leg])
+        backward.to_planes(forward.of_columns(record, self._bins), compressor, self._offsets, out)
+        out[..., :3] = 0
 
     def _unmixed(self, rf: Array) -> Array:
         """The echoes (element, receiver, time) of each firing element."""

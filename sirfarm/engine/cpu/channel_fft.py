@@ -1,9 +1,11 @@
 """Spectra of many channels and back, with the channels along the vector lanes.
 
 Two real channels share one complex FFT. Spectra are (frequency, channel), as RF is (time, receiver), so the
-filters around an FFT need no pass of their own. Sizes must have no prime factor above 5.
+filters around an FFT need no pass of their own. Sizes must have no prime factor above 5, or for
+`to_planes` above 11.
 """
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -33,14 +35,20 @@ _BOTH = 2 * WIDTH
 class Plan(NamedTuple):
     fft: FftPlan
     places: Array  # where each frequency lies in a spectrum, in numbers
+    primes: Array  # factors of the size that the passes of `fft` leave to `_prime_passes`
 
 
 @lru_cache(maxsize=256)
 def plan_of(size: int, dtype: Any) -> Plan:
-    plan = fft_plan(size)
+    primes: list[int] = []
+    for prime in (7, 11):
+        while size // math.prod(primes) % prime == 0:
+            primes.append(prime)
+    radices = fft_plan(size // math.prod(primes)).radices.astype(np.int64)
+    order = np.arange(size).reshape([*radices[::-1], *primes]).T.ravel()
     roots = np.exp(-2j * np.pi * np.arange(size) / size)
     twiddles = np.stack([roots.real, roots.real, -roots.imag, roots.imag], 1).astype(dtype)
-    return Plan(plan._replace(twiddles=twiddles), np.argsort(plan.order) * WIDTH)
+    return Plan(FftPlan(radices, twiddles, order), np.argsort(order) * WIDTH, np.array(primes, np.int64))
 
 
 @kernel
@@ -60,7 +68,7 @@ class ChannelFft:
 
     def __init__(self, size: int, dtype: Any) -> None:
         self._size, self._dtype, self._plan = size, dtype, plan_of(size, np.dtype(dtype).type)
-        self._values = aligned_zeros((2, (size + 9) * WIDTH), dtype)
+        self._values = aligned_zeros((2, (size + 12) * WIDTH), dtype)
 
     def of_rows(self, traces: Array, rows: Array, windows: Array, gains: Array, out: Array) -> None:
         """Fill `out` (bin, row) with Σ gains (term, bin) · DFT(windows (term, time) · traces[rows])."""
@@ -87,16 +95,15 @@ class ChannelFft:
         gains[0] /= 2
         _add_real(_real(np.ascontiguousarray(spectra)), _real(gains), self._plan, self._values[0], out)
 
-    def to_complex(
-        self, spectra: Array, gains: Array, bins: Array, out: Array, *, planar: bool = False
-    ) -> None:
-        """Fill `out` (time, channel) with the unscaled inverse DFT of `gains` times `spectra` at `bins`.
+    def to_planes(self, spectra: Array, gains: Array, bins: Array, out: Array) -> None:
+        """Fill `out` (channel, real or imaginary, time) with the unscaled inverse DFT of gains · spectra.
 
-        With `planar`, `out` is (channel, real or imaginary, time), and has room for 8 more time samples.
+        The spectra lie at `bins`. Up to 8 zeros follow each signal.
         """
         spectra, gains = _real(np.ascontiguousarray(spectra)), _real(gains.astype(spectra.dtype))
-        out = out.reshape(-1, out.shape[-1]) if planar else _real(out)
-        _to_complex(spectra, gains, -bins % self._size, self._plan, self._values[0], planar, out)
+        _to_planes(
+            spectra, gains, -bins % self._size, self._plan, self._values, out.reshape(-1, out.shape[-1])
+        )
 
 
 def _real(values: Array) -> Array:
@@ -243,20 +250,45 @@ def _add_real(spectra: Array, gains: Array, plan: Plan, values: Array, out: Arra
                     out[n, first + channel] += item(values, n * WIDTH + channel % 8 * 2 + channel // 8)
 
 
+@stage
+def _prime_passes(values: Array, plan: Plan, spare: Array) -> None:
+    """The passes that follow `backward`, as plain small DFTs."""
+    size, roots, count = len(plan.places), plan.fft.twiddles, 1
+    for radix in plan.fft.radices:
+        count *= radix
+    for prime in plan.primes:
+        step, turn = count * WIDTH, size // (count * prime)
+        for block in range(0, size * WIDTH, prime * step):
+            for j in range(count):
+                at = block + j * WIDTH
+                for n in range(prime):
+                    value, k = load(values, at + n * step, WIDTH), 4 * n * j * turn
+                    store(spare, n * WIDTH, fma(value, item(roots, k), times_i(value) * item(roots, k + 3)))
+                for m in range(prime // 2 + 1):
+                    even, odd, k = load(spare, 0, WIDTH), like(spare, 0, WIDTH), 0
+                    for n in range(1, prime // 2 + 1):
+                        k += m * count * turn
+                        k = k - size if k >= size else k
+                        a, b = load(spare, n * WIDTH, WIDTH), load(spare, (prime - n) * WIDTH, WIDTH)
+                        even, odd = (
+                            fma(a + b, item(roots, 4 * k), even),
+                            fma(a - b, item(roots, 4 * k + 3), odd),
+                        )
+                    store(values, at + m * step, even + times_i(odd))
+                    if m:
+                        store(values, at + (prime - m) * step, even - times_i(odd))
+        count *= prime
+
+
 @kernel
-def _to_complex(
-    spectra: Array, gains: Array, bins: Array, plan: Plan, values: Array, planar: bool, out: Array
-) -> None:
-    size, width = len(plan.places), spectra.shape[1]
+def _to_planes(spectra: Array, gains: Array, bins: Array, plan: Plan, buffers: Array, out: Array) -> None:
+    size, width, values = len(plan.places), spectra.shape[1], buffers[0]
     for first in range(0, width, WIDTH):
         clear(values, 0, (size + 8) * WIDTH)
         for k in range(len(bins)):
             store(values, item(plan.places, item(bins, k)), _filtered(spectra, k, first, gains, values))
         backward(values, plan)
-        if not planar:
-            for n in range(len(out)):
-                _store_some(out, n, first, load(values, n * WIDTH, WIDTH), values)
-            continue
+        _prime_passes(values, plan, buffers[1])
         for row in range(first, min(first + WIDTH, width), 8):
             if row + 8 <= width:
                 for n in range(0, size, 8):

@@ -22,7 +22,7 @@ from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Recording
 
 _SERIES_SHARE = TAIL_SHARE / 4
-_MAX_CHANNEL_FFT = 2**17  # longer signals would not stay in any cache, sixteen at a time
+MAX_CHANNEL_FFT = 2**17  # longer signals would not stay in any cache, sixteen at a time
 _TRACES_AT_ONCE = 64
 
 
@@ -58,7 +58,7 @@ class Postprocessor:
         self._shaping = prefilter * np.exp(-1j * omega * lead) * time_axis.conditions.sampling_frequency
 
     def _transform(self, size: int) -> Any:
-        if self.library is not HOST or size > _MAX_CHANNEL_FFT:
+        if self.library is not HOST or size > MAX_CHANNEL_FFT:
             return _LibraryFft(size, self.library)
         from sirfarm.engine.cpu.channel_fft import ChannelFft  # imported here: it brings Numba
 
