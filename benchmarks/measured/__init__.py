@@ -1,0 +1,1 @@
+"""Comparisons with measured channel data: python -m benchmarks.measured FOLDER."""
