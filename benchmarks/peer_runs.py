@@ -6,10 +6,11 @@ SCATTERERS holds `positions` in metres, `amplitudes`, and `checked`: how many of
 make the RF that is returned. Depth is counted from the middle of an element's face.
 """
 
+import os
 import sys
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.signal import gausspulse
@@ -18,6 +19,7 @@ ELEMENTS, PITCH, WIDTH, HEIGHT, FOCUS = 128, 0.3e-3, 0.27e-3, 5e-3, 20e-3
 FREQUENCY, BANDWIDTH, RATE, SPEED = 5.2e6, 0.7, 20.8e6, 1540.0
 BOX = ((-19e-3, 19e-3), (-2.5e-3, 2.5e-3), (5e-3, 50e-3))
 FIRED_ALONE = (21, 64, 106)  # the middles of the array's thirds
+ZEA_TRANSMITS, ZEA_SCATTERERS = 8, 240  # its frequency domain holds about 1 MB per scatterer and array
 
 # (positions, amplitudes, transmit apodization) -> RF (time, element), its first time, its rate
 Simulator = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, float, float]]
@@ -77,37 +79,93 @@ def esdiva_reception(method: str, rate: float) -> tuple[Simulator, dict]:
     return simulate, {}
 
 
+def run_each_transmit(make: Callable[[], tuple[Simulator, dict]], positions, amplitudes, few: int) -> dict:
+    """For a tool that simulates each transmit anew."""
+    simulate, waveform = make()
+
+    def slope(apodization: np.ndarray) -> float:
+        times = [
+            _seconds(simulate, positions[:n], amplitudes[:n], apodization) for n in (few, len(positions))
+        ]
+        return (times[1] - times[0]) / (len(positions) - few)
+
+    plane = np.ones(ELEMENTS)
+    rf, start, rate = simulate(positions[:few], amplitudes[:few], plane)  # also compiles the kernels
+    return waveform | {
+        "rf": rf,
+        "start": start,
+        "rate": rate,
+        "scatterers": len(positions),
+        "plane_wave": slope(plane),
+        "full_matrix": ELEMENTS * np.mean([slope(np.eye(ELEMENTS)[i]) for i in FIRED_ALONE]),
+    }
+
+
+def run_zea(domain: str, positions, amplitudes, few: int) -> dict:
+    """Compiled by JAX. Transmits of one call share work, so only what a further one adds is extrapolated."""
+    os.environ["KERAS_BACKEND"] = "jax"
+    import jax
+    from zea.simulator import simulate_rf
+    from zea.simulator_time_domain import simulate_rf_td
+
+    centers = (np.arange(ELEMENTS)[:, None] - (ELEMENTS - 1) / 2) * [PITCH, 0, 0]
+
+    def simulate(points, strengths, apodization, height):
+        zeros = np.zeros(apodization.shape, np.float32)
+        return {"frequency": simulate_rf, "time": simulate_rf_td}[domain](
+            *(points, strengths, centers.astype(np.float32)),
+            **{"apply_lens_correction": False, "lens_thickness": 0.0, "lens_sound_speed": SPEED},
+            **{"sound_speed": SPEED, "center_frequency": FREQUENCY, "sampling_frequency": RATE, "n_ax": 2048},
+            **{"t0_delays": zeros, "initial_times": zeros[:, 0], "t_peak": zeros[:, 0]},
+            **{"tx_apodizations": apodization, "element_width": WIDTH, "element_height": height},
+            **{"attenuation_coef": 0.0, "scatter_exponent": 0.0},
+        )
+
+    @cache
+    def compiled(count: int, transmits: int) -> Callable[[float], np.ndarray]:
+        weights = np.ones((1, ELEMENTS)) if transmits == 1 else np.eye(ELEMENTS)[:: ELEMENTS // transmits]
+        given = [values.astype(np.float32) for values in (positions[:count], amplitudes[:count], weights)]
+        kernel = jax.jit(simulate).lower(*given, HEIGHT).compile()
+        return lambda height: np.asarray(kernel(*given, height))[0, :, :, 0]
+
+    rf, square = compiled(few, 1)(HEIGHT), compiled(few, 1)(WIDTH)
+    count = min(len(positions), ZEA_SCATTERERS)
+    one, several = (
+        (_seconds(compiled(count, transmits), HEIGHT) - _seconds(compiled(few, transmits), HEIGHT))
+        / (count - few)
+        for transmits in (1, ZEA_TRANSMITS)
+    )
+    return {
+        "rf": rf,
+        "square_rf": square,
+        "start": 0.0,
+        "rate": RATE,
+        "scatterers": count,
+        "plane_wave": one,
+        "full_matrix": one + (ELEMENTS - 1) * (several - one) / (ZEA_TRANSMITS - 1),
+    }
+
+
+def _seconds(work: Callable, *arguments) -> float:
+    began = time.process_time()
+    work(*arguments)
+    return time.process_time() - began
+
+
 SETTINGS = {
-    "simus": pymust_simus,
-    "spectral": partial(esdiva_reception, "spectral", RATE),
-    "sdi": partial(esdiva_reception, "sdi", 2 * RATE),
+    "simus": partial(run_each_transmit, pymust_simus),
+    "spectral": partial(run_each_transmit, partial(esdiva_reception, "spectral", RATE)),
+    "sdi": partial(run_each_transmit, partial(esdiva_reception, "sdi", 2 * RATE)),
+    "zea-frequency": partial(run_zea, "frequency"),
+    "zea-time": partial(run_zea, "time"),
 }
 
 
 def main(setting: str, scatterers: str, result: str) -> None:
-    simulate, waveform = SETTINGS[setting]()
+    if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its number of threads
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with np.load(scatterers) as given:
-        positions, amplitudes, few = given["positions"], given["amplitudes"], int(given["checked"])
-
-    def seconds(count: int, apodization: np.ndarray) -> float:
-        began = time.perf_counter()
-        simulate(positions[:count], amplitudes[:count], apodization)
-        return time.perf_counter() - began
-
-    def slope(apodization: np.ndarray) -> float:
-        return (seconds(len(positions), apodization) - seconds(few, apodization)) / (len(positions) - few)
-
-    plane = np.ones(ELEMENTS)
-    rf, start, rate = simulate(positions[:few], amplitudes[:few], plane)  # also compiles the kernels
-    np.savez(
-        result,
-        rf=rf,
-        start=start,
-        rate=rate,
-        plane_wave=slope(plane),
-        full_matrix=ELEMENTS * np.mean([slope(np.eye(ELEMENTS)[i]) for i in FIRED_ALONE]),
-        **waveform,
-    )
+        np.savez(result, **SETTINGS[setting](given["positions"], given["amplitudes"], int(given["checked"])))
 
 
 if __name__ == "__main__":

@@ -1,18 +1,22 @@
-"""Time PyMUST and eSDIva on workload W, and measure their errors against the exact integral.
+"""Time PyMUST, eSDIva and zea on workload W, and measure their errors against the exact integral.
 
-    python -m benchmarks.peers [--environment VENV]
+    python -m benchmarks.peers [--environment VENV] [--scatterers N]
 
 Without VENV, the peers are installed from PyPI into a temporary environment.
 
-Time. Each tool runs warm, on one thread. Its cost for a scatterer is the slope between 24 and 1,200
-scatterers, which leaves out the fixed cost of a call. The full matrix is extrapolated: 128 times the mean
-of three single-element transmits, since both tools simulate each transmit anew.
+Time. Each tool runs warm, on one core. Its cost per scatterer is the slope of processor time between 24 and
+600 scatterers (240 for zea), which leaves out the fixed cost of a call. The full matrix is extrapolated.
+PyMUST and eSDIva simulate each transmit anew, so theirs is 128 times the mean of three single-element
+transmits. zea shares work within a call, so its time is extended linearly from calls of 1 and 8 transmits.
 
 Error. The relative two-norm, for one plane wave on the first 24 scatterers, over the samples that the
 tool returns, after one scale and one time shift are fitted for all channels together. The exact integral
-follows each tool's own conventions, so that only its approximations count. All have a soft baffle.
+follows each tool's own conventions, so that only its approximations count. All but zea have a soft baffle.
 eSDIva and sirfarm have curved elements and the Gaussian pulse. PyMUST has flat elements behind a parabolic
 delay, and its own waveform: one cycle of a sine through a pulse-echo response of 70 % bandwidth.
+zea has flat elements with no lens, a rigid baffle, and four cycles under a Hann window. It takes an element
+as a point with its far-field directivity, which W's height of 5 mm is too large for. So its error is also
+given for square elements of 0.27 mm.
 
 PyMUST counts a scatterer's elevation y twice: in the distance r, and again as y² / 2r in its elevation
 factor. That makes an echo from off the plane late, which speckle hardly shows but a two-norm does. The exact
@@ -38,13 +42,15 @@ import sirfarm
 from benchmarks.peer_runs import BANDWIDTH, BOX, ELEMENTS, FOCUS, FREQUENCY, HEIGHT, PITCH, RATE, SPEED, WIDTH
 from tests.engine import reference
 
-VERSIONS = {"pymust": "0.1.9", "esdiva": "0.3.0"}
+VERSIONS = {"pymust": "0.1.9", "esdiva": "0.3.0", "zea": "0.1.8", "jax": "0.10.2"}
 TOOLS = {
     "simus": f"PyMUST {VERSIONS['pymust']}, `simus` in 3-D",
     "spectral": f"eSDIva {VERSIONS['esdiva']}, spectral, 1 × 10 patches",
     "sdi": f"eSDIva {VERSIONS['esdiva']}, `sdi` at 41.6 MHz, 1 × 10 patches",
+    "zea-frequency": f"zea {VERSIONS['zea']} on JAX, frequency domain",
+    "zea-time": f"zea {VERSIONS['zea']} on JAX, time domain",
 }
-TIMED, CHECKED = 1200, 24
+TIMED, CHECKED = 600, 24
 THREAD_CAPS = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")]
 # SciPy's FFT, which eSDIva calls with `workers=-1`, takes its count of threads from `os.cpu_count`.
 LAUNCH = "import os, sys; os.cpu_count = lambda: 1; import peer_runs; peer_runs.main(*sys.argv[1:])"
@@ -63,18 +69,21 @@ class Row:
     full_matrix: float
     scatterers: int
     error: float
+    square_error: float | None = None  # with square elements
+
+    @property
+    def errors(self) -> str:
+        square = f" ({100 * self.square_error:.2g} % with square elements)" if self.square_error else ""
+        return f"{100 * self.error:.2g} %{square}"
 
 
-def compare(environment: Path | None = None) -> list[Row]:
-    """Run every peer in `environment`, a venv that holds them, or in a temporary one.
-
-    The full matrix is extrapolated from three single-element transmits to 128.
-    """
+def compare(environment: Path | None = None, timed: int = TIMED) -> list[Row]:
+    """Run every peer in `environment`, a venv that holds them, or in a temporary one."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         python = _install(folder / "venv") if environment is None else _checked_python(environment)
         given, result = folder / "scatterers.npz", folder / "result.npz"
-        positions, amplitudes = _scatterers(TIMED)
+        positions, amplitudes = _scatterers(timed)
         np.savez(given, positions=positions, amplitudes=amplitudes, checked=CHECKED)
         rows = []
         for setting, tool in TOOLS.items():
@@ -86,10 +95,19 @@ def compare(environment: Path | None = None) -> list[Row]:
                 check=True,
             )
             with np.load(result) as run, threadpool_limits(1):
-                exact = _exact_flat(run["frequencies"], run["spectrum"]) if "spectrum" in run else _exact()
-                error = _fitted_error(run["rf"], float(run["start"]), float(run["rate"]), exact)
-                rows.append(Row(tool, float(run["plane_wave"]), float(run["full_matrix"]), TIMED, error))
+                times = float(run["plane_wave"]), float(run["full_matrix"])
+                rows.append(Row(tool, *times, int(run["scatterers"]), *_errors(run)))
         return rows
+
+
+def _errors(run: np.lib.npyio.NpzFile) -> list[float]:
+    if "square_rf" in run:
+        pairs = [(run["rf"], _exact_unfocused(HEIGHT)), (run["square_rf"], _exact_unfocused(WIDTH))]
+    else:
+        pairs = [
+            (run["rf"], _exact_flat(run["frequencies"], run["spectrum"]) if "spectrum" in run else _exact())
+        ]
+    return [_fitted_error(rf, float(run["start"]), float(run["rate"]), exact) for rf, exact in pairs]
 
 
 def sirfarm_error() -> float:
@@ -143,9 +161,10 @@ def _plane_wave(
     pulse: tuple[Callable, float],
     positions: np.ndarray,
     amplitudes: np.ndarray,
+    soft: bool = True,
 ) -> np.ndarray:
     delays = np.zeros((1, ELEMENTS))
-    medium = {"sound_speed": SPEED, "period": len(TIMES) / EXACT_RATE}
+    medium = {"sound_speed": SPEED, "period": len(TIMES) / EXACT_RATE, "soft": soft}
     return reference.rf(elements, pulse, delays, 1.0, positions, amplitudes, TIMES, **medium)[0]
 
 
@@ -154,6 +173,18 @@ def _exact() -> np.ndarray:
     """The RF (time, element) of curved elements and the Gaussian pulse."""
     elements = reference.linear(ELEMENTS, PITCH, WIDTH, HEIGHT, PANEL, FOCUS)
     return _plane_wave(elements, reference.gaussian(FREQUENCY, BANDWIDTH), *_scatterers(CHECKED))
+
+
+@cache
+def _exact_unfocused(height: float) -> np.ndarray:
+    """The RF (time, element) with zea's flat elements, rigid baffle and pulse."""
+
+    def spectrum(f: np.ndarray) -> np.ndarray:
+        lobes = [4 * (f / FREQUENCY + side) for side in (-1, 1)]
+        return sum(np.sinc(x) + (np.sinc(x - 1) + np.sinc(x + 1)) / 2 for x in lobes)
+
+    elements = reference.linear(ELEMENTS, PITCH, WIDTH, height, PANEL)
+    return _plane_wave(elements, (spectrum, RATE / 2), *_scatterers(CHECKED), soft=False)
 
 
 def _exact_flat(frequencies: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
@@ -194,13 +225,19 @@ def _fitted_error(rf: np.ndarray, start: float, rate: float, exact: np.ndarray) 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--environment", type=Path, metavar="VENV", help="a venv that holds both peers")
-    rows = compare(parser.parse_args().environment)
+    parser.add_argument("--environment", type=Path, metavar="VENV", help="a venv that holds the peers")
+    parser.add_argument(
+        "--scatterers", type=int, default=TIMED, metavar="N", help=f"to time. Default: {TIMED}"
+    )
+    options = parser.parse_args()
+    if options.scatterers < 2 * CHECKED:
+        parser.error(f"--scatterers must be at least {2 * CHECKED}.")
+    rows = compare(options.environment, options.scatterers)
     print("| Tool | Plane wave, µs a scatterer | Full matrix, extrapolated | Scatterers timed | Error |")
     print("|---|--:|--:|--:|--:|")
     for row in rows:
         times = f"{row.plane_wave * 1e6:,.0f} | {row.full_matrix * 1e6:,.0f}"
-        print(f"| {row.tool} | {times} | {row.scatterers:,} | {100 * row.error:.2g} % |")
+        print(f"| {row.tool} | {times} | {row.scatterers:,} | {row.errors} |")
     print(f"| sirfarm {sirfarm.__version__} | | | | {100 * sirfarm_error():.2g} % |")
 
 

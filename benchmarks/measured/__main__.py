@@ -22,10 +22,16 @@ FITTED = np.array([[1.7, 22.6], [2.0, 42.2], [2.0, 61.6]]) * MM  # where they im
 PREDICTED = np.array([1.6, 10.8]) * MM
 
 
-def compare_wires(path, figures):
+def l7_4(focus=25 * MM):
+    return sirfarm.Probe.linear(
+        128, pitch=0.298 * MM, width=0.25 * MM, height=7.5 * MM, elevation_focus=focus
+    )
+
+
+def compare_wires(path, focus, figures):
     stored = loadmat(path, simplify_cells=True)
     settings, rf = stored["param1"], stored["RF1"].transpose(2, 0, 1)
-    probe, speed = sirfarm.Probe.preset("L7-4"), float(settings["c"])
+    probe, speed = l7_4(focus), float(settings["c"])
     transmits = sirfarm.Transmits.plane(probe, settings["TXangle"], sound_speed=speed)
     scan = wires.Scan(rf - rf.mean(), probe, transmits, float(settings["fs"]), speed)
     echoes = [wires.Echo(scan, *place) for place in FITTED]
@@ -68,7 +74,9 @@ def draw_wires(results, path):
 def image_disc(path, figures):
     stored = loadmat(path, simplify_cells=True)
     settings = stored["param"]
-    probe = sirfarm.Probe.linear(settings["Nelements"], pitch=settings["pitch"], width=settings["width"], height=7.5 * MM)
+    probe = sirfarm.Probe.linear(
+        settings["Nelements"], pitch=settings["pitch"], width=settings["width"], height=7.5 * MM
+    )
     envelope, velocity, power = disc.doppler(stored["RF"].transpose(2, 0, 1), probe, settings)
     inside, fit = disc.rigid_rotation(velocity, power)
     print(
@@ -92,14 +100,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--figures", type=Path, metavar="FOLDER", help="write the pictures here")
+    parser.add_argument("--focus-mm", type=float, default=25, help="in elevation. Default: the preset's 25")
     arguments = parser.parse_args()
-    steps = {"l7-4-wires.mat": compare_wires, "rotating-disc.mat": image_disc}
-    if not (found := [name for name in steps if (arguments.folder / name).is_file()]):
-        parser.error(f"{arguments.folder} must hold {' or '.join(steps)}.")
+    wire_file, disc_file = arguments.folder / "l7-4-wires.mat", arguments.folder / "rotating-disc.mat"
+    if not (wire_file.is_file() or disc_file.is_file()):
+        parser.error(f"{arguments.folder} must hold {wire_file.name} or {disc_file.name}.")
     if arguments.figures:
         arguments.figures.mkdir(parents=True, exist_ok=True)
-    for name in found:
-        steps[name](arguments.folder / name, arguments.figures)
+    if wire_file.is_file():
+        compare_wires(wire_file, arguments.focus_mm * MM, arguments.figures)
+    if disc_file.is_file():
+        image_disc(disc_file, arguments.figures)
 
 
 if __name__ == "__main__":

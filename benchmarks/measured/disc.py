@@ -26,13 +26,17 @@ def doppler(rf, probe, settings):
     )
     products = uniform_filter((images[1:] * images[:-1].conj()).mean(0), KERNEL)
     # An echo from a scatterer that moves away comes later, so its phase falls.
-    return abs(images[0]), -np.angle(products) * speed * settings["PRF"] / (4 * np.pi * frequency), abs(products)
+    return (
+        abs(images[0]),
+        -np.angle(products) * speed * settings["PRF"] / (4 * np.pi * frequency),
+        abs(products),
+    )
 
 
 def rigid_rotation(velocity, power):
     """The disc's pixels, and the fit within them of v = ω (x − x₀), which has no slope along z."""
     x, z = np.meshgrid(X, Z)
-    bright = power > 0.03 * np.percentile(power, 75)
+    bright = power > 0.15 * np.percentile(power, 75)
     center, radius = (x[bright].mean(), z[bright].mean()), np.sqrt(bright.sum() / np.pi) * (X[1] - X[0])
     distance = np.hypot(x - center[0], z - center[1])
     inside = distance < 0.9 * radius

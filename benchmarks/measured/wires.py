@@ -16,9 +16,9 @@ WINDOW = -1 * US, 2.5 * US  # of each trace, around the wire's echo
 MARGIN = 2.5 * US  # before and after the window, to measure the speckle
 F_NUMBER = 2  # of the elements that the fit uses
 WIDEBAND = sirfarm.Pulse.gaussian(4.8e6, 0.8)  # the fitted pulse is this one, filtered
-RIDGE = 1e-5  # keeps the filter small at frequencies that the echoes lack
+RIDGE = 1e-3  # keeps the filter small at frequencies that the echoes lack
 # A wire is a row of scatterers that reaches beyond the beam. By symmetry one half stands for both.
-ELEVATIONS = (np.arange(50) + 0.5) * 0.12 * MM
+ELEVATIONS = (np.arange(60) + 0.5) * 0.15 * MM
 IMAGE_X, IMAGE_Z = np.arange(-150, 151) * 0.02 * MM, np.arange(-75, 126) * 0.02 * MM
 
 
@@ -115,7 +115,7 @@ def fit_scan(echoes):
         """A longer delay makes all wires shallower. Only the curvature of their echoes tells it."""
         delay, moves = values[0] * US, np.insert(values[4:], 1, 0).reshape(-1, 2) * MM
         places = apparent + moves - [0, delay * scan.sound_speed / 2]
-        return delay, values[1] * DB_CM_MHZ, np.array([*values[2:4], 0]), places
+        return delay, abs(values[1]) * DB_CM_MHZ, np.array([*values[2:4], 0]), places
 
     @lru_cache(4 * len(echoes))
     def simulate(echo, *arguments):
@@ -128,7 +128,9 @@ def fit_scan(echoes):
             for echo, place in zip(echoes, places, strict=True)
         ]
         taps = best_filter(matrices, targets)
-        return taps, np.concatenate([(m @ taps - t) / norm(t) for m, t in zip(matrices, targets, strict=True)])
+        return taps, np.concatenate(
+            [(m @ taps - t) / norm(t) for m, t in zip(matrices, targets, strict=True)]
+        )
 
     def jacobian(values):
         steps, residual = np.r_[0.05, 0.02, 0.002, 0.01, np.full(len(values) - 4, 0.002)], solve(values)[1]
@@ -183,5 +185,7 @@ def compare(fit, echo, place):
         "level": 20 * np.log10(images[1].max() / images[0].max()),
         "widths": np.transpose([widths(image) for image in images]),
         "images": images,
-        "by_element": [np.sqrt(np.sum((each * echo.all_elements) ** 2, axis=(0, 1))) for each in (echo.rf, rf)],
+        "by_element": [
+            np.sqrt(np.sum((each * echo.all_elements) ** 2, axis=(0, 1))) for each in (echo.rf, rf)
+        ],
     }

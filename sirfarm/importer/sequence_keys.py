@@ -39,7 +39,8 @@ def sequence_keys(settings: Settings, probe: Probe, speed: float, frequency: flo
     weights = np.where(np.isfinite(settings.delays), weights, 0)
     if not weights.any():
         raise InputError("no element fires in any of its transmits.")
-    if not (fires := weights.any(1)).all():
+    fires = np.count_nonzero(weights, axis=1) > 0
+    if not fires.all():
         notes.append(f"{np.count_nonzero(~fires)} transmits fire no element, and are left out.")
         if settings.receivers and len(settings.receivers) == len(fires):
             settings.receivers = [settings.receivers[k] for k in np.flatnonzero(fires)]

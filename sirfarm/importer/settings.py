@@ -3,13 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import h5py
 import numpy as np
+from numcodecs import Blosc
 
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array
 
 WAVEFORM_RATE = 250e6  # Hz: Verasonics' clock, which zea keeps
 _MAX_VALUES = 2**25
+_BLOSC = 32001  # its number among the HDF5 filters
 
 
 @dataclass
@@ -53,11 +56,34 @@ class Settings:
 def read_numbers(group: Any, name: str) -> Array | None:
     """A dataset of an HDF5 group, or None if it is absent, empty or not numeric."""
     item = None if group is None else group.get(name)
-    if not hasattr(item, "dtype") or item.dtype.kind not in "fiub" or not item.size:
+    if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "fiub" or not item.size:
         return None
     if item.size > _MAX_VALUES:
         raise InputError(f"{item.name} has {item.size:,} values, and the limit is {_MAX_VALUES:,}.")
-    return None if np.any(item.attrs.get("MATLAB_empty", 0)) else np.asarray(item[()], float)
+    return None if np.any(item.attrs.get("MATLAB_empty", 0)) else np.asarray(_decompressed(item), float)
+
+
+def _decompressed(item: h5py.Dataset) -> Array:
+    """zea compresses every array with Blosc, which h5py lacks. hdf5plugin has it, but takes 190 MB."""
+    creation = item.id.get_create_plist()
+    filters = [creation.get_filter(number)[0] for number in range(creation.get_nfilters())]
+    if filters != [_BLOSC]:
+        if not all(map(h5py.h5z.filter_avail, filters)):
+            try:
+                import hdf5plugin  # noqa: F401 - it registers its filters
+            except ImportError:
+                raise InputError(f"{item.name} needs an HDF5 filter. Run: pip install hdf5plugin") from None
+        return item[()]
+    values = np.full(item.shape, item.fillvalue)
+    for number in range(item.id.get_num_chunks()):
+        corner = item.id.get_chunk_info(number).chunk_offset
+        skipped, content = item.id.read_direct_chunk(corner)  # a chunk that would not shrink is left as it is
+        chunk = np.frombuffer(content if skipped else Blosc().decode(content), item.dtype).reshape(
+            item.chunks
+        )
+        part = values[tuple(map(slice, corner, np.add(corner, item.chunks)))]
+        part[...] = chunk[tuple(map(slice, part.shape))]
+    return values
 
 
 def as_text(value: Any) -> str:

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 import h5py
 import numpy as np
 import pytest
+from numcodecs import Blosc
 from numpy.testing import assert_allclose
 
 import sirfarm
@@ -55,6 +56,21 @@ def test_an_exported_file_gives_its_echoes_again(scanner, form, init, tmp_path):
         assert np.linalg.norm(found - wanted) < 5e-3 * np.linalg.norm(wanted), name
         assert recording.pulse.center_frequency == 3e6
         assert recording.pulse.bandwidth == 0.6 or "no bandwidth" in recipe.text
+
+
+def test_arrays_that_zea_compresses_with_blosc_are_read(init, tmp_path):
+    delays = np.random.default_rng(0).uniform(0, 1e-6, (3, 16)).astype("f4")
+    padded = np.vstack([delays, np.zeros((1, 16), "f4")])
+    with h5py.File(tmp_path / "a.hdf5", "w") as file:
+        file["probe/probe_geometry"] = np.c_[X, 0 * X, 0 * X]
+        scan = file.create_group("tracks/track_0/scan")
+        scan["center_frequency"] = 5e6
+        blosc = {"compression": 32001, "allow_unknown_filter": True}
+        stored = scan.create_dataset("t0_delays", delays.shape, "f4", chunks=(2, 16), **blosc).id
+        stored.write_direct_chunk((0, 0), Blosc("zstd").encode(padded[:2]))
+        stored.write_direct_chunk((2, 0), padded[2:].tobytes(), filter_mask=1)
+    (recording,), _ = init(tmp_path / "a.hdf5").typical()
+    assert_allclose(recording.transmits.delays, delays - delays.min(), atol=1e-12)
 
 
 def older_zea(path, **changes):

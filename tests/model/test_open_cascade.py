@@ -92,3 +92,8 @@ def test_a_damaged_file_loses_no_face_silently(cad, tmp_path):
         path.write_text(damaged)
         with pytest.raises(InputError, match=message):
             Probe.from_cad(path, facing="+z")
+
+
+def test_a_solid_that_iges_holds_as_loose_faces_is_refused(cad, tmp_path):
+    with pytest.raises(InputError, match="solid"):
+        Probe.from_cad(cad.write(tmp_path / "a.igs", [cad.box()]), facing="+z")

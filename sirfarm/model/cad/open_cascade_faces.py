@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from OCP.BRep import BRep_Tool
 from OCP.BRepAdaptor import BRepAdaptor_Curve, BRepAdaptor_Curve2d, BRepAdaptor_Surface
+from OCP.BRepBuilderAPI import BRepBuilderAPI_Sewing
 from OCP.BRepGProp import BRepGProp, BRepGProp_Face
 from OCP.BRepTools import BRepTools, BRepTools_WireExplorer
 from OCP.Geom import Geom_RectangularTrimmedSurface, Geom_TrimmedCurve
@@ -183,13 +184,21 @@ def _is_straight(points: np.ndarray, slack: float) -> bool:
     return bool(abs(np.cross(points - points[0], chord)).max() < slack * np.linalg.norm(chord))
 
 
+def _is_closed(shape: Any) -> bool:
+    """Whether loose faces enclose a volume. IGES exporters write a solid that way by default."""
+    sewing = BRepBuilderAPI_Sewing(1e-4)
+    sewing.Add(shape)
+    sewing.Perform()
+    return bool(sewing.NbContigousEdges() and not sewing.NbFreeEdges())
+
+
 def main(source: str, target: str) -> None:
     reader = STEPControl_Reader() if source.endswith(".step") else IGESControl_Reader()
     if reader.ReadFile(source) != IFSelect_ReturnStatus.IFSelect_RetDone:
         return
     reader.TransferRoots()
     shape = reader.OneShape()
-    solids = 0 if shape.IsNull() else len(list(_parts(shape, "Solid")))
+    solids = 0 if shape.IsNull() else len(list(_parts(shape, "Solid"))) or _is_closed(shape)
     faces = [] if shape.IsNull() or solids else [describe(face) for face in _parts(shape, "Face")]
     Path(target).write_text(json.dumps({"solids": solids, "faces": faces}))
 
