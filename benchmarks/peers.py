@@ -5,7 +5,7 @@
 Without VENV, the peers are installed from PyPI into a temporary environment.
 
 Time. Each tool runs warm, on one core. Its cost per scatterer is the slope of processor time between 24 and
-600 scatterers (240 for zea), which leaves out the fixed cost of a call. The full matrix is extrapolated.
+1,200 scatterers (240 for zea), which leaves out the fixed cost of a call. The full matrix is extrapolated.
 PyMUST and eSDIva simulate each transmit anew, so theirs is 128 times the mean of three single-element
 transmits. zea shares work within a call, so its time is extended linearly from calls of 1 and 8 transmits.
 
@@ -50,7 +50,7 @@ TOOLS = {
     "zea-frequency": f"zea {VERSIONS['zea']} on JAX, frequency domain",
     "zea-time": f"zea {VERSIONS['zea']} on JAX, time domain",
 }
-TIMED, CHECKED = 600, 24
+TIMED, CHECKED = 1200, 24
 THREAD_CAPS = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")]
 # SciPy's FFT, which eSDIva calls with `workers=-1`, takes its count of threads from `os.cpu_count`.
 LAUNCH = "import os, sys; os.cpu_count = lambda: 1; import peer_runs; peer_runs.main(*sys.argv[1:])"
@@ -68,16 +68,16 @@ class Row:
     plane_wave: float
     full_matrix: float
     scatterers: int
-    error: float
+    error: float | None = None
     square_error: float | None = None  # with square elements
 
     @property
     def errors(self) -> str:
         square = f" ({100 * self.square_error:.2g} % with square elements)" if self.square_error else ""
-        return f"{100 * self.error:.2g} %{square}"
+        return "" if self.error is None else f"{100 * self.error:.2g} %{square}"
 
 
-def compare(environment: Path | None = None, timed: int = TIMED) -> list[Row]:
+def compare(environment: Path | None = None, timed: int = TIMED, *, errors: bool = True) -> list[Row]:
     """Run every peer in `environment`, a venv that holds them, or in a temporary one."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -96,7 +96,7 @@ def compare(environment: Path | None = None, timed: int = TIMED) -> list[Row]:
             )
             with np.load(result) as run, threadpool_limits(1):
                 times = float(run["plane_wave"]), float(run["full_matrix"])
-                rows.append(Row(tool, *times, int(run["scatterers"]), *_errors(run)))
+                rows.append(Row(tool, *times, int(run["scatterers"]), *(_errors(run) if errors else [])))
         return rows
 
 

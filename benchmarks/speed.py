@@ -49,7 +49,7 @@ def datasets(options: argparse.Namespace) -> None:
 
 def against_peers(options: argparse.Namespace) -> None:
     ours = [stored(case).each / case.scatterers for case in (PLANE, MATRIX)]
-    rows = [peers.Row("sirfarm", *ours, PLANE.scatterers, peers.sirfarm_error())]
+    rows = [peers.Row("sirfarm", *ours, PLANE.scatterers, peers.sirfarm_error() if options.errors else None)]
     show(
         "Tool | Plane wave, µs | ÷ sirfarm | Full matrix, µs | ÷ sirfarm | Error",
         (
@@ -57,9 +57,9 @@ def against_peers(options: argparse.Namespace) -> None:
                 row.tool,
                 f"{row.plane_wave * 1e6:,.0f} | {row.plane_wave / ours[0]:,.0f}",
                 f"{row.full_matrix * 1e6:,.0f} | {row.full_matrix / ours[1]:,.0f}",
-                f"{100 * row.error:.2g} %",
+                row.errors,
             )
-            for row in rows + peers.compare(options.peers)
+            for row in rows + peers.compare(options.peers, errors=options.errors)
         ),
     )
 
@@ -141,9 +141,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}")
     parser.add_argument("--yardstick", type=Path, metavar="FILE")
-    parser.add_argument(
-        "--peers", type=Path, metavar="VENV", help="holds PyMUST and eSDIva; else one is made"
-    )
+    parser.add_argument("--peers", type=Path, metavar="VENV", help="holds the peers; else one is made")
+    parser.add_argument("--no-errors", dest="errors", action="store_false", help="only time the peers")
     parser.add_argument("--figure", type=Path, metavar="PICTURE", default="cost.png")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

@@ -30,13 +30,7 @@ def members(cls):
 
 PUBLIC = {name: getattr(sirfarm, name) for name in sirfarm.__all__}
 PUBLIC |= {name: member for cls in PUBLIC.values() if inspect.isclass(cls) for name, member in members(cls)}
-# These still have the short form of docstring.
-SHORT = "open"
-CALLABLES = [
-    name
-    for name, value in PUBLIC.items()
-    if callable(value) and (name not in SHORT.split() or ">>> " in value.__doc__)
-]
+CALLABLES = [name for name, value in PUBLIC.items() if callable(value)]
 
 
 def section(value, *titles):

@@ -81,8 +81,8 @@ def image_disc(path, figures):
     inside, fit = disc.rigid_rotation(velocity, power)
     print(
         f"\nDisc: radius {fit['radius'] / MM:.1f} mm, centre at x = {fit['center'][0] / MM:.1f} mm. "
-        f"A rigid rotation of {abs(fit['angular_speed']):.1f} rad/s about x = {fit['axis'] / MM:.1f} mm explains "
-        f"{fit['explained']:.1%} of the variance, and leaves {fit['residual'] / MM:.0f} mm/s rms."
+        f"A rigid rotation of {abs(fit['angular_speed']):.1f} rad/s about x = {fit['axis'] / MM:.1f} mm "
+        f"explains {fit['explained']:.1%} of the variance, and leaves {fit['residual'] / MM:.0f} mm/s rms."
     )
     if figures:
         figure = Figure(figsize=(9, 3.7), dpi=90, layout="constrained")

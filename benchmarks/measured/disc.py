@@ -10,7 +10,7 @@ KERNEL = 7  # pixels
 
 
 def doppler(rf, probe, settings):
-    """The envelope, and the axial velocity in m/s by the lag-one autocorrelation. `rf` is (frame, time, element)."""
+    """The envelope, axial velocity (m/s) and Doppler power of RF (frame, time, element)."""
     frequency, speed = settings["fc"], settings["c"]
     images = sirfarm.beamform(
         rf[:, None],

@@ -9,8 +9,9 @@ from numcodecs import Blosc
 from numpy.testing import assert_allclose
 
 import sirfarm
-from tests.export.conftest import IQ, POINTS, PROBES, SCENE, WAVES, export, simulate
+from tests.export.conftest import IQ, POINTS, PROBES, SCENE, WAVES, export
 from tests.needs import need
+from tests.stores import simulate_store
 
 SEQUENCES = WAVES | {
     "tapered": 'kind = "plane"\nangles_deg = [5, -5]\nwindow = "tukey50"\nelements = { from = 2, to = 20 }',
@@ -27,7 +28,7 @@ def scanner(request, tmp_path_factory):
     probe, folder = request.param, tmp_path_factory.mktemp("scanner")
     sequences = SEQUENCES | ZEA_ONLY if probe == "linear" else WAVES
     tables = "".join(f"[sequences.{name}]\n{keys}\n" for name, keys in sequences.items())
-    return probe, simulate(folder, SCENE.format(probe=PROBES[probe], point=POINTS[probe]) + tables)
+    return probe, simulate_store(folder, SCENE.format(probe=PROBES[probe], point=POINTS[probe]) + tables)
 
 
 @pytest.mark.parametrize("form", ["zea", "uff"])
