@@ -36,7 +36,7 @@ def doppler(rf, probe, settings):
 def rigid_rotation(velocity, power):
     """The disc's pixels, and the fit within them of v = ω (x − x₀), which has no slope along z."""
     x, z = np.meshgrid(X, Z)
-    bright = power > 0.15 * np.percentile(power, 75)
+    bright = power > 0.1 * (power**2).sum() / power.sum()
     center, radius = (x[bright].mean(), z[bright].mean()), np.sqrt(bright.sum() / np.pi) * (X[1] - X[0])
     distance = np.hypot(x - center[0], z - center[1])
     inside = distance < 0.9 * radius

@@ -16,8 +16,8 @@ from sirfarm.engine.pulse_echo.postprocess import HOST, MAX_CHANNEL_FFT, Library
 from sirfarm.imaging.das_plan import Plan
 from sirfarm.model.checks import Array
 from sirfarm.model.pulse import Pulse
-from sirfarm.model.signals import delay
 from sirfarm.model.transmits import Transmits
+from sirfarm.model.waveforms.signals import delay
 
 GUARD = 32  # zeros after each trace, so that a kernel may load a whole window anywhere
 _LEAD = 8  # coefficients before the first time sample, and after the last

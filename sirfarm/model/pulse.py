@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array, frozen, real_array, within
-from sirfarm.model.convolution import Convolution, batches
-from sirfarm.model.signals import Bursts, Gaussian, Samples, delay, log_normal_samples
+from sirfarm.model.waveforms.convolution import Convolution, batches
+from sirfarm.model.waveforms.signals import Bursts, Gaussian, Samples, delay, log_normal_samples
 from sirfarm.model.windows import pieces
 
 _FREQUENCIES = (1e3, 2e9)

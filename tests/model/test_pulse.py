@@ -8,7 +8,7 @@ from scipy.signal import gausspulse
 from scipy.signal.windows import get_window
 
 from sirfarm import InputError, Pulse
-from sirfarm.model.signals import Bursts
+from sirfarm.model.waveforms.signals import Bursts
 from sirfarm.model.windows import WINDOWS, window_at
 from tests.engine.reference import fejer
 

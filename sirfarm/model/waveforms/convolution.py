@@ -9,7 +9,7 @@ from scipy.fft import ifft, next_fast_len
 
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array
-from sirfarm.model.signals import Signal, delay
+from sirfarm.model.waveforms.signals import Signal, delay
 
 _MAX_VALUES = 2**24  # in the table of spectra
 _BATCH = 2**20

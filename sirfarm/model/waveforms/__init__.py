@@ -1,0 +1,1 @@
+"""The signals that a pulse is made of, and their convolution."""
