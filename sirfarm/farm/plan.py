@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +14,8 @@ from sirfarm.data.format.array_metadata import Json
 from sirfarm.data.format.layout import Layout, power_of_two
 from sirfarm.engine.pulse_echo.route_choice import Route, estimate
 from sirfarm.errors import InputError
+from sirfarm.farm.clutter import clutter_seconds
+from sirfarm.farm.passes import Pass, typical_passes, workload_of
 from sirfarm.farm.sample_regions import RUN, SampleRegion
 from sirfarm.model.recording import Workload
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
@@ -109,8 +111,10 @@ def load_plan(
     recipe = load_recipe(given, samples=samples, seed=seed)
     scan = recipe.central()
     try:
-        still = _Pass.of(recipe, scan, recipe.still_workload, 1)
-        moving = _Pass.of(recipe, scan, recipe.moving_workload, recipe.frames if recipe.moving else 0)
+        still = _Pass.of(recipe, scan, recipe.still_workload, 1, moving=False)
+        moving = _Pass.of(
+            recipe, scan, recipe.moving_workload, recipe.frames if recipe.moving else 0, moving=True
+        )
         models = recipe.transmit_models(scan)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
@@ -122,6 +126,7 @@ def load_plan(
         still.seconds
         + moving.seconds
         + chain_seconds
+        + clutter_seconds(scan)
         + recipe.label_seconds
         + _SECONDS_PER_SAMPLE
         + _SECONDS_PER_BYTE * size
@@ -152,23 +157,32 @@ class _Pass:
     depths: list[Depths]
     scatterers: int
     repeats: int
-    uniform_seconds: float  # of the sequences without tissue, where others have it
+    other_seconds: float  # of sequences without tissue, further instants, and sheets that are simulated apart
 
     @classmethod
-    def of(cls, recipe: Recipe, scan: Scan, workload: Workload, repeats: int) -> "_Pass":
-        route, *others = (
-            estimate(recipe.probe, list(recordings.values()), conditions, workload)
-            for conditions, recordings in scan.simulations()
+    def of(cls, recipe: Recipe, scan: Scan, workload: Workload, repeats: int, *, moving: bool) -> "_Pass":
+        def routed(own: Pass) -> tuple[Route, int]:
+            load = own.workload or workload_of(own.scatterers)
+            load = replace(
+                load, scatterers=load.scatterers + len(own.scatterers.amplitudes) * bool(own.workload)
+            )
+            return estimate(
+                recipe.probe, list(own.recordings.values()), own.conditions, load
+            ), load.scatterers
+
+        (times, (route, count)), *others = (
+            (n, routed(own)) for n, own in typical_passes(scan, workload, moving)
         )
-        depths = route.regions(_REGION_SECONDS, math.ceil(workload.scatterers / _REGION_SCATTERERS))
-        return cls(route, depths, workload.scatterers, repeats, sum(other.seconds for other in others))
+        depths = route.regions(_REGION_SECONDS, math.ceil(count / _REGION_SCATTERERS))
+        seconds = (times - 1) * route.seconds * bool(count) + sum(
+            n * (other.seconds + _SECONDS_PER_SCATTERER * size) for n, (other, size) in others if size
+        )
+        return cls(route, depths, count, repeats, seconds)
 
     @property
     def seconds(self) -> float:
         engine = self.route.seconds + (len(self.depths) - 1) * self.route.finishing if self.scatterers else 0
-        return self.repeats * (
-            engine + self.uniform_seconds * bool(self.scatterers) + _SECONDS_PER_SCATTERER * self.scatterers
-        )
+        return self.repeats * (engine + self.other_seconds + _SECONDS_PER_SCATTERER * self.scatterers)
 
     @property
     def memory(self) -> float:
@@ -207,6 +221,7 @@ def _chain_cost(recipe: Recipe, scan: Scan, regions: int) -> tuple[float, float]
         encoded = stored * (encoding.iq + encoding.integers / 2)
         copied = bool(gains) or chain.noise is not None
         beyond_engine = values > frame or (copied and scan.twins[name] != name)
+        beyond_engine |= bool(chain.reverberation)
         held += values * beyond_engine + frame * math.ceil(math.log(regions, RUN))
         held += values * (regions > 1 and bool(recipe.moving))  # the cluster keeps the sum that it hands over
         copy, output = max(copy, values * copied), output + values * encoded

@@ -15,10 +15,11 @@ from sirfarm.engine.gpu.availability import GpuError, lasting_fault
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
 from sirfarm.farm.blas_threads import one_thread
+from sirfarm.farm.clutter import clutter, cluttered
+from sirfarm.farm.passes import Pass, passes, reverberation_name
 from sirfarm.farm.plan import Block, BlockResult, Plan
 from sirfarm.farm.sample_regions import SampleRegion, fold
-from sirfarm.model.recording import Workload
-from sirfarm.phantom.phantom import Scatterers
+from sirfarm.phantom.scatterers import ALL_DEPTHS
 from sirfarm.recipe.recipe import Recipe, Scan
 from sirfarm.recipe.scanner.impairments import noise_parameter
 
@@ -80,7 +81,11 @@ def make_sample(
     rf: dict[str, np.ndarray] = {}
     for twin in scan.fired():
         frames = _frames(sums, twin, recipe.frames)
-        rf |= {name: _receive(scan, name, frames) for name in scan.twins if scan.twins[name] == twin}
+        names = [name for name in scan.twins if scan.twins[name] == twin]
+        rf |= {name: _receive(scan, name, frames) for name in names if not scan.chains[name].reverberation}
+        if (apart := reverberation_name(scan, twin)) != twin and any(name == apart for name, _ in sums):
+            frames = frames + _frames(sums, apart, recipe.frames)
+        rf |= {name: _receive(scan, name, frames) for name in names if scan.chains[name].reverberation}
         del frames  # or a degraded sequence would be held twice
     every_frame = {name: np.broadcast_to(a, (recipe.frames, *a.shape[1:])) for name, a in rf.items()}
     return sample_values(recipe, scan, rf, recipe.render_labels(scan, every_frame), backends)
@@ -118,27 +123,37 @@ class RegionError(Exception):
 
 def _simulate(recipe: Recipe, scan: Scan, warn: Callable[[str], None], region: SampleRegion) -> Sums:
     sums: Sums = {}
-
-    def add(frame: int | None, scatterers: Scatterers, workload: Workload) -> None:
-        for conditions, recordings in scan.simulations(frame or 0):
-            rf = simulate_recordings(
-                recipe.probe,
-                list(recordings.values()),
-                scatterers.positions,
-                scatterers.amplitudes,
-                conditions,
-                workload,
-                backend=scan.backend,
-                warn=warn,
-                scattering_powers=scatterers.powers,
-            )
-            sums.update({(name, frame): echoes for name, echoes in zip(recordings, rf, strict=True)})
-
-    if region.still:
-        add(None, scan.still(region.depths), recipe.still_workload)
-    for frame in region.frames if scan.phantom.moves else ():
-        add(frame, scan.moving(frame, region.depths), recipe.moving_workload)
+    for own in passes(recipe, scan, region):
+        rf = simulate_recordings(
+            recipe.probe,
+            list(own.recordings.values()),
+            own.scatterers.positions,
+            own.scatterers.amplitudes,
+            own.conditions,
+            own.workload,
+            backend=scan.backend,
+            warn=warn,
+            scattering_powers=own.scatterers.powers,
+        )
+        _keep(sums, scan, own, rf)
+    if region.still and region.depths[0] == ALL_DEPTHS[0]:
+        for twin, recording, reverberation in cluttered(scan):
+            more: Sums = {(reverberation_name(scan, twin), None): clutter(scan, recording, reverberation)}
+            sums = _add(sums, more, reuse=True)
     return sums
+
+
+def _keep(sums: Sums, scan: Scan, done: Pass, rf: list[np.ndarray]) -> None:
+    for name, echoes in zip(done.recordings, rf, strict=True):
+        key = name, done.frame
+        if key not in sums and done.transmit is None:
+            sums[key] = echoes
+            continue
+        if key not in sums:
+            transmits = len(scan.recordings[name.partition("+")[0]].transmits)
+            sums[key] = np.zeros((transmits, *echoes.shape[1:]), echoes.dtype)
+        first = done.transmit or 0
+        sums[key][first : first + len(echoes)] += echoes
 
 
 def _add(first: Sums, second: Sums, *, reuse: bool) -> Sums:
@@ -148,12 +163,15 @@ def _add(first: Sums, second: Sums, *, reuse: bool) -> Sums:
 
 def _frames(sums: Sums, name: str, frames: int) -> np.ndarray:
     """A sequence's frames, or one for all if nothing moves. They leave `sums`, so as not to be held twice."""
-    still = sums.pop((name, None))
-    if (name, 0) not in sums:
+    still = sums.pop((name, None), None)
+    moving = [frame for frame in range(frames) if (name, frame) in sums]
+    if still is None:
+        still = np.zeros_like(sums[name, moving[0]])
+    if not moving:
         return still[None]
     rf = np.empty((frames, *still.shape), still.dtype)
     for frame in range(frames):
-        np.add(still, sums.pop((name, frame)), out=rf[frame])
+        np.add(still, sums.pop((name, frame), np.float32(0)), out=rf[frame])
     return rf
 
 

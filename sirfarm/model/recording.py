@@ -44,6 +44,15 @@ class Recording:
             )
         )
 
+    def of_transmits(self, chosen: ArrayLike) -> "Recording":
+        """Only these transmits of a recording whose receivers are pooled."""
+        own, pulse = self.transmits, self.pulse
+        if pulse._index.ndim == 2 and len(pulse._index) > 1:
+            pulse = Pulse(pulse._raw, pulse._index[np.asarray(chosen)])
+        rows = np.asarray(chosen)
+        transmits = Transmits(own.delays[rows], own.apodization[rows], receivers=own.receivers)
+        return Recording(pulse, transmits, self.time_samples, self.receive_delays)
+
     def _arrays(self) -> tuple[ArrayLike, ...]:
         transmits, lags = self.transmits, 0 if self.receive_delays is None else self.receive_delays
         return transmits.delays, transmits.apodization, transmits.receivers, lags

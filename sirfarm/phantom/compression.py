@@ -33,6 +33,13 @@ class Inclusion:
         inside = (x - self.center[0]) ** 2 + (z - self.center[2]) ** 2 <= self.radius**2
         return Cover(inside, self.gain, self.class_id)
 
+    def level(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return np.asarray(np.hypot(x - self.center[0], z - self.center[2]) - self.radius)
+
+    @property
+    def detail(self) -> float:
+        return self.radius / 5
+
 
 @dataclass(frozen=True)
 class Compression(Motion):

@@ -1,6 +1,5 @@
 """Laminar flow along a straight, rigid vessel."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -9,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from sirfarm.phantom.motion import Channel, Stream
-from sirfarm.phantom.regions import Box, Cover
+from sirfarm.phantom.regions import Box, Cover, corners
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Speckle
 
 VISCOSITY = 3.8e-6  # of blood, kinematic, in m²/s
@@ -50,6 +49,13 @@ class Vessel(Channel):
     def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
         return Cover(self.holds(np.column_stack([x, y, z])), 1.0, self.class_id, multiplies=True)
 
+    def level(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return self.radii(self.local(np.column_stack([x, y, z]))) - 1
+
+    @property
+    def detail(self) -> float:
+        return self.radius / 5
+
     def holds(self, points: np.ndarray) -> np.ndarray:
         return self.radii(self.local(points)) <= 1
 
@@ -73,9 +79,9 @@ class Vessel(Channel):
 
     def span(self, box: Box) -> Box:
         """A box in local coordinates that holds all of the vessel that is in `box`."""
-        corners = self.local(np.array(list(itertools.product(*zip(box.low, box.high, strict=True)))))
+        ends = self.local(corners(box))
         reach = np.array([np.inf, self.radius, self.radius])
-        return Box(np.clip(corners.min(0), -reach, reach), np.clip(corners.max(0), -reach, reach))
+        return Box(np.clip(ends.min(0), -reach, reach), np.clip(ends.max(0), -reach, reach))
 
     def volume(self, box: Box) -> float:
         """About how much of the vessel is in `box`."""

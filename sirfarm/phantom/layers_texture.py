@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sirfarm.phantom.boundaries.boundary import Surface
 from sirfarm.phantom.regions import Box, Cover
 
 _BLOCK = 1 << 14  # points that stay in the cache while every wave is added
@@ -93,6 +94,18 @@ class Border:
         near = np.flatnonzero(np.abs(below) < self.swing)
         below[near] -= self.waviness * self.field(x[near], y[near], np.zeros(len(near)))
         return np.asarray(below >= 0)
+
+    def surface(self, inside: int) -> Surface:
+        """With its inside below it for 1, and above it for -1."""
+
+        def level(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+            waves = self.waviness * self.field(x, y, np.zeros(len(x))) if self.waviness else 0
+            return np.asarray(inside * (self.depth + self.slope * x + waves - z))
+
+        finest = 0.7 / np.linalg.norm(self.field.vectors, axis=1).max() if self.waviness else math.inf
+        rise = self.swing + abs(self.slope) * _FAR
+        bounds = Box(np.array([-_FAR, -_FAR, self.depth - rise]), np.array([_FAR, _FAR, self.depth + rise]))
+        return Surface(level, bounds, min(finest, 1e-3), planar=True, lean=self.slope)
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,11 @@ import numpy as np
 from sirfarm.errors import InputError
 from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
+from sirfarm.phantom.boundaries.boundary import Boundary
 from sirfarm.phantom.motion import Motion, Stream
 from sirfarm.phantom.regions import Box, paint
-from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Points, ScatteringLaw, Source
+from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Points, ScatteringLaw, Source, Speckle
+from sirfarm.phantom.sector import Sector
 from sirfarm.phantom.stages import (
     Layer,
     Stage,
@@ -28,6 +30,8 @@ from sirfarm.phantom.stages import (
 )
 from sirfarm.phantom.tissue import (
     ATTENUATION,
+    BACKGROUND_DENSITY,
+    DENSITY,
     SOUND_SPEED,
     Filling,
     Material,
@@ -46,6 +50,14 @@ class Scatterers(NamedTuple):
     positions: np.ndarray
     amplitudes: np.ndarray
     powers: float | np.ndarray  # of the scattering law: one for all, or one per scatterer
+
+    @classmethod
+    def joined(cls, groups: Sequence["Scatterers"]) -> "Scatterers":
+        return cls(
+            np.concatenate([np.empty((0, 3)), *(group.positions for group in groups)]),
+            np.concatenate([np.empty(0), *(group.amplitudes for group in groups)]),
+            _joined([np.broadcast_to(group.powers, len(group.amplitudes)) for group in groups]),
+        )
 
 
 class _Source(NamedTuple):
@@ -81,6 +93,16 @@ class Phantom:
         return [each.power for each in self._sources(0.0) if each.source.power(anywhere) is not None]
 
     @property
+    def sector(self) -> Sector | None:
+        """The widest sector, if all speckle lies in sectors."""
+        sectors = [layer.sector for layer in self.layers if isinstance(layer, Speckle)]
+        return (
+            max(filter(None, sectors), key=lambda sector: sector.opening)
+            if sectors and all(sectors)
+            else None
+        )
+
+    @property
     def has_tissue(self) -> bool:
         """True if some layer sets the sound speed or the attenuation."""
         return any(stage.fillings for stage in self._tissue)
@@ -107,11 +129,26 @@ class Phantom:
     def properties(self, points: np.ndarray, time: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The sound speed in m/s and the attenuation in dB/(m·Hz**power) at points."""
         values = np.repeat(np.array(self._background[:2])[:, None], len(points), axis=1)
-        stages = self._tissue if self.tissue_moves and time else [Stage(fillings=self._fillings)]
+        stages = self._tissue if self.tissue_moves else [Stage(fillings=self._fillings)]
         for block in _blocks(points):
             for view, stage in zip(backward_views(points[block], stages, time), stages, strict=True):
                 fill(view, stage.fillings, values[:, block])
         return values[SOUND_SPEED], values[ATTENUATION] * self._attenuation_scale
+
+    def impedances(self, points: np.ndarray) -> np.ndarray:
+        """The characteristic impedance in kg/(m²·s) at points, at time 0."""
+        values = self.materials(points, 0.0, self._background._replace(density=BACKGROUND_DENSITY))
+        return np.asarray(values[SOUND_SPEED] * values[DENSITY])
+
+    def materials(self, points: np.ndarray, time: float, background: Material) -> np.ndarray:
+        """Every property (property, point)."""
+        values, stages = (
+            np.repeat(np.array(background)[:, None], len(points), axis=1),
+            split_stages(self.layers),
+        )
+        for view, stage in zip(backward_views(points, stages, time), stages, strict=True):
+            fill(view, stage.fillings, values)
+        return values
 
     def scatterers(
         self,
@@ -127,7 +164,7 @@ class Phantom:
         `moving` picks only those whose echoes change with time, or only the others. If the tissue
         moves, all echoes change.
         """
-        all_positions, all_amplitudes, all_powers = [np.empty((0, 3))], [np.empty(0)], []
+        groups = []
         for source, stages, moves, power in self._sources(time):
             if moving not in (None, moves or self.tissue_moves):
                 continue
@@ -139,10 +176,8 @@ class Phantom:
                 keep &= (positions[:, 2] >= depths[0]) & (positions[:, 2] < depths[1])
                 if not keep.all():
                     positions, amplitudes = positions[keep], amplitudes[keep]
-                all_positions.append(positions)
-                all_amplitudes.append(amplitudes)
-                all_powers.append(np.broadcast_to(power, len(positions)) if powers is None else powers[keep])
-        return Scatterers(np.concatenate(all_positions), np.concatenate(all_amplitudes), _joined(all_powers))
+                groups.append(Scatterers(positions, amplitudes, power if powers is None else powers[keep]))
+        return Scatterers.joined(groups)
 
     def targets(self, time: float = 0.0) -> np.ndarray:
         """Positions (target, 3). Each keeps its row, which is NaN while it is absent or left out."""
@@ -251,7 +286,7 @@ class Phantom:
         for index, layer in enumerate(self.layers):
             if isinstance(layer, ScatteringLaw):
                 power = layer.power
-            elif not (isinstance(layer, Motion | Filling) or is_region(layer)):
+            elif not (isinstance(layer, Motion | Filling | Boundary) or is_region(layer)):
                 stages, flows = split_stages(self.layers[index + 1 :]), isinstance(layer, Stream)
                 source = layer.at(time) if isinstance(layer, Stream) else cast(Source, layer)
                 yield _Source(source, stages, flows or len(stages) > 1, power)

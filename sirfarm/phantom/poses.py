@@ -1,14 +1,14 @@
 """Layers in the coordinates of a group, and the same layers in those of its parent."""
 
-import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property, singledispatch
 from typing import Any
 
 import numpy as np
 
+from sirfarm.phantom.boundaries.boundary import Boundary, Surface, VoxelSurface
 from sirfarm.phantom.flow import Blood, Vessel
-from sirfarm.phantom.regions import Box, Cover, Region, Solid
+from sirfarm.phantom.regions import Box, Cover, Region, Solid, corners
 from sirfarm.phantom.scatterers import Points, ScatteringLaw, Wires
 from sirfarm.phantom.tissue import FilledRegion, Filling
 
@@ -42,10 +42,6 @@ class Pose:
     def kept(self, axes: str) -> str:
         """Those of the axes that the turn leaves as they are."""
         return "".join(axis for n, axis in enumerate("xyz") if axis in axes and abs(self.turn[n, n]) == 1)
-
-
-def corners(box: Box) -> np.ndarray:
-    return np.array(list(itertools.product(*zip(box.low, box.high, strict=True))))
 
 
 @dataclass(frozen=True)
@@ -116,3 +112,34 @@ def _vessel(layer: Vessel, pose: Pose) -> Vessel:
 @posed.register
 def _blood(layer: Blood, pose: Pose) -> Blood:
     return replace(layer, vessel=posed(layer.vessel, pose))
+
+
+@posed.register
+def _boundary(layer: Boundary, pose: Pose) -> Boundary:
+    def surface() -> Surface | None:
+        own = layer.surface()
+        return own and _posed_surface(own, pose)
+
+    return replace(layer, surface=surface, region=layer.region and posed(layer.region, pose))
+
+
+def _posed_surface(surface: Surface, pose: Pose) -> Surface:
+    across, _, down = pose.turn @ [-surface.lean, 0, 1] if surface.planar else (0, 0, 1)
+    moved = replace(
+        surface,
+        level=lambda x, y, z: surface.level(*pose.inward(x, y, z)),
+        bounds=pose.around(surface.bounds),
+        step=pose.scale * surface.step,
+        lean=float(-across / down) if abs(down) > 0.2 else 0.0,
+    )
+    if not (isinstance(surface, VoxelSurface) and isinstance(moved, VoxelSurface)):
+        return moved
+
+    def sides(*points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        inner, outer, shares = surface.sides(*(np.transpose(pose.inward(*side.T)) for side in points))
+        return pose.outward(inner), pose.outward(outer), shares
+
+    def beyond(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return pose.scale * surface.beyond(*pose.inward(x, y, z))
+
+    return replace(moved, voxel=pose.scale * surface.voxel, sides=sides, beyond=beyond)

@@ -1,5 +1,6 @@
 """Regions of space, and what a stack of them makes of points."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,6 +38,10 @@ class Box:
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(((points >= self.low) & (points <= self.high)).all(axis=-1))
+
+
+def corners(box: Box) -> np.ndarray:
+    return np.array(list(itertools.product(*zip(box.low, box.high, strict=True))))
 
 
 class Cover(NamedTuple):
@@ -100,12 +105,27 @@ class Solid(ABC):
         half = reach(self.hull, np.eye(3))
         return Box(self.center - half, self.center + half)
 
+    @abstractmethod
+    def _level(self, u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """Negative inside, and smooth at the surface."""
+
+    @property
+    def detail(self) -> float:
+        return float(self.radii.min() / 5)
+
     def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
+        return Cover.replacing(self._holds(*self._local(x, y, z)), self.gain, self.class_id)
+
+    def level(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return self._level(*self._local(x, y, z))
+
+    def _local(
+        self, x: np.ndarray, y: np.ndarray, z: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         u, v, w = x - self.center[0], y - self.center[1], z - self.center[2]
         if self.turn is not None:
             u, v, w = (a * u + b * v + c * w for a, b, c in self.turn.T)
-        inside = self._holds(u / self.radii[0], v / self.radii[1], w / self.radii[2])
-        return Cover.replacing(inside, self.gain, self.class_id)
+        return u / self.radii[0], v / self.radii[1], w / self.radii[2]
 
 
 def reach(hulls: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -119,6 +139,9 @@ class Ellipsoid(Solid):
 
     def _holds(self, u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
         return np.asarray(u**2 + v**2 + w**2 <= 1)
+
+    def _level(self, u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+        return np.asarray(np.sqrt(u**2 + v**2 + w**2) - 1)
 
     @property
     def hull(self) -> np.ndarray:

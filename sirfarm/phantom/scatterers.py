@@ -13,7 +13,7 @@ from sirfarm.phantom.regions import Box
 from sirfarm.phantom.sector import Sector
 
 # Speckle has the mean brightness of one unit scatterer in each such volume.
-_REFERENCE_VOLUME = 1e-9
+REFERENCE_VOLUME = 1e-9
 _SLAB_SCATTERERS = 2**16
 
 Depths = tuple[float, float]  # from the first, up to but not including the second
@@ -63,7 +63,7 @@ class Speckle:
         stream = np.random.PCG64(self.seed)
         counts = np.random.Generator(stream.jumped(slabs)).multinomial(self.count, np.full(slabs, 1 / slabs))
         size = self.box.size / [1, 1, slabs]
-        deviation = self.gain * math.sqrt(self.box.volume / _REFERENCE_VOLUME / max(self.count, 1))
+        deviation = self.gain * math.sqrt(self.box.volume / REFERENCE_VOLUME / max(self.count, 1))
         for slab, count in enumerate(counts):
             low = self.box.low + size * [0, 0, slab]
             if low[2] < depths[1] and low[2] + size[2] >= depths[0]:
@@ -147,4 +147,4 @@ def speckle_level(cells: np.ndarray, thickness: float) -> np.ndarray:
     be `thickness` thick in elevation.
     """
     widths = cells * math.sqrt(math.pi / (8 * math.log(2)))  # the integral of its square along each axis
-    return np.asarray(np.sqrt(np.minimum(widths, [np.inf, thickness, np.inf]).prod(-1) / _REFERENCE_VOLUME))
+    return np.asarray(np.sqrt(np.minimum(widths, [np.inf, thickness, np.inf]).prod(-1) / REFERENCE_VOLUME))

@@ -24,6 +24,9 @@ class Cylinder(Solid):
     def _holds(self, u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
         return np.asarray((u**2 + w**2 <= 1) & (np.abs(v) <= 1))
 
+    def _level(self, u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+        return np.asarray(np.maximum(np.hypot(u, w) - 1, (np.abs(v) - 1) * self.radii[1] / self.radii[0]))
+
     @property
     def hull(self) -> np.ndarray:
         across, along, down = self._semi_axes
@@ -44,6 +47,17 @@ class Lesion(Solid):
         bulge = np.tanh(self.outline(*(axis[rim] / radius[rim] for axis in (u, v, w))))
         inside[rim] = radius[rim] <= 1 + self.irregularity * bulge
         return np.asarray(inside)
+
+    def _level(self, u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+        radius = np.maximum(np.sqrt(u**2 + v**2 + w**2), 1e-9)
+        return np.asarray(
+            radius - 1 - self.irregularity * np.tanh(self.outline(u / radius, v / radius, w / radius))
+        )
+
+    @property
+    def detail(self) -> float:
+        lobes = np.linalg.norm(self.outline.vectors, axis=1).max()
+        return float(self.radii.min() * (1 - self.irregularity / 2) / (5 + 2 * lobes))
 
     @property
     def hull(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import TypeGuard
 
 import numpy as np
 
+from sirfarm.phantom.boundaries.boundary import Boundary
 from sirfarm.phantom.motion import Channel, Motion, Stream
 from sirfarm.phantom.regions import Box, Cover, Region, paint
 from sirfarm.phantom.scatterers import Depths, ScatteringLaw, Source
@@ -16,18 +17,20 @@ from sirfarm.phantom.tissue import (
     fill,
 )
 
-Layer = Source | Region | Motion | Stream | Filling | ScatteringLaw
+Layer = Source | Region | Motion | Stream | Filling | ScatteringLaw | Boundary
 
 _ROUNDING = 1e-9  # metres
 
 
-class _Silence:
-    """A region that darkens all space."""
+@dataclass(frozen=True)
+class _Everywhere:
+    """A region that gives all space one gain."""
 
+    gain: float
     bounds = Box(np.full(3, -np.inf), np.full(3, np.inf))
 
     def cover(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Cover:
-        return Cover(np.ones(len(x), bool), 0.0)
+        return Cover(np.ones(len(x), bool), self.gain)
 
 
 @dataclass
@@ -37,6 +40,7 @@ class Stage:
     regions: list[Region] = field(default_factory=list)
     fillings: list[Filling] = field(default_factory=list)
     motion: Motion | None = None
+    boundaries: list[Boundary] = field(default_factory=list)
 
     @cached_property
     def channels(self) -> list[Channel]:
@@ -55,6 +59,8 @@ def split_stages(layers: Sequence[Layer]) -> list[Stage]:
             stages[-1].regions.append(layer)
         elif isinstance(layer, Filling):
             stages[-1].fillings.append(layer)
+        elif isinstance(layer, Boundary):
+            stages[-1].boundaries.append(layer)
         elif isinstance(layer, Motion):
             stages[-1].motion = layer
             stages.append(Stage())
@@ -92,12 +98,21 @@ def gain_at(views: list[np.ndarray], stages: list[Stage]) -> np.ndarray:
     for view, stage in zip(views[1:], stages[1:], strict=True):
         if stage.regions:
             # Painted over silence, only the points where a region covers the earlier gain are heard.
-            covering = paint(view, [_Silence(), *stage.regions]).gain
+            covering = paint(view, [_Everywhere(0.0), *stage.regions]).gain
             gain = covering + gain * (paint(view, stage.regions).gain - covering)
     for view, stage in zip(views, stages, strict=True):
         if hollows := [channel for channel in stage.channels if channel.hollow]:
             gain[within(view, hollows)] = 0
     return gain
+
+
+def is_replaced(views: list[np.ndarray], stages: list[Stage]) -> np.ndarray:
+    """True where a region sets the echogenicity anew, or a vessel removes the tissue."""
+    replaced = np.zeros(len(views[0]), bool)
+    for view, stage in zip(views, stages, strict=True):
+        replaced |= ~np.isnan(paint(view, [_Everywhere(np.nan), *stage.regions]).gain)
+        replaced |= within(view, [channel for channel in stage.channels if channel.hollow])
+    return replaced
 
 
 def scattering_powers_at(views: list[np.ndarray], stages: list[Stage], power: float) -> np.ndarray | None:

@@ -1,4 +1,4 @@
-"""Acoustic properties that vary in space: sound speed, attenuation and the scattering law."""
+"""Properties that vary in space: sound speed, attenuation, the scattering law, density and shear speed."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,7 +14,9 @@ from sirfarm.phantom.regions import Box, Region
 from sirfarm.phantom.voxels import VoxelGrid
 
 MIN_SOUND_SPEED, MAX_SOUND_SPEED = SOUND_SPEEDS
-SOUND_SPEED, ATTENUATION, SCATTERING_POWER = range(3)  # the rows of an array of properties
+BACKGROUND_DENSITY = 1000.0  # kg/m³
+# The rows of an array of properties.
+SOUND_SPEED, ATTENUATION, SCATTERING_POWER, DENSITY, SHEAR_SPEED = range(5)
 
 _BLOCK = 1 << 15  # points that stay in the cache, and share a bounding box
 
@@ -30,6 +32,8 @@ class Material(NamedTuple):
     sound_speed: float = math.nan
     attenuation: float = math.nan
     scattering_power: float = math.nan
+    density: float = math.nan
+    shear_speed: float = math.nan
 
 
 @dataclass(frozen=True, kw_only=True)

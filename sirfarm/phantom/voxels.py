@@ -27,7 +27,7 @@ class VoxelGrid:
     size: np.ndarray
 
     @cached_property
-    def _voxels(self) -> tuple[np.ndarray, np.ndarray]:
+    def voxels(self) -> tuple[np.ndarray, np.ndarray]:
         return self.read()
 
     @property
@@ -37,7 +37,7 @@ class VoxelGrid:
 
     def codes_at(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A mask of the points inside, and the code at each of those."""
-        codes, spacing = self._voxels
+        codes, spacing = self.voxels
         x, y, z = x - self.center[0], y - self.center[1], z - self.center[2]
         inside, indices = np.ones(len(x), bool), []
         for (a, b, c), size, step, length in zip(self.axes.T, self.size, spacing, codes.shape, strict=True):

@@ -24,6 +24,8 @@ def identify(item: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     Leaving defaults out lets a later release add keys and still resume the stores of this one.
     """
     if isinstance(item, Table):
+        if item.counts_when_empty:
+            yield path, True
         for key_name, field in type(item).model_fields.items():
             value = getattr(item, key_name)
             if (value.given if isinstance(value, Value) else value) != field.default:

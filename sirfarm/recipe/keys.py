@@ -27,6 +27,7 @@ class Table(BaseModel):
     """A table of a recipe. Its fields are its keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+    counts_when_empty: ClassVar[bool] = False  # whether the table changes the data even with no key given
 
     @model_validator(mode="before")
     @classmethod

@@ -79,7 +79,8 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     with under("pulse"):
         longest, shortest = (schema.pulse.draw(draws) for draws in _extremes())
     extremes, latest = {}, {}
-    for name, number in _count_transmits(schema, probe).items():
+    numbers = _count_transmits(schema, probe)
+    for name, number in numbers.items():
         with under("sequences", name):
             latest[name] = schema.sequences[name].latest(probe, float(schema.medium.sound_speed_m_s.low))
         with under("pulse" if schema.sequences[name].excitation is None else f"sequences.{name}.excitation"):
@@ -97,6 +98,7 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
         schema.phantom.outer_box(),
         acquisition.frames,
         acquisition.frame_rate_hz,
+        burst=schema.burst(numbers),
     )
     finest = replace(coarsest, pulse=shortest, sound_speed=float(speed.low))
     with under("phantom"):
@@ -221,6 +223,7 @@ def _count_transmits(schema: Schema, probe: Probe) -> dict[str, int]:
     for name, sequence in schema.sequences.items():
         with under("sequences", name):
             numbers[name] = sequence.check(probe)
+            _check_prf(schema, name, numbers[name])
             transmits = sum(numbers.values())
             if transmits * len(probe) > MAX_DELAYS:
                 raise Refusal(
@@ -228,6 +231,16 @@ def _count_transmits(schema: Schema, probe: Probe) -> dict[str, int]:
                     f"of their product is {MAX_DELAYS:,}. Use fewer of either."
                 )
     return numbers
+
+
+def _check_prf(schema: Schema, name: str, transmits: int) -> None:
+    prf, rate = schema.sequences[name].prf_hz, schema.acquisition.frame_rate_hz
+    if prf and rate and schema.acquisition.frames > 1 and transmits * rate > prf.low * (1 + 1e-3):
+        raise Refusal(
+            f"can be {prf.low:g}, too low to fit {transmits:,} transmits into a frame. "
+            f"Raise it to {transmits * rate:g}, or lower acquisition.frame_rate_hz.",
+            "prf_hz",
+        )
 
 
 def _output(recipe: Path, output: str | None) -> str | None:

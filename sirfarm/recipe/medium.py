@@ -23,6 +23,9 @@ class MediumTable(Table):
         "speeds at the pulse's centre frequency",
         False,
     )
+    backscatter_per_m_sr: Annotated[Value, Drawn(Limits(1e-6, 1e4))] = key(
+        "the backscatter coefficient of plain speckle. It only sets how bright boundaries are against it", 0.1
+    )
 
     @property
     def attenuation_units(self) -> str:

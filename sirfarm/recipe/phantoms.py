@@ -16,7 +16,7 @@ from sirfarm.recipe.io.array_files import MAX_SCATTERERS
 from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, Table, key
 from sirfarm.recipe.parts import Extent, Setting
-from sirfarm.recipe.parts.group import MAX_PARTS, Parts, draw_parts
+from sirfarm.recipe.parts.group import MAX_PARTS, Parts, counts_of, draw_parts
 from sirfarm.recipe.parts.total_limits import CountLimit, add_up
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Value
@@ -73,9 +73,14 @@ class PhantomTable(Table):
                 extent = part.survey(setting)
                 has_tissue |= bool(part.tissue_keys)
                 tissue_moves |= has_tissue and part.is_motion
+                if part.has_boundary:  # its echoes come from the box, even if that holds no scatterers
+                    total = Extent(setting.box, 0, 0) + (total or Extent(setting.box, 0, 0))
                 if total is not None:
-                    part.check_reach(_insonified(total.bounds, setting) if part.tissue_keys else total.bounds)
+                    far = part.tissue_keys or part.has_boundary
+                    part.check_reach(_insonified(total.bounds, setting) if far else total.bounds)
                     total = part.carry(total, setting)
+                    if part.is_motion and any(each.has_boundary for each in self.parts[: index + 1]):
+                        total = replace(total, moving=max(total.moving, 1))
                 if extent is not None:
                     total = extent if total is None else total + extent
                 if total is None:
@@ -88,7 +93,7 @@ class PhantomTable(Table):
                         f"{MAX_SCATTERERS:,}. Lower the density, or shrink the box."
                     )
         assert total is not None
-        return replace(total, moving=total.typical) if tissue_moves else total
+        return replace(total, moving=max(total.typical, 1)) if tissue_moves else total
 
     def speed_range(self, background: Value) -> tuple[float, float]:
         """The minimum and maximum sound speed along any path in any sample."""
@@ -106,7 +111,7 @@ class PhantomTable(Table):
         totals: Counter[CountLimit] = Counter()
         for index, part in enumerate(self.parts):
             with under("parts", index):
-                add_up(totals, part.counts(setting))
+                add_up(totals, counts_of(part, setting))
 
     def draw(self, draws: Draws, setting: Setting, background: Medium) -> Phantom:
         clear = partial(setting.probe.clear_of, margin=setting.margin)

@@ -13,6 +13,10 @@ from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
 from sirfarm.model.recording import Conditions, Recording, Workload
 from sirfarm.model.transmits import Transmits
+from sirfarm.phantom.boundaries.beam import Beam
+from sirfarm.phantom.boundaries.boundary import Boundary
+from sirfarm.phantom.boundaries.multiples import Bouncing
+from sirfarm.phantom.boundaries.reflections import Reflections
 from sirfarm.phantom.phantom import Phantom, TissueSlice
 from sirfarm.recipe.array_shapes import ArrayLayout, SequenceLayout
 from sirfarm.recipe.draws import Draws
@@ -20,6 +24,7 @@ from sirfarm.recipe.labels.images import ImageTable
 from sirfarm.recipe.parts import Setting
 from sirfarm.recipe.scene import Scene
 from sirfarm.recipe.schema import Schema
+from sirfarm.scanner.reverberation import Reverberation
 from sirfarm.scanner.signal_chain import Chain
 
 __all__ = ["ArrayLayout", "Outline", "Recipe", "Scan", "Scene", "SequenceLayout"]
@@ -35,6 +40,8 @@ class Outline:
     pulses: dict[str, Pulse]
     phantom: Phantom
     chains: dict[str, Chain]
+    intervals: dict[str, float]
+    backscatter: float
 
     @classmethod
     def draw(cls, schema: Schema, probe: Probe, draws: Draws) -> "Outline":
@@ -52,7 +59,8 @@ class Outline:
         inner = draws.within("phantom")
         frames, rate = schema.acquisition.frames, schema.acquisition.frame_rate_hz
         box, outer = schema.phantom.draw_box(inner), schema.phantom.outer_box()
-        setting = Setting(probe, pulse, sound_speed, box, frames, rate, outer)
+        burst = schema.burst({name: len(own) for name, own in transmits.items()})
+        setting = Setting(probe, pulse, sound_speed, box, frames, rate, outer, burst)
         disabled = {name: sequence.disabled for name, sequence in schema.sequences.items()}
         loss = 2 * medium.attenuation * pulse.center_frequency**medium.attenuation_power
         chains = schema.acquisition.draw_chains(draws, probe, loss, disabled)
@@ -61,7 +69,13 @@ class Outline:
         # The central sample stands for the cost of all, though its own tissue may equal the background.
         if phantom.tissue_varies or (draws.index is None and phantom.has_tissue):
             medium = replace(medium, tissue=TissueSlice(phantom, 0.0))
-        return cls(setting, medium, transmits, pulses, phantom, chains)
+        intervals = {
+            name: 1 / draws.within(f"sequences.{name}").number(sequence.prf_hz)
+            for name, sequence in schema.sequences.items()
+            if sequence.prf_hz is not None
+        }
+        backscatter = draws.number(schema.medium.backscatter_per_m_sr)
+        return cls(setting, medium, transmits, pulses, phantom, chains, intervals, backscatter)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,20 +83,55 @@ class Scan(Scene):
     """A scene, and its sequences as they are fired."""
 
     without_tissue: frozenset[str] = frozenset()  # the sequences that travel through the background alone
+    intervals: Mapping[str, float] = field(default_factory=dict)  # between the transmits of those with a PRF
+    backscatter: float = 0.1
+
+    @cached_property
+    def reflections(self) -> Reflections | None:
+        """None if no part has a boundary."""
+        if not any(isinstance(layer, Boundary) for layer in self.phantom.layers):
+            return None
+        setting, conditions = self.setting, self.conditions
+        pulses = [recording.pulse for recording in self.recordings.values()]
+        ends = np.array(
+            [p.center_frequency * np.clip([1 - p.bandwidth, 1 + p.bandwidth], [0.3, 1.5], 2) for p in pulses]
+        )
+        low, high = np.array([ends.min(), ends.max()]) / setting.pulse.center_frequency
+        beam = Beam(
+            setting.probe,
+            setting.wavelength,
+            (round(low, 1) or low, round(high, 1)),
+            setting.box,
+            self.phantom.sector,
+        )
+        bouncing = None
+        for name, chain in self.chains.items():
+            if (own := chain.reverberation) is not None and own.face_reflection is not None:
+                end = conditions.start + self.recordings[name].time_samples / conditions.sampling_frequency
+                depth = max(end * conditions.sound_speed / 2, bouncing.depth if bouncing else 0)
+                bouncing = Bouncing(own.face_reflection, depth, min(conditions.tolerance, 1e-3), own.stream)
+        return Reflections(self.phantom, beam, setting.duration, self.backscatter, bouncing)
+
+    def reverberations(self, twin: str) -> list[Reverberation | None]:
+        """That of each sequence whose echoes are those of `twin`."""
+        return [self.chains[name].reverberation for name, own in self.twins.items() if own == twin]
 
     @cached_property
     def twins(self) -> dict[str, str]:
         """For each sequence, the first by name whose echoes are the same until they are received."""
-        fired, uniform = self._fired, self._is_uniform
+        fired = self._fired
+        kind = {
+            name: (self._is_uniform(name), self.phantom.moves and self.intervals.get(name)) for name in fired
+        }
         return {
-            name: next(t for t in fired if uniform(t) == uniform(name) and fired[t].same_as(fired[name]))
+            name: next(t for t in fired if kind[t] == kind[name] and fired[t].same_as(fired[name]))
             for name in fired
         }
 
-    def simulations(self, frame: int = 0) -> list[tuple[Conditions, dict[str, Recording]]]:
-        """The recordings of `fired`, grouped by their medium in a frame: first the tissue, if any."""
+    def simulations(self, time: float = 0.0) -> list[tuple[Conditions, dict[str, Recording]]]:
+        """The recordings of `fired`, grouped by their medium at an instant: first the tissue, if any."""
         groups = []
-        for uniform, medium in (False, self.medium_at(frame)), (True, self.phantom.background):
+        for uniform, medium in (False, self.medium_when(time)), (True, self.phantom.background):
             if recordings := {n: each for n, each in self.fired().items() if self._is_uniform(n) == uniform}:
                 groups.append((replace(self.conditions, medium=medium), recordings))
         return groups
@@ -188,6 +237,8 @@ class Recipe:
             self._conditions(outline),
             draws.parameters,
             chains=outline.chains,
+            intervals=outline.intervals,
+            backscatter=outline.backscatter,
             encodings={name: sequence.encoding for name, sequence in self.sequences.items()},
             without_tissue=frozenset(n for n, s in self.schema.sequences.items() if "tissue" in s.without),
         )

@@ -28,8 +28,11 @@ class Scene:
     _media: dict[float, Medium] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def medium_at(self, frame: int) -> Medium:
-        """The medium of a frame. Frames with the same slice of tissue get the very same object."""
-        first, time = self.conditions.medium, float(self.setting.times[frame])
+        return self.medium_when(float(self.setting.times[frame]))
+
+    def medium_when(self, time: float) -> Medium:
+        """The medium at an instant. Instants with the same slice of tissue get the very same object."""
+        first = self.conditions.medium
         if first.tissue is None or not (time and self.phantom.tissue_moves):
             return first
         return self._media.setdefault(time, replace(first, tissue=TissueSlice(self.phantom, time)))

@@ -1,6 +1,7 @@
 """The whole recipe, and its tables that have no `kind`."""
 
 import re
+from collections.abc import Mapping
 from typing import Annotated, Self
 
 from pydantic import model_validator
@@ -74,6 +75,13 @@ class Schema(VariablesTable):
             if isinstance(raw.get(group), dict) and isinstance(raw[group].get("kind"), str):
                 raise Refusal(f"needs a name for each of its tables. Write [{group}.NAME].", group)
         return expand_preset(raw)
+
+    def burst(self, transmits: Mapping[str, int]) -> float:
+        """The longest time from a frame's instant to its last transmit, given each sequence's transmits."""
+        rates = {name: sequence.prf_hz for name, sequence in self.sequences.items()}
+        return max(
+            ((transmits[name] - 1) / float(prf.low) for name, prf in rates.items() if prf), default=0.0
+        )
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:

@@ -1,6 +1,7 @@
 """The units that keys end in, and their conversion to SI."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 MM = 1e-3
@@ -28,11 +29,18 @@ _SUFFIXES = {
     "_ns": Unit("ns", 1e-9, "s"),
     "_db": Unit("dB", 1.0, "dB"),
 }
+# In the name of a user's argument these are no units, since that name decides its random stream.
+_OWN_SUFFIXES = {
+    "_um": Unit("µm", 1e-6, "m"),
+    "_kg_m3": Unit("kg/m³", 1.0, "kg/m^3"),
+    "_per_m_sr": Unit("1/(m·sr)", 1.0, "1/(m sr)"),
+}
 
 
-def split_unit(key: str) -> tuple[str, Unit]:
+@lru_cache(maxsize=4096)
+def split_unit(key: str, *, argument: bool = False) -> tuple[str, Unit]:
     """A key's name without its unit, and that unit."""
-    for suffix, unit in _SUFFIXES.items():
+    for suffix, unit in (_SUFFIXES if argument else _SUFFIXES | _OWN_SUFFIXES).items():
         if key.endswith(suffix):
             return key.removesuffix(suffix), unit
     return key, Unit("", 1.0, None)

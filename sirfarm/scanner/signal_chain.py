@@ -1,12 +1,13 @@
 """The impairments of one sequence in one sample, from transmit to sampled RF."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sirfarm.model.checks import Array
 from sirfarm.model.recording import Conditions, Recording, TimeGain
 from sirfarm.model.transmits import Transmits
+from sirfarm.scanner.reverberation import Reverberation
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,12 @@ class Chain:
     gains: Array | None = None
     noise: Noise | None = None
     time_gain: TimeGain | None = None
+    reverberation: Reverberation | None = None  # which adds echoes before `receive`
 
     @property
     def acts_on_samples(self) -> bool:
-        """True if `receive` has work to do. Every effect but the phase screen acts there."""
-        return any(getattr(self, each.name) is not None for each in fields(self) if each.name != "screen")
+        """True if `receive` has work to do."""
+        return any(effect is not None for effect in (self.gains, self.noise, self.time_gain))
 
     def fire(self, commanded: Recording) -> Recording:
         """What the engine must simulate. Delays come before sampling, because the RF may be aliased."""

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
+from sirfarm.phantom.boundaries.voxel_surfaces import Outlines
 from sirfarm.phantom.phantom import Layer
 from sirfarm.phantom.regions import Box, Cover
 from sirfarm.phantom.shapes import rotation
@@ -23,8 +24,10 @@ from sirfarm.recipe.io.pictures import PICTURES, WHITE, read_picture
 from sirfarm.recipe.key_errors import Refusal, under
 from sirfarm.recipe.keys import COORDINATE, Drawn, Fixed, Reader, key
 from sirfarm.recipe.parts.base import PartTable, Setting
+from sirfarm.recipe.parts.boundary import BoundaryTable
 from sirfarm.recipe.parts.materials import MATERIAL_KEYS
 from sirfarm.recipe.parts.tissue_table import DefaultTissueTable, ReadTissues, Tissues, TissueTable
+from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
@@ -227,6 +230,8 @@ class LabelMapTable(MapTable):
         None,
     )
 
+    boundary: BoundaryTable | None = key("the boundary of every tissue that has none of its own", None)
+
     def _geometries(self) -> list[tuple[str, Geometry]]:
         return [(m.path, summary) for m, summary in zip(self.path.members, self.path.summaries, strict=True)]
 
@@ -260,6 +265,17 @@ class LabelMapTable(MapTable):
         return sorted({name for tissue in self._all_tissues for name in tissue.tissue_keys})
 
     @property
+    def _boundaries(self) -> dict[int, BoundaryTable]:
+        return {t.label: own for t in self._all_tissues if (own := t.boundary or self.boundary) is not None}
+
+    @property
+    def has_boundary(self) -> bool:
+        return bool(self._boundaries)
+
+    def counts(self, setting: Setting) -> PartCounts:
+        return {CountLimit.BOUNDARIES: len(self._boundaries)}
+
+    @property
     def needs_scatterers(self) -> bool:
         return not self.tissue_keys or any(t.echogenicity_db or t.scattering_power for t in self._all_tissues)
 
@@ -288,6 +304,10 @@ class LabelMapTable(MapTable):
             return Cover.replacing(known, gains[labels[known]], classes[labels[known]])
 
         layers: list[Layer] = [VoxelRegion(grid, meaning)]
+        outlines = Outlines(grid, list(self._boundaries))
+        for label, table in self._boundaries.items():
+            make = table.draw(draws.within(f"tissues.{label}"), None)
+            layers.append(make(0, partial(outlines.surface, label), None, "outline"))
         if not np.isnan(materials).all():
             rows = np.flatnonzero(~np.isnan(materials).all(axis=1)).tolist()
             lookups = {row: materials[row].take for row in rows}

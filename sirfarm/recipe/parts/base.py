@@ -30,6 +30,7 @@ class Setting:
     frames: int = 1
     frame_rate: float | None = None
     outer_box: Box | None = None  # holds the box of every sample. Default: the given one does
+    burst: float = 0.0  # the longest time from a frame's instant to its last transmit
     group_scale: float | None = None  # within groups, the product of their scales; in a survey, its maximum
     layers: list[Layer] = field(default_factory=list, init=False)  # of the parts that are drawn so far
     notes: dict[type, Any] = field(default_factory=dict, init=False)  # what parts leave for later parts
@@ -38,6 +39,11 @@ class Setting:
     def times(self) -> np.ndarray:
         """The instant of each frame. Without a frame rate, all are at 0."""
         return np.arange(self.frames) / (self.frame_rate or np.inf)
+
+    @property
+    def duration(self) -> float:
+        """The last instant at which any sample is seen."""
+        return float(self.times[-1] + self.burst)
 
     @property
     def wavelength(self) -> float:
@@ -125,6 +131,10 @@ class PartTable(Table):
     def tissue_keys(self) -> list[str]:
         """The keys by which the part sets the sound speed or the attenuation."""
         return []
+
+    @property
+    def has_boundary(self) -> bool:
+        return getattr(self, "boundary", None) is not None
 
     @property
     def needs_scatterers(self) -> bool:

@@ -92,7 +92,7 @@ class CompressionTable(MaterialTable, PartTable):
         return {CountLimit.SHAPES: self._max_count}
 
     def survey(self, setting: Setting) -> None:
-        require_frame_rate(setting)
+        require_frame_rate(setting, always=True)
         if (strain := self._max_strain(setting)) > _MAX_STRAIN * (1 + 1e-9):
             raise Refusal(
                 f"adds up to {strain:g} over {setting.frames} frames, and linear elasticity is trusted up to "
@@ -103,7 +103,9 @@ class CompressionTable(MaterialTable, PartTable):
             raise Refusal(f"has inclusions that may overlap, which its solution does not allow. {_CROWDED}")
 
     def _max_strain(self, setting: Setting) -> float:
-        return float(greatest(self.strain_per_frame)) * (setting.frames - 1)
+        return float(greatest(self.strain_per_frame)) * (
+            setting.frames - 1 + setting.burst * (setting.frame_rate or 0)
+        )
 
     def _fits(self, centers: Value) -> bool:
         radii = np.broadcast_to(self.radius_mm.high, self._max_count)
@@ -154,7 +156,7 @@ class CompressionTable(MaterialTable, PartTable):
         rate = draws.number(self.strain_per_frame) * setting.frame_rate
         fillings = self.draw_fillings(draws, instances, inclusions, "y")
         return [
-            *inclusions,
+            *(layer for own in self.bounded(draws, instances, inclusions) for layer in own),
             *fillings,
             compression.Compression(rate, draws.number(self.poisson_ratio), inclusions),
         ]

@@ -18,7 +18,7 @@ from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import Drawn, key
 from sirfarm.recipe.parts import placement
 from sirfarm.recipe.parts.base import ClassId, Echogenicity, Extent, PartTable, Setting
-from sirfarm.recipe.parts.materials import PropagationTable, SourceTable
+from sirfarm.recipe.parts.materials import BodyTable, PropagationTable, SourceTable
 from sirfarm.recipe.parts.motion import SPEED, Center, require_frame_rate
 from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.units import MM
@@ -57,7 +57,7 @@ def _miss(what: str) -> Refusal:
     return Refusal(f"puts the {what} outside the box. Move it, or check that it is in mm.", "center_mm")
 
 
-class FlowTable(SourceTable, PropagationTable, PartTable):
+class FlowTable(SourceTable, BodyTable, PartTable):
     """Straight vessels of flowing blood, steady or pulsatile, in place of the tissue before them."""
 
     kind: Literal["flow"]
@@ -133,9 +133,11 @@ class FlowTable(SourceTable, PropagationTable, PartTable):
         gains = 10 ** (draws.each(self.echogenicity_db, instances) / 20)
         layers: list[Layer] = []
         vessels = self._vessels(draws, setting, instances)
-        for index, vessel in enumerate(vessels):
+        for index, (vessel, own) in enumerate(
+            zip(vessels, self.bounded(draws, instances, vessels), strict=True)
+        ):
             seed = draws.stream(f"scatterers.{index}")
-            layers += [vessel, flow.Blood(vessel, setting.box, densities[index], gains[index], seed)]
+            layers += [*own, flow.Blood(vessel, setting.box, densities[index], gains[index], seed)]
         return [*layers, *self.draw_fillings(draws, instances, vessels)]
 
     def _vessels(self, draws: Draws, setting: Setting, instances: Instances) -> list[flow.Vessel]:
@@ -196,7 +198,7 @@ class MicrobubblesTable(SourceTable, PropagationTable, PartTable):
         }
 
     def survey(self, setting: Setting) -> Extent:
-        require_frame_rate(setting)
+        require_frame_rate(setting, always=True)
         if self.echogenicity_db is not None and "amplitude" in self.model_fields_set:
             raise Refusal("has both amplitude and echogenicity_db. Keep one of them.")
         if self.length_mm.low < _SLENDERNESS * self.radius_mm.high * (1 - 1e-9):

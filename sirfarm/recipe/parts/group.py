@@ -9,8 +9,8 @@ from pydantic import model_validator
 
 from sirfarm.phantom.packing import IN_PLANE
 from sirfarm.phantom.phantom import Layer
-from sirfarm.phantom.poses import Pose, corners, posed
-from sirfarm.phantom.regions import Box, Solid, reach
+from sirfarm.phantom.poses import Pose, posed
+from sirfarm.phantom.regions import Box, Solid, corners, reach
 from sirfarm.phantom.scatterers import Points, ScatteringLaw
 from sirfarm.phantom.shapes import Cylinder
 from sirfarm.recipe.draws import Draws, Instances
@@ -27,6 +27,13 @@ from sirfarm.recipe.variables import VariablesTable
 MAX_PARTS = 1000
 
 Parts = list[Annotated[PartTable, OneOf(PartTable)]]
+
+
+def counts_of(part: PartTable, setting: Setting) -> PartCounts:
+    counts = part.counts(setting)
+    if part.has_boundary and CountLimit.BOUNDARIES not in counts:
+        counts[CountLimit.BOUNDARIES] = counts.get(CountLimit.SHAPES, 1)
+    return counts
 
 
 def draw_parts(parts: list[PartTable], draws: Draws, setting: Setting) -> list[Layer]:
@@ -76,6 +83,10 @@ class GroupTable(VariablesTable, PlacedTable):
         return [name for part in self.parts for name in part.tissue_keys]
 
     @property
+    def has_boundary(self) -> bool:
+        return any(part.has_boundary for part in self.parts)
+
+    @property
     def needs_scatterers(self) -> bool:
         return any(part.needs_scatterers for part in self.parts)
 
@@ -89,7 +100,7 @@ class GroupTable(VariablesTable, PlacedTable):
         totals = super().counts(setting) | {CountLimit.SHAPES: 0, CountLimit.GROUPED: most * len(self.parts)}
         for index, part in enumerate(self.parts):
             with under("parts", index):
-                for counted, number in part.counts(inner).items():
+                for counted, number in counts_of(part, inner).items():
                     totals[counted] = totals.get(counted, 0) + most * number
         return totals
 

@@ -1,6 +1,7 @@
 """Parts that reach across the whole phantom: layers and texture."""
 
 import math
+from functools import partial
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
@@ -49,6 +50,12 @@ class LayersTable(MaterialTable, PartTable):
     )
     scattering_power: Annotated[Value | None, Drawn(materials.POWER, *_ONE_OR_EACH)] = key(
         materials.POWER_TEXT, None
+    )
+    density_kg_m3: Annotated[Value | None, Drawn(materials.TISSUE_DENSITY, *_ONE_OR_EACH)] = key(
+        materials.DENSITY_TEXT, None
+    )
+    shear_speed_m_s: Annotated[Value | None, Drawn(materials.SHEAR_SPEED, *_ONE_OR_EACH)] = key(
+        materials.SHEAR_TEXT, None
     )
     class_id: ClassId = key("the class inside, for masks", 1)
     top_mm: Annotated[Value | None, Drawn(COORDINATE)] = key(
@@ -118,7 +125,24 @@ class LayersTable(MaterialTable, PartTable):
             for (top, bottom), level in zip(borders, levels, strict=True)
         ]
         along = "" if self.waviness_mm.high else "y" if self.tilt_deg.low or self.tilt_deg.high else "xy"
-        return [*strata, *self.draw_fillings(draws, instances, strata, along)]
+        return [
+            *self._bordered(draws, instances, strata),
+            *self.draw_fillings(draws, instances, strata, along),
+        ]
+
+    def _bordered(self, draws: Draws, instances: Instances, strata: list[Stratum]) -> list[Layer]:
+        """Each layer, then its boundaries. In a stack, a border belongs to the layer below it."""
+        if self.boundary is None:
+            return list(strata)
+        make = self.boundary.draw(draws, instances)
+        layers: list[Layer] = []
+        for number, stratum in enumerate(strata):
+            layers.append(stratum)
+            if number or not self.stacked or self.top_mm is not None:  # or it is the top of the box
+                layers.append(make(number, partial(stratum.top.surface, 1), stratum, "top"))
+            if not self.stacked or number == len(strata) - 1:
+                layers.append(make(number, partial(stratum.bottom.surface, -1), None, "bottom"))
+        return layers
 
     def _stack(
         self, draws: Draws, instances: Instances, thicknesses: np.ndarray, setting: Setting

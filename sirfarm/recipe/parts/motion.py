@@ -21,8 +21,9 @@ Center = Annotated[Value | None, Drawn(COORDINATE, ((3,),), "[x, y, z]")]
 _MAX_TRAVEL = 1.0  # metres
 
 
-def require_frame_rate(setting: Setting) -> None:
-    if setting.frame_rate is None:
+def require_frame_rate(setting: Setting, *, always: bool = False) -> None:
+    """A single frame whose transmits have a rate needs none, unless the part `always` does."""
+    if setting.frame_rate is None and (always or setting.frames > 1 or not setting.burst):
         raise Refusal(
             "moves, but the frames have no rate. Add frame_rate_hz under [acquisition], and set frames there."
         )
@@ -52,7 +53,7 @@ class RigidTable(PartTable):
             raise Refusal("is missing, and the phantom has no box to turn about. Add it.", "center_mm")
 
     def carry(self, earlier: Extent, setting: Setting) -> Extent:
-        box, duration = earlier.bounds, setting.times[-1]
+        box, duration = earlier.bounds, setting.duration
         if (travel := greatest(self.velocity_m_s).max() * duration) > _MAX_TRAVEL:
             raise Refusal(
                 f"can move the phantom by {travel / MM:,.0f} mm, and the limit is {_MAX_TRAVEL / MM:,.0f}. "
@@ -66,7 +67,7 @@ class RigidTable(PartTable):
 
     def _turned(self, box: Box, setting: Setting) -> tuple[np.ndarray, np.ndarray]:
         """Corners that hold a box however it turns."""
-        angles = _about(greatest(self.rotation_deg_s)) * setting.times[-1]
+        angles = _about(greatest(self.rotation_deg_s)) * setting.duration
         if not angles.any():
             return box.low, box.high
         centers = setting.box if self.center_mm is None else Box(self.center_mm.low, self.center_mm.high)

@@ -23,7 +23,7 @@ from sirfarm.recipe.key_errors import Refusal, shown, under
 from sirfarm.recipe.keys import Fixed, Reader, key
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
 from sirfarm.recipe.parts.materials import SourceTable
-from sirfarm.recipe.units import split_unit
+from sirfarm.recipe.units import Unit, split_unit
 from sirfarm.recipe.values import Limits, Value, parse_value
 from sirfarm.recipe.variables import ANY_NUMBER
 
@@ -48,6 +48,14 @@ class Argument(Value):
     options: tuple[Any, ...] = ()
     whole: bool = False
 
+    @property
+    def name(self) -> str:
+        return split_unit(self.key, argument=True)[0]
+
+    @property
+    def unit(self) -> Unit:
+        return split_unit(self.key, argument=True)[1]
+
     def passed(self, draws: Draws) -> Any:
         """In the unit of its key, as the recipe has it. The record is in SI units, like all others."""
         if self.options:
@@ -64,7 +72,7 @@ class _ReadArguments(Reader):
     def read(self, raw: Any, key_name: str, folder: Path) -> dict[str, Argument]:
         if not isinstance(raw, dict):
             raise Refusal(f"is {shown(raw)}, but must be a table, such as {{ count = 5 }}.")
-        names = [split_unit(key_name)[0] for key_name in raw]
+        names = [split_unit(key_name, argument=True)[0] for key_name in raw]
         arguments = {}
         for key_name, name in zip(raw, names, strict=True):
             with under(key_name or '""'):
@@ -85,7 +93,7 @@ def _argument(key_name: str, raw: Any) -> Argument:
     leaves = _leaves(options)
     if isinstance(options, list) and options and all(isinstance(leaf, str | bool) for leaf in leaves):
         law = Integers(0, len(options) - 1) if len(options) > 1 else Constant(np.array(0.0))
-        return Argument(split_unit(key_name)[0], law, raw, options=tuple(options))
+        return Argument(split_unit(key_name, argument=True)[0], law, raw, options=tuple(options))
     value = parse_value(raw, key_name, ANY_NUMBER)
     whole = is_whole(value.law) if isinstance(raw, dict) and "variable" in raw else _is_whole(raw)
     # 5 and 5.0 reach the function as different types, so the identity tells them apart.

@@ -26,6 +26,7 @@ from sirfarm.recipe.parts.total_limits import CountLimit, PartCounts
 from sirfarm.recipe.values import Limits, Value
 
 _SIZE = Limits(0.01, 1000)
+_BEYOND = 0.1  # metres that a cylinder with a boundary runs past the box, so that its ends give no echo
 _ORIGIN = np.zeros(3)
 _MAX_TRIALS = 16
 _SHAPES_IN_ALL_TRIALS = 200
@@ -186,7 +187,9 @@ class _Shape(MaterialTable, PlacedTable):
             for shape, gain in zip(self._place(draws, instances, setting), gains, strict=True)
         ]
         fillings = self._fillings(draws, instances, shapes)
-        PlacementState.of(setting).solids.extend(placed := _placed(shapes))
+        PlacementState.of(setting).solids.extend(_placed(shapes))
+        bounded = zip(shapes, self.bounded(draws, instances, shapes), strict=True)
+        placed = [layer for shape, own in bounded if _placed([shape]) for layer in own]
         return [*placed, *(filling for filling in fillings if not np.isnan(filling.bounds.low[0]))]
 
     def _fillings(self, draws: Draws, instances: Instances, shapes: list[Solid]) -> list[Filling]:
@@ -243,7 +246,10 @@ class CylinderTable(_Shape):
         else:
             centers = self._centers(setting)
             span = setting.box | Box(centers.low, centers.high)
-            halves = np.full(instances.count, np.linalg.norm(span.size) / (setting.group_scale or 1))
+            halves = np.full(
+                instances.count,
+                (np.linalg.norm(span.size) + _BEYOND * self.has_boundary) / (setting.group_scale or 1),
+            )
         return [
             solids.Cylinder(_ORIGIN, np.insert(np.broadcast_to(own, 2), 1, half), 1.0)
             for own, half in zip(radii, halves, strict=True)

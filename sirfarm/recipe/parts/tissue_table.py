@@ -108,6 +108,8 @@ def _facts(tissue: TissueTable) -> list[Any]:
     """What decides the data. Keys that are not given add nothing, so that older stores resume."""
     level = tissue.echogenicity_db and tissue.echogenicity_db.given
     properties = [(value.key, value.given) for value in tissue.material_values]
+    if tissue.boundary is not None:
+        properties.append(("boundary", resolve(tissue.boundary)))
     return [tissue.label, level, tissue.class_id.given if tissue.class_id else tissue.label, *properties]
 
 

@@ -1,8 +1,9 @@
 """The impairments under `[acquisition]`. Each is drawn once per sample."""
 
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, Self, get_args
 
 import numpy as np
+from pydantic import model_validator
 
 from sirfarm.model.probe import Probe
 from sirfarm.model.recording import TimeGain
@@ -12,9 +13,10 @@ from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.keys import SOUND_SPEED, Drawn, Fixed, Table, key
 from sirfarm.recipe.values import Limits, Value
 from sirfarm.scanner.phase_screen import CREST, draw_screen, screen_places
+from sirfarm.scanner.reverberation import Reverberation
 from sirfarm.scanner.signal_chain import Chain, Noise
 
-Impairment = Literal["aberration", "gains", "dead_elements", "noise", "tgc"]
+Impairment = Literal["aberration", "gains", "dead_elements", "noise", "tgc", "reverberation"]
 IMPAIRMENTS: tuple[Impairment, ...] = get_args(Impairment)
 
 _APART = 1e-7  # metres between two places that a screen can tell apart
@@ -81,12 +83,46 @@ class TgcTable(Table):
         return TimeGain(slope, draws.number(self.max_gain_db, always_record=True), self.sound_speed_m_s)
 
 
+class ReverberationTable(Table):
+    """Multiple reflections between the boundaries and the probe, and diffuse clutter."""
+
+    face_reflection: Annotated[
+        Value | None, Drawn(Limits(-1, 1, hint="Give a ratio of amplitudes, not dB."))
+    ] = key(
+        "the amplitude reflection coefficient of the probe's face. With it, echoes of boundaries bounce off "
+        "the face and between boundaries. Default: no multiples",
+        None,
+    )
+    clutter_db: Annotated[Value | None, Drawn(Limits(-100, 60, also=-np.inf))] = key(
+        "the power of diffuse clutter in the channel data at a depth of 20 mm, relative to plain speckle "
+        "there. Default: no clutter",
+        None,
+    )
+    clutter_decay_db_cm: Annotated[Value, Drawn(Limits(0, 40))] = key(
+        "the fall of the clutter per cm of depth", 10
+    )
+
+    @model_validator(mode="after")
+    def _check_effect(self) -> Self:
+        if self.face_reflection is None and self.clutter_db is None:
+            raise Refusal("has neither face_reflection nor clutter_db. Add one or both.")
+        return self
+
+    def draw(self, draws: Draws) -> Reverberation:
+        face, level, decay = (
+            None if value is None else draws.number(value, always_record=True)
+            for value in (self.face_reflection, self.clutter_db, self.clutter_decay_db_cm)
+        )
+        return Reverberation(face, -np.inf if level is None else level, decay or 0.0, draws.stream("clutter"))
+
+
 class Impairments(Table):
     aberration: AberrationTable | None = key("a phase screen: random delays at the elements", None)
     gains: GainsTable | None = key("a random gain error per element", None)
     dead_elements: DeadElementsTable | None = key("elements that neither transmit nor receive", None)
     noise: NoiseTable | None = key("noise at a signal-to-noise ratio", None)
     tgc: TgcTable | None = key("time-gain compensation", None)
+    reverberation: ReverberationTable | None = key("multiple reflections and diffuse clutter", None)
 
     @property
     def impairments(self) -> list[Impairment]:
@@ -123,6 +159,7 @@ class Impairments(Table):
             factors["dead_elements"] = 1.0 - self.dead_elements.draw(own["dead_elements"], probe)
         snr = own["noise"].number(self.noise.snr_db, always_record=True) if self.noise else None
         time_gain = self.tgc.draw(own["tgc"], loss) if self.tgc else None
+        reverberation = self.reverberation.draw(own["reverberation"]) if self.reverberation else None
         chains = {}
         for name, without in disabled.items():
             kept = [values for impairment, values in factors.items() if impairment not in without]
@@ -135,6 +172,7 @@ class Impairments(Table):
                 np.prod(kept, axis=0) if kept else None,
                 noise,
                 None if "tgc" in without else time_gain,
+                None if "reverberation" in without else reverberation,
             )
         return chains
 

@@ -96,12 +96,16 @@ class SequenceTable(Output):
     )
     store: bool = key("whether the dataset keeps the RF. If false, it only makes the images", True)
     clean: bool = key(
-        "disable aberration, gain errors, dead elements, noise and TGC for this sequence", False
+        "disable aberration, gain errors, dead elements, noise, TGC and reverberation for this sequence",
+        False,
     )
     without: list[Literal[Impairment, "tissue"]] = key(
         'the impairments to disable for this sequence. "tissue" gives it the uniform background in place of '
         "the sound speed and attenuation of the parts",
         [],
+    )
+    prf_hz: Annotated[Value | None, Drawn(Limits(1, 1e6))] = key(
+        "transmit k fires k / prf_hz after its frame's instant. Default: all fire at that instant", None
     )
 
     @field_validator("without", mode="before")
