@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +17,11 @@ from sirfarm.engine.marching.simulation import simulate_in_tissue
 from sirfarm.engine.pulse_echo.cancellation_margin import with_margin
 from sirfarm.engine.pulse_echo.direct_route import run_direct
 from sirfarm.engine.pulse_echo.dynamic_range import assess
-from sirfarm.engine.pulse_echo.problem import Problem, silence
+from sirfarm.engine.pulse_echo.problem import Problem, problem_of, silence
 from sirfarm.engine.pulse_echo.route_choice import STAGES, choose
 from sirfarm.engine.pulse_echo.scattering import MAX_POWER, scattered
 from sirfarm.engine.pulse_echo.tiled_routes import run_tiled_beams, run_tiled_pairs
-from sirfarm.engine.pulse_echo.time_axis import make_time_axis
+from sirfarm.engine.pulse_echo.time_axis import TimeAxis, make_time_axis
 from sirfarm.errors import InputError
 from sirfarm.model.checks import Array, check_echo_units, point_array, real_array, within
 from sirfarm.model.face import bounding_box
@@ -28,7 +29,7 @@ from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
 from sirfarm.model.property_map import PropertyMap, with_map
 from sirfarm.model.pulse import Pulse
-from sirfarm.model.recording import Conditions, Recording, Workload, last_echo
+from sirfarm.model.recording import Conditions, Point, Recording, Workload, last_echo
 from sirfarm.model.transmits import Transmits
 
 _TOUCHING = 0.05  # wavelengths from the face
@@ -178,7 +179,8 @@ def simulate_recordings(
     positions, amplitudes, powers = _kept(amplitudes != 0, np.asarray(positions, float), amplitudes, powers)
     if not len(positions) or not any(r.transmits._active.any() for r in recordings):
         return silence(recordings, conditions)
-    scale = 2.0 ** np.frexp(abs(amplitudes).max())[1]  # so that no sum leaves the range of float32
+    # A power of 256, so that no sum leaves the range of float32 and ordinary amplitudes need no scaling.
+    scale = 256.0 ** round(np.frexp(abs(amplitudes).max())[1] / 8)
     total: list[Array] = []
     for power in (np.unique(powers) if np.ptp(powers) else powers[:1]).tolist():
         filtered = scattered(recordings, power, reference)
@@ -190,11 +192,11 @@ def simulate_recordings(
         if not len(points):
             continue
         strengths, out = strengths / scale, silence(recordings, conditions)
-        problem = Problem(probe, filtered, with_margin(probe, filtered, needs, points, strengths))
+        problem = problem_of(probe, filtered, with_margin(probe, filtered, needs, points, strengths))
         few = len(points) < _MINORITY * np.count_nonzero(audible)
         _run(problem, points, strengths, None if few else workload, routes, backend, out)
         total = [np.add(rf, more, out=rf) for rf, more in zip(total, out, strict=True)] if total else out
-    for rf in total:
+    for rf in total if scale != 1 else ():
         rf *= scale
     return total or silence(recordings, conditions)
 
@@ -215,10 +217,8 @@ def _run(
     bounds = bounding_box(positions)
     if workload is None or (bounds[0] < workload.bounds[0]).any() or (bounds[1] > workload.bounds[1]).any():
         workload = _workload_of(bounds, len(positions), problem.band.wavelength)
-    route = choose(problem, workload, routes)
-    time_axis = make_time_axis(
-        problem.probe, problem.recordings, problem.conditions, bounds, STAGES[route.name]
-    )
+    route = choose(problem, workload, tuple(routes))
+    time_axis = _time_axis(problem, _rounded_out(bounds, workload), STAGES[route.name])
     if backend == "gpu":
         run_on_gpu(problem, time_axis, route, positions, amplitudes, out)
     elif route.tiling is None:
@@ -226,6 +226,19 @@ def _run(
     else:
         through = run_tiled_pairs if route.name == "tiled-pairs" else run_tiled_beams
         through(problem, time_axis, route.tiling, positions, amplitudes, out)
+
+
+def _rounded_out(bounds: Array, workload: Workload) -> tuple[Point, Point]:
+    """To sixteenths of the workload's box, so that frames share a time axis."""
+    low, high = np.array(workload.bounds)
+    step = np.maximum(high - low, 1e-12) / 16
+    first, last = np.floor((bounds[0] - low) / step), np.ceil((bounds[1] - low) / step)
+    return tuple((low + first * step).tolist()), tuple((low + last * step).tolist())
+
+
+@lru_cache(maxsize=8)
+def _time_axis(problem: Problem, bounds: tuple[Point, Point], stages: int) -> TimeAxis:
+    return make_time_axis(problem.probe, problem.recordings, problem.conditions, np.array(bounds), stages)
 
 
 def _workload_of(bounds: Array, scatterers: int, wavelength: float) -> Workload:

@@ -149,7 +149,7 @@ def pixel_blocks(axes: list[Array]) -> tuple[Array, Array]:
 
 
 def pixel_order(axes: list[Array]) -> Array:
-    """Flat indices of a grid's pixels (z, …) in whole blocks, with each aligned run of 2ⁿ as compact as can be.
+    """Flat indices of the pixels (z, …) in whole blocks, with each aligned run of 2ⁿ as compact as can be.
 
     Blocks that overhang the grid repeat its last pixels.
     """

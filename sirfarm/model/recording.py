@@ -1,5 +1,6 @@
 """What a simulation is asked for, beside its probe and scatterers."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +15,7 @@ from sirfarm.model.transmits import Transmits
 
 MAX_TIME_SAMPLES = 10_000_000
 MIN_TOLERANCE = 1e-6
+_BAND_RANGE = 1.38  # the greatest ratio of two wavelengths that share a set-up
 
 Point = tuple[float, float, float]
 
@@ -120,7 +122,22 @@ class Workload:
 
     bounds: tuple[Point, Point]
     scatterers: int
-    samples: int = 6
+    samples: int = 10
+    wavelengths: tuple[float, float] | None = None  # the least and the greatest of any sample, in metres
+
+    @property
+    def bands(self) -> int:
+        """Into how many ranges the wavelengths are cut. The samples of a range share their set-up."""
+        shortest, longest = self.wavelengths or (1, 1)
+        return max(math.ceil(math.log(longest / shortest) / math.log(_BAND_RANGE)), 1)
+
+    def rounded(self, wavelength: float) -> float:
+        """The shortest wavelength of this one's range."""
+        shortest, longest = self.wavelengths or (1, 1)
+        if shortest == longest:
+            return wavelength
+        step = 1.000001 * math.log(longest / shortest) / self.bands
+        return shortest * math.exp(step * math.floor((math.log(wavelength / shortest) + 1e-12) / step))
 
 
 def last_echo(

@@ -10,6 +10,7 @@ from sirfarm.phantom.motion import Channel, Stream
 from sirfarm.phantom.regions import Box, Cover
 from sirfarm.phantom.scatterers import Depths, Points
 
+_PAIRS_AT_ONCE = 2**16  # of points and vessels. With more, the vessels are tested one by one
 _SHARES = (0.3, 0.7)  # of a vessel's flow that its first branch takes
 
 
@@ -111,15 +112,24 @@ class Tree(Channel):
         level = np.flatnonzero(abs(y - self.y) <= abs(self.sections[0]))
         order = level[np.argsort(z[level], kind="stable")]
         lateral, depths = x[order], z[order]
-        for vessel, (low, high) in enumerate(zip(*self._boxes, strict=True)):
-            slab = slice(*np.searchsorted(depths, [low[2], high[2]]))
-            near = order[slab][(lateral[slab] >= low[0]) & (lateral[slab] <= high[0])]
-            found = self._offsets(vessel, x[near] + 1j * z[near], y[near])
-            better = abs(found) < abs(offsets[near])
-            vessels[near[better]], offsets[near[better]] = vessel, found[better]
+        low, high = self._boxes
+        firsts, lasts = np.searchsorted(depths, low[:, 2]), np.searchsorted(depths, high[:, 2])
+        few = len(order) * len(low) <= _PAIRS_AT_ONCE
+        for group in [np.arange(len(low))] if few else np.flatnonzero(lasts > firsts)[:, None]:
+            slab = np.arange(firsts[group].min(), lasts[group].max())
+            inside = (slab >= firsts[group, None]) & (slab < lasts[group, None])
+            rows, columns = np.nonzero(
+                inside & (lateral[slab] >= low[group, :1]) & (lateral[slab] <= high[group, :1])
+            )
+            near = order[slab[columns]]
+            found = self._offsets(group[rows], x[near] + 1j * z[near], y[near])
+            better = np.flatnonzero(abs(found) < abs(offsets[near]))
+            better = better[np.argsort(abs(found[better]), kind="stable")]
+            better = better[np.unique(near[better], return_index=True)[1]]
+            vessels[near[better]], offsets[near[better]] = group[rows[better]], found[better]
         return vessels, offsets
 
-    def _offsets(self, vessel: int, w: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def _offsets(self, vessel: np.ndarray, w: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The inverse of `place`, or NaN beyond the vessel's ends."""
         first, last, run = self._inlets[vessel], self.sections[vessel], self.runs[vessel]
         arm, change = w - self.starts[vessel], last - first

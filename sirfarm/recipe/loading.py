@@ -110,9 +110,11 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
     with under("phantom"):
         extent = schema.phantom.survey(replace(outline.setting, given_box=coarsest.given_box))
     bounds = tuple(extent.bounds.low.tolist()), tuple(extent.bounds.high.tolist())
-    workload = Workload(bounds, round(extent.typical))
-
     highest = max(pulse.center_frequency for pair in extremes.values() for pulse in pair)
+    lowest = max(min(pulse.center_frequency for pulse in pair) for pair in extremes.values())
+    wavelengths = float(speed.low) / highest, float(speed.high) / lowest
+    workload = Workload(bounds, round(extent.typical), wavelengths=wavelengths)
+
     rate_mhz = acquisition.sampling_frequency_mhz or float(f"{4 * highest / MHZ:.12g}")
     sequences = {}
     for name, transmits in outline.transmits.items():

@@ -188,7 +188,7 @@ class Recipe:
     @property
     def moving_workload(self) -> Workload:
         """That of one frame. All the frames share a set-up."""
-        return Workload(self.workload.bounds, self.moving, self.workload.samples * self.frames)
+        return replace(self.workload, scatterers=self.moving, samples=self.workload.samples * self.frames)
 
     @property
     def has_images(self) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from sirfarm.engine import spline
 from sirfarm.engine.accuracy import MOMENT_SHARE, Band
 from sirfarm.engine.aperture import Aperture
-from sirfarm.engine.cost import batch_size
+from sirfarm.engine.cost import batch_count
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.memory import Buffer, aligned, odd_lines
 from sirfarm.engine.cpu.moments import MAX_MOMENTS, MAX_RADIUS, Accuracy, Series, sir_terms
@@ -95,7 +95,8 @@ class Products:
         if rules.most >= self._nodes:
             self._nodes = 2 * rules.most + 1
             self._node_room = node_room(self._nodes, dtype)
-        count, batch = -(-len(members) // GROUP) * GROUP, batch_size(len(members))
+        groups, depth = -(-len(members) // GROUP), float(box[1, 2] - box[0, 2]) * self._per_metre
+        count, batch = groups * GROUP, -(-groups // round(batch_count(len(members), window, depth))) * GROUP
         points, gains, boxes = (
             np.empty((3, count)),
             np.empty(count, dtype),

@@ -48,7 +48,7 @@ class Group(NamedTuple):
 
 def sorted_tiles(problem: Problem, time_axis: TimeAxis, tiling: Tiling, positions: Array) -> list[Tile]:
     """With like shapes side by side."""
-    skeletons, tiles = Skeletons(problem.aperture, problem.band), []
+    skeletons, tiles = Skeletons(problem.aperture, tiling.band), []
     for number, members in tiling.members(positions).items():
         skeleton = skeletons.of(tiling.boxes[number])
         window, rank = int(skeleton.window * time_axis.per_metre) + TAPS, len(skeleton.elements)

@@ -25,6 +25,7 @@ MAX_RANGE_TIMES_ERROR = 1e-13  # what float64 keeps: 200 dB at a tolerance of 1e
 
 _WINDOW = 1e-2  # metres of depth
 _BINS = 400  # of distance, in which scatterers are grouped
+_LABELS = np.arange((_BINS + 1) ** 2, dtype=np.int32)
 _FREQUENCIES = 128
 _ERROR_SPREAD = 8  # wavelengths of depth around an echo that its own errors reach
 _HARMLESS = 3.0  # excess that the shares of the tolerance leave room for
@@ -62,6 +63,7 @@ def assess(
     needs = [_needs(probe, recording, conditions, groups, workload) for recording in recordings]
     ratio, leak, tail = np.max(needs, axis=0)
 
+    tail = 2 ** (np.ceil(8 * np.log2(tail)) / 8) if tail else 0.0  # rounded, so that frames mostly agree
     margin = max(conditions.margin, 2 ** np.ceil(np.log2(max(leak / _HARMLESS, 1e-9))))
     kept = replace(
         conditions, margin=min(margin, max(conditions.tolerance / MIN_TOLERANCE, conditions.margin))
@@ -111,12 +113,16 @@ def _grouped(nearest: Array, farthest: Array, amplitudes: Array, limit: float) -
     step = limit / _BINS
     near, far = (np.minimum(d / step, _BINS).astype(np.int32) for d in (nearest, farthest))
     keys = near * (_BINS + 1) + far
+    if len(keys) < 10 * _BINS:
+        labels, keys = np.unique(keys, return_inverse=True)
+    else:
+        labels = _LABELS
     power = np.bincount(keys, amplitudes**2)
-    used = np.flatnonzero(power)
-    total = np.bincount(keys, amplitudes)[used]
+    filled = np.flatnonzero(power > 0)
+    used, power, total = labels[filled], power[filled], np.bincount(keys, amplitudes)[filled]
     # The sum over neighbouring groups adds coherently too, if their signs agree.
-    coherent = np.maximum(power[used], abs(total * total.sum()))
-    return _Groups(used // (_BINS + 1) * step, (used % (_BINS + 1) + 1) * step, power[used], coherent)
+    coherent = np.maximum(power, abs(total * total.sum()))
+    return _Groups(used // (_BINS + 1) * step, (used % (_BINS + 1) + 1) * step, power, coherent)
 
 
 def _needs(
@@ -168,6 +174,8 @@ def _echo_energy(recording: Recording, conditions: Conditions, distances: Array)
     frequencies, spectra = recording.pulse._table
     step = max(1, len(frequencies) // _FREQUENCIES)
     power = (abs(spectra[:, ::step]) ** 2).mean(0) * 2 * step * frequencies[1]
+    if not conditions.medium.attenuation:
+        return power.sum() / distances**4
     unique, index = np.unique(distances.astype(np.float32), return_inverse=True)
     flights = 2 * unique.astype(float) / conditions.sound_speed
     decays = decay_rates(conditions.medium, frequencies[::step]).real

@@ -4,8 +4,9 @@ These stages are dense, and are written against an array library so that any bac
 """
 
 import operator
+import threading
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -52,6 +53,7 @@ class Postprocessor:
         self._nodes = omega[time_axis.bins :]
         self._windows, self._gains = self._series()
         self._forward, self._backward = map(self._transform, (time_axis.period, time_axis.output_period))
+        self._from_nodes: dict[int, Array] = {}
         self._pulses: dict[Pulse, Array] = {}
         lead = time_axis.first - time_axis.conditions.start * time_axis.rate
         prefilter = time_axis.weights / time_axis.response(1j * omega + self._decays, time_axis.rate)
@@ -110,10 +112,10 @@ class Postprocessor:
         """
         xp, time_axis, count = self.library.xp, self.time_axis, recording.time_samples
         delays, bins = recording.receive_delays, time_axis.bins
-        if len(self._nodes):
+        if len(self._nodes) and count not in self._from_nodes:
             steps = np.arange(count) * time_axis.rate / time_axis.conditions.sampling_frequency
             waves = np.exp(1j * steps[:, None] * self._nodes) * 2 / time_axis.output_period
-            from_nodes = xp.asarray(np.c_[waves.real, -waves.imag], self.real)
+            self._from_nodes[count] = xp.asarray(np.c_[waves.real, -waves.imag], self.real)
         if delays is not None:
             lags = xp.asarray(np.exp(-2j * np.pi * time_axis.frequencies[:, None] * delays), self.complex)
 
@@ -122,7 +124,7 @@ class Postprocessor:
             if len(self._nodes):
                 low = spectra[bins:] * xp.asarray(gains[bins:, None], self.complex)
                 # In the working precision: the two bands cancel where the record is quiet.
-                total = from_nodes @ xp.concatenate((low.real, low.imag))
+                total = self._from_nodes[count] @ xp.concatenate((low.real, low.imag))
                 self._backward.add_real(spectra[:bins], gains[:bins], total)
                 rf += total
             else:
@@ -160,6 +162,16 @@ class Postprocessor:
                     )
                     terms = [(total, np.full(len(frequencies), scale))]
                 add(*terms[0], out[index][transmit])
+
+
+def host_postprocessor(time_axis: TimeAxis, length: int) -> Postprocessor:
+    """One that the frames of a sample share. Each thread has its own, since it holds buffers."""
+    return _kept_postprocessor(time_axis, length, threading.get_ident())
+
+
+@lru_cache(maxsize=8)
+def _kept_postprocessor(time_axis: TimeAxis, length: int, thread: int) -> Postprocessor:
+    return Postprocessor(time_axis, length)
 
 
 class _LibraryFft:

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +12,12 @@ from sirfarm.engine.aperture import Aperture, aperture_of
 from sirfarm.engine.pulse_echo.beams import Beam, beams_of
 from sirfarm.model.checks import Array
 from sirfarm.model.probe import Probe
-from sirfarm.model.recording import Conditions, Recording
+from sirfarm.model.recording import Conditions, Recording, Workload
 
 _FLOAT32_HOLDS = 1e-4  # the least tolerance whose RF comes back in float32
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     probe: Probe
     recordings: Sequence[Recording]
@@ -34,6 +35,12 @@ class Problem:
     def band(self) -> Band:
         return Band.of((r.pulse for r in self.recordings), self.conditions.sound_speed, self.conditions.error)
 
+    def shared_band(self, workload: Workload) -> Band:
+        """One of the few bands that cover a whole dataset, whatever frequencies and speeds it draws."""
+        pulses, speed = [r.pulse for r in self.recordings], self.conditions.sound_speed
+        wavelength = speed / max(pulse.center_frequency for pulse in pulses)
+        return Band.of(pulses, speed * workload.rounded(wavelength) / wavelength, self.conditions.error)
+
     @cached_property
     def beams(self) -> list[Beam]:
         return beams_of(self.recordings, self.conditions)
@@ -42,6 +49,21 @@ class Problem:
     def receivers(self) -> Array:
         """The elements that listen in any sequence, in order."""
         return np.unique(np.concatenate([r.transmits.receivers for r in self.recordings]))
+
+
+def problem_of(probe: Probe, recordings: Sequence[Recording], conditions: Conditions) -> Problem:
+    """The same object for the frames of a sample, which thus share all that is derived from it."""
+    keys = [
+        (r.pulse, r.transmits, r.time_samples, None if r.receive_delays is None else tuple(r.receive_delays))
+        for r in recordings
+    ]
+    return _problem_of(probe, tuple(keys), conditions)
+
+
+@lru_cache(maxsize=8)
+def _problem_of(probe: Probe, keys: tuple[Any, ...], conditions: Conditions) -> Problem:
+    recordings = [Recording(*key[:3], None if key[3] is None else np.array(key[3])) for key in keys]
+    return Problem(probe, recordings, conditions)
 
 
 def silence(recordings: Sequence[Recording], conditions: Conditions) -> list[Array]:

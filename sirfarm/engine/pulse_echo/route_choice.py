@@ -28,11 +28,14 @@ from sirfarm.model.recording import Conditions, Recording, Workload
 STAGES = {"direct": 3, "tiled-pairs": 3, "tiled-beams": 4}
 TRACE_SAMPLES = 2**22  # the direct route sums beams in batches of at most so many samples
 
-_NOT_WORTH_TILES = 0.15  # seconds on the direct route, which is about what choosing tiles takes
+_NOT_WORTH_TILES = (
+    0.15  # seconds on the direct route for all samples, which is about what choosing tiles takes
+)
 _MAX_PAIRS = 600e6  # bytes, unless the RF itself is larger
 _SPOTS = (0.6, 0.1)  # where across a slab its tiles are costed
 _WORK_PER_FINISHING = 8
 _MAX_REGIONS = 512
+_SPLIT = 3  # beams for an attenuated transmit, typically
 _MAX_LAYERS = 4000  # in a slab
 
 
@@ -79,11 +82,12 @@ def estimate(
     return choose(Problem(probe, recordings, conditions), workload)
 
 
-def choose(problem: Problem, workload: Workload, names: Sequence[str] = tuple(STAGES)) -> Route:
+@lru_cache(maxsize=8)
+def choose(problem: Problem, workload: Workload, names: tuple[str, ...] = tuple(STAGES)) -> Route:
     """The cheapest of the named routes, with its set-up shared among `workload.samples`."""
     routes: list[Route] = []
     for name in names:
-        if routes and routes[0].seconds < _NOT_WORTH_TILES:
+        if routes and routes[0].seconds * workload.samples < _NOT_WORTH_TILES:
             break
         time_axis = make_time_axis(
             problem.probe, problem.recordings, problem.conditions, np.array(workload.bounds), STAGES[name]
@@ -102,7 +106,8 @@ def choose(problem: Problem, workload: Workload, names: Sequence[str] = tuple(ST
             )
         else:
             coarse = _firing(problem, coarse=True) if name == "tiled-beams" else None
-            tiling, layers, setup, ranks = _tiles(problem.aperture, problem.band, workload, coarse)
+            band = problem.shared_band(workload)
+            tiling, layers, setup, ranks = _tiles(problem.aperture, band, workload, coarse)
             depths = tiling.depths
             memory += min(ranks * len(problem.probe) * np.dtype(problem.dtype).itemsize, SKELETON_BYTES)
         scale = np.dtype(problem.dtype).itemsize / 4 / CYCLES_PER_SECOND
@@ -121,7 +126,10 @@ def _firing(problem: Problem, *, coarse: bool) -> Firing:
     beams, rows = max(len(problem.beams), 1), max(sum(len(beam.elements) for beam in problem.beams), 1)
     lateness = sum(beam.delays.max() for beam in problem.beams) / beams * problem.conditions.sound_speed
     if coarse:
-        step = 32 * problem.band.wavelength
+        transmits = len({(beam.recording, beam.transmit) for beam in problem.beams}) or 1
+        split = _SPLIT ** round(np.log(beams / transmits) / np.log(_SPLIT) + 0.1)
+        beams, rows = transmits * split, rows // beams * transmits * split
+        step = float(np.ptp(problem.probe._face.bounds, axis=0).max()) / 4
         beams, rows = (round(2 ** (round(2 * np.log2(count)) / 2)) for count in (beams, rows))
         lateness = step * (2 ** round(np.log2(1 + lateness / step)) - 1)
     return Firing(len(problem.probe), len(problem.receivers), beams, rows, lateness)
@@ -142,16 +150,12 @@ def _finishing(name: str, problem: Problem, time_axis: TimeAxis) -> tuple[float,
     count, width = len(problem.probe), np.dtype(finishing_precision(problem.conditions)).itemsize
     top = time_axis.frequencies[time_axis.bins - 1]
     decay = float(abs(decay_rates(problem.conditions.medium, top))) * time_axis.length / time_axis.rate / 4
-    terms = (
-        1
-        if decay == 0
-        else (int(decay / 2.5) + 1) * (4 + 3 * min(decay, 2.5) - np.log10(problem.conditions.error) / 3)
-    )
+    terms = 1 if decay == 0 else 1 - np.log10(problem.conditions.error) * (0.7 + np.log1p(decay) / 2)
     cycles = sum(
         cost.fft_cycles(len(r.transmits) * len(r.transmits.receivers), time_axis.output_period)
         for r in problem.recordings
     )
-    cycles += 10 * _rf_samples(problem) + 1e7
+    cycles += 5 * _rf_samples(problem) + 5e6
     if name == "tiled-pairs":
         traces = count * (count + 4) / 2
         held = traces * (time_axis.length + 1000 + 2 * time_axis.bins)
@@ -220,7 +224,7 @@ def _tiles(
 
     No firing means all pairs.
     """
-    sketch, per_metre = sketch_of(aperture, band), band.per_metre(SPLINE_SHARE / 3.5)
+    sketch, per_metre = sketch_of(aperture, band), 0.9 * band.per_metre(SPLINE_SHARE / 3.5)
     if aperture.mirrored:
         workload = replace(workload, bounds=mirrored_bounds(workload.bounds))
     grids: list[tuple[int, int]] = []
@@ -238,7 +242,7 @@ def _tiles(
         grids, layers, setup = grids + [(nx, ny)] * nz, layers + [each / nz] * nz, setup + once
         ranks += held
     return (
-        Tiling(workload.bounds, tuple(depths), tuple(grids), aperture.mirrored),
+        Tiling(workload.bounds, tuple(depths), tuple(grids), band, aperture.mirrored),
         tuple(layers),
         setup,
         ranks,
@@ -278,18 +282,18 @@ def _slab_cycles(
 ) -> tuple[float, float, float]:
     """For each sample, and for the set-up; then the sum of the skeletons' sizes."""
     size, tiles = (slab.high - slab.low) / grid, float(np.prod(grid))
-    filled, each, once, ranks = tiles * -np.expm1(-slab.scatterers / tiles), 0.0, 0.0, 0.0
+    filled, each, once, ranks = tiles * -np.expm1(-max(slab.scatterers, 1e-9) / tiles), 0.0, 0.0, 0.0
     for spot, place in zip(_SPOTS, slab.places(sketch), strict=True):
         low = slab.low + np.array([spot, spot, 0.5]) * (slab.high - slab.low - size)
         rank, window = sketch.tile(tuple(low), tuple(low + size))
-        bins = window * per_metre + TAPS + 7
+        window, depth = window * per_metre + TAPS, size[2] * per_metre
         expanding = (
-            cost.beam_cycles(firing, place, rank, bins, per_metre)
+            cost.beam_cycles(firing, place, rank, window, per_metre)
             if firing
-            else cost.pair_cycles(sketch.elements, rank, bins)
+            else cost.pair_cycles(sketch.elements, rank, window)
         )
-        each += (slab.scatterers + 4 * filled) * cost.product_cycles(place, rank, bins, per_metre)
-        each += filled * (cost.tile_cycles(rank, bins) + expanding)
+        summing = cost.product_cycles(place, slab.scatterers / filled, rank, window, depth, per_metre)
+        each += filled * (summing + expanding)
         once += filled * cost.skeleton_cycles(sketch.elements, place, rank)
         ranks += filled * rank
     return each / len(_SPOTS), once / len(_SPOTS), ranks / len(_SPOTS)

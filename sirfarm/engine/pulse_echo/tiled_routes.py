@@ -6,7 +6,7 @@ from sirfarm.engine.cpu.beam_sums import BeamSums
 from sirfarm.engine.cpu.expand import PairSums
 from sirfarm.engine.cpu.products import Products
 from sirfarm.engine.cpu.skeletons import Skeletons
-from sirfarm.engine.pulse_echo.postprocess import Postprocessor
+from sirfarm.engine.pulse_echo.postprocess import host_postprocessor
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.engine.pulse_echo.tiling import Tiling
 from sirfarm.engine.pulse_echo.time_axis import TimeAxis
@@ -25,7 +25,7 @@ def run_tiled_pairs(
     """Expand each tile to the full matrix, from which any number of transmits follow."""
     sums = PairSums(len(problem.probe), tiling.diagonal + problem.aperture.diameter, time_axis, problem.dtype)
     _add_tiles(problem, time_axis, tiling, positions, amplitudes, sums)
-    matrix = FullMatrix(Postprocessor(time_axis, time_axis.length), sums.traces, sums.index)
+    matrix = FullMatrix(host_postprocessor(time_axis, time_axis.length), sums.traces, sums.index)
     del sums
     matrix.write_rf(problem.recordings, out)
 
@@ -47,7 +47,7 @@ def run_tiled_beams(
         problem.dtype,
     )
     _add_tiles(problem, time_axis, tiling, positions, amplitudes, sums)
-    Postprocessor(time_axis, sums.traces.shape[-1]).add_beams(
+    host_postprocessor(time_axis, sums.traces.shape[-1]).add_beams(
         problem.beams, sums.traces, problem.receivers, problem.recordings, out
     )
 
@@ -60,7 +60,7 @@ def _add_tiles(
     amplitudes: Array,
     sums: PairSums | BeamSums,
 ) -> None:
-    skeletons = Skeletons(problem.aperture, problem.band)
+    skeletons = Skeletons(problem.aperture, tiling.band)
     products = Products(problem.aperture, problem.band, time_axis.per_metre, problem.dtype)
     positions, amplitudes = (
         np.require(positions, float, ["C", "W"]),

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sirfarm.engine.accuracy import Band
 from sirfarm.model.checks import Array
 from sirfarm.model.recording import Point
 
@@ -19,6 +20,7 @@ class Tiling:
     bounds: tuple[Point, Point]
     depths: tuple[float, ...]  # where each layer begins, and where the last ends
     grids: tuple[tuple[int, int], ...]
+    band: Band  # for which the tiles' skeletons are found
     mirrored: bool = False  # whether it covers |y|, for a probe that hears (x, ±y, z) alike
 
     def __len__(self) -> int:

@@ -29,7 +29,7 @@ class TraceFormat(NamedTuple):
     response: Callable[[Array, float], Array]  # their filter, at Laplace frequencies per sample of a rate
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TimeAxis:
     """Traces are summed at `rate`, from `first` samples after a firing, and hold echoes for `length`.
 
