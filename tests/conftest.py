@@ -21,6 +21,14 @@ def pytest_itemcollected(item):
         item.add_marker(pytest.mark.extra)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_disk_cache(tmp_path_factory):
+    """The tests leave the user's cache of skeletons alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SIRFARM_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def quickstart(tmp_path_factory):
     """A folder with a reduced quickstart.toml and its store, for the examples of the manual and the API."""

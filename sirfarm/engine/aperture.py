@@ -1,5 +1,6 @@
 """A probe as the kernels want it: gentle patches, each in the frame of its element."""
 
+import hashlib
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -62,20 +63,43 @@ class Aperture:
     @cached_property
     def mirrored(self) -> bool:
         """Whether every element is its own mirror image in y = 0, and so hears (x, ±y, z) alike."""
-        if abs(self.centroids[:, 1]).max() > _ALIKE * self.diameter or (abs(self.frames[:, 2, 1]) != 1).any():
+        return self._reflects(1, np.arange(len(self)))
+
+    @cached_property
+    def mirror_images(self) -> Array | None:
+        """The element that is each one's mirror image in x = 0, if the probe is symmetric."""
+        images = KDTree(self.centroids).query(self.centroids * [-1, 1, 1])[1]
+        paired = np.array_equal(images[images], np.arange(len(self)))
+        return images if paired and self._reflects(0, images) else None
+
+    def _reflects(self, axis: int, images: Array) -> bool:
+        """Whether reversing this axis turns each element into the one that `images` names."""
+        signs = np.where(np.arange(3) == axis, -1, 1)
+        errors = self.frames[images] - self.frames * signs * np.r_[1, signs][:, None]
+        errors[:, 0] /= self.diameter
+        if abs(errors).max() > _ALIKE or not np.array_equal(self.parts[images], self.parts):
             return False
-        for parts in np.unique(self.parts, axis=0):
-            surface = self.patches[parts[0]][0]
-            points, normals, areas = joined(
-                [patch_nodes(self.patches[p][1], (9, 9)) for p in parts if p >= 0]
-            )
-            weights = areas * surface._weights_at(points)
-            nodes = np.c_[
-                (points - surface._centroid) / self.diameter, normals, weights / (abs(weights).max() or 1)
-            ]
-            if KDTree(nodes).query(nodes * [1, -1, 1, 1, -1, 1, 1])[0].max() > _ALIKE:
-                return False
-        return True
+        clouds = (self._cloud(parts) for parts in np.unique(self.parts, axis=0))
+        return all(KDTree(nodes).query(nodes * np.r_[signs, signs, 1])[0].max() <= _ALIKE for nodes in clouds)
+
+    def _cloud(self, parts: Array) -> Array:
+        """An element's nodes: positions, normals and weights, each of the order of 1."""
+        surface = self.patches[parts[0]][0]
+        points, normals, areas = joined([patch_nodes(self.patches[p][1], (9, 9)) for p in parts if p >= 0])
+        weights = areas * surface._weights_at(points)
+        return np.c_[
+            (points - surface._centroid) / self.diameter, normals, weights / (abs(weights).max() or 1)
+        ]
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the geometry, the apodization and the baffle."""
+        digest = hashlib.sha256(repr((self.soft, float(self.gain), self.diameter)).encode())
+        digest.update(self.frames.tobytes() + self.parts.tobytes())
+        for surface, patch in self.patches:
+            points, normals, areas = patch_nodes(patch, (24, 23))
+            digest.update(np.c_[points, normals, areas * surface._weights_at(points)].tobytes())
+        return digest.hexdigest()
 
     def hull(self, index: int) -> Array:
         """The control points (point, 3) of a patch, about its element's centroid."""

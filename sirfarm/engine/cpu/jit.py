@@ -2,11 +2,13 @@
 
 import hashlib
 from collections.abc import Callable, Iterable
+from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import numba
+from numba.core.registry import cpu_target
 from numba.extending import is_jitted, register_jitable
 
 # What any kernel may use without importing a stage from it.
@@ -42,6 +44,15 @@ def kernel(function: Any, helpers: Iterable[Any] = ()) -> Callable[..., Any]:
 def stage(function: Any) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
     return numba.njit(**_INLINED)(function)
+
+
+@cache
+def code_digest() -> str:
+    """A hash of the source of the engine and the model, and of the compiler and the processor that run it."""
+    package = Path(__file__).parents[2]
+    paths = sorted(path for folder in ("engine", "model") for path in (package / folder).rglob("*.py"))
+    target = numba.__version__, cpu_target.target_context.codegen().magic_tuple()
+    return hashlib.sha256(b"".join([repr(target).encode(), *map(Path.read_bytes, paths)])).hexdigest()
 
 
 def _digest(functions: list[Any]) -> str:

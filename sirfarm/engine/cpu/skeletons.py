@@ -5,10 +5,8 @@ ones to keep, and give a real matrix that interpolates the rest. Other proxies, 
 fit, say when every element is within its share of the tolerance.
 """
 
-import threading
 from functools import cache
-from itertools import islice, product
-from random import Random
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +21,7 @@ from sirfarm.engine.cpu.sirs import GROUP, Scene, quadrature_of
 from sirfarm.engine.cpu.sorting import run_counts
 from sirfarm.engine.cpu.spectra import Transform, element_spectra
 from sirfarm.engine.cpu.vectors import LANES, fma, like, load, store, total
-from sirfarm.engine.pulse_echo.tiling import SKELETON_BYTES, SLICES
+from sirfarm.engine.pulse_echo.tiling import SLICES
 from sirfarm.engine.quadrature_nodes import Rules
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
@@ -47,36 +45,15 @@ class Skeleton(NamedTuple):
     rules: Rules  # per run of slices
 
 
-_kept: dict[tuple[Aperture, Band, bytes], Skeleton] = {}
-_kept_bytes = 0
-_lock, _lots = threading.Lock(), Random(0)
-
-
 class Skeletons:
-    """Finds skeletons, and keeps them for the process, so that a dataset pays for each once."""
+    """Finds the skeletons of one probe and band."""
 
     def __init__(self, aperture: Aperture, band: Band) -> None:
         self._aperture, self._band = aperture, band
-        self._per_metre = band.per_metre(SKELETON_SHARE / 8)
+        self._per_metre, self._quadrature = band.per_metre(SKELETON_SHARE / 8), quadrature_of(aperture, band)
         self._transforms: dict[int, Transform] = {}
 
-    def of(self, box: Array) -> Skeleton:
-        global _kept_bytes
-        key = (self._aperture, self._band, box.tobytes())
-        with _lock:
-            if key in _kept:
-                return _kept[key]
-        skeleton = self._find(box)
-        with _lock:
-            if _kept.setdefault(key, skeleton) is skeleton:
-                _kept_bytes += skeleton.expand.nbytes + skeleton.starts.nbytes
-            while _kept_bytes > SKELETON_BYTES:
-                # Tiles recur in a cycle, in which dropping the oldest would drop each before its next use.
-                old = _kept.pop(next(islice(_kept, _lots.randrange(len(_kept)), None)))
-                _kept_bytes -= old.expand.nbytes + old.starts.nbytes
-        return skeleton
-
-    def _find(self, box: Array) -> Skeleton:
+    def find(self, box: Array) -> Skeleton:
         aperture, count = self._aperture, len(self._aperture)
         middles = aperture.mean_distances(box)
         nearest, farthest = box_distances(aperture.boxes, box)
@@ -104,15 +81,28 @@ class Skeletons:
         slack = 0.01 / self._per_metre
         early, late = before[chosen].min() - slack, after[chosen].max() + slack
         expand = np.ascontiguousarray(expand, rows.dtype)
-        return Skeleton(chosen, expand, middles + early, late - early, *self._slices(box, chosen))
+        axis = self._slicing_axis(box, chosen)
+        counts = self._quadrature.counts(_cut(box, axis, SLICES), chosen)
+        return self.with_rules(chosen, expand, middles + early, float(late - early), axis, counts)
 
-    def _slices(self, box: Array, elements: Array) -> tuple[int, Array, Rules]:
-        """The axis along which the nodes vary most, judged by halving the box, and the nodes per slice."""
-        quadrature = quadrature_of(self._aperture, self._band)
+    def reflected(self, skeleton: Skeleton, images: Array, box: Array) -> Skeleton:
+        """That of `box`, from that of its mirror image. `images` holds the mirror image of each element."""
+        elements, axis = images[skeleton.elements], skeleton.axis
+        counts = self._quadrature.counts(_cut(box, axis, SLICES), elements)
+        return self.with_rules(
+            elements, skeleton.expand[images], skeleton.starts[images], skeleton.window, axis, counts
+        )
+
+    def with_rules(
+        self, elements: Array, expand: Array, starts: Array, window: float, axis: int, counts: Array
+    ) -> Skeleton:
+        rules = self._quadrature.table.rules(elements, run_counts(counts))
+        return Skeleton(elements, expand, starts, window, axis, counts, rules)
+
+    def _slicing_axis(self, box: Array, elements: Array) -> int:
+        """The axis along which the nodes vary most, judged by halving the box."""
         halves = np.concatenate([_cut(box, axis, 2) for axis in range(3)])
-        axis = int(quadrature.counts(halves, elements[:8]).prod(-1).reshape(3, -1).sum(1).argmin())
-        counts = quadrature.counts(_cut(box, axis, SLICES), elements)
-        return axis, counts, quadrature.table.rules(elements, run_counts(counts))
+        return int(self._quadrature.counts(halves, elements[:8]).prod(-1).reshape(3, -1).sum(1).argmin())
 
     def _responses(self, box: Array, groups: int, starts: Array, window: float) -> Array:
         """Weighted spectra of every element's SIRs at the proxies, of shape (element, column)."""
@@ -135,10 +125,14 @@ class Skeletons:
 
 
 def _cut(box: Array, axis: int, count: int) -> Array:
-    boxes = np.tile(box, (count, 1, 1))
-    boxes[..., axis] = box[0, axis] + (box[1, axis] - box[0, axis]) / count * (
-        np.arange(count)[:, None] + [0, 1]
-    )
+    return box[0] + _slices(axis, count) * (box[1] - box[0])
+
+
+@cache
+def _slices(axis: int, count: int) -> Array:
+    """Of the unit cube."""
+    boxes = np.tile([[0.0], [1.0]], (count, 1, 3))
+    boxes[..., axis] = (np.arange(count)[:, None] + [0, 1]) / count
     return boxes
 
 

@@ -1,13 +1,69 @@
-"""The order of a tile's scatterers: batches by time of flight, and within each batch by slice."""
+"""The order of scatterers: by tile, then in batches by time of flight, and within each batch by slice."""
 
 import numpy as np
 
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.sirs import GROUP
-from sirfarm.engine.pulse_echo.tiling import SLICES
+from sirfarm.engine.pulse_echo.tiling import SLICES, Tiling
 from sirfarm.model.checks import Array
 
 _LEVELS = 256
+_DEPTH_CELLS = 8  # per layer, in the table from which the search for a layer starts
+
+
+def tile_numbers(tiling: Tiling, positions: Array) -> Array:
+    """The tile that holds each position."""
+    depths, numbers = np.array(tiling.depths), np.empty(len(positions), np.int32)
+    cells = np.linspace(depths[0], depths[-1], _DEPTH_CELLS * len(depths), endpoint=False)
+    guesses = np.searchsorted(depths[1:-1], cells)
+    geometry = np.array(tiling.bounds, float), depths, guesses, np.array(tiling.grids), tiling.firsts
+    _number_tiles(positions, *geometry, tiling.mirrored, numbers)
+    return numbers
+
+
+def sorted_by(keys: Array, levels: int) -> tuple[Array, Array]:
+    """The stable order of `keys` below `levels`, and where each level begins in it and the last ends."""
+    order, tally = np.empty(len(keys), np.int32), np.empty(levels + 1, np.int64)
+    _counting_sort(keys, tally, order)
+    return order, np.r_[0, tally[:-1]]
+
+
+@kernel
+def _number_tiles(
+    positions: Array,
+    bounds: Array,
+    depths: Array,
+    guesses: Array,
+    grids: Array,
+    firsts: Array,
+    mirrored: bool,
+    out: Array,
+) -> None:
+    for n in range(len(positions)):
+        p = positions[n]
+        layer = guesses[_level(p[2] - depths[0], depths[-1] - depths[0], len(guesses))]
+        while layer + 1 < len(grids) and p[2] >= depths[layer + 1]:
+            layer += 1
+        column = _level(p[0] - bounds[0, 0], bounds[1, 0] - bounds[0, 0], grids[layer, 0])
+        row = _level(_folded(p, 1, mirrored) - bounds[0, 1], bounds[1, 1] - bounds[0, 1], grids[layer, 1])
+        out[n] = firsts[layer] + row * grids[layer, 0] + column
+
+
+@kernel
+def _counting_sort(keys: Array, tally: Array, order: Array) -> None:
+    _starts(keys, 0, len(keys), len(tally) - 1, tally)
+    for n in range(len(keys)):
+        order[tally[keys[n]]] = n
+        tally[keys[n]] += 1
+
+
+@kernel
+def number_slices(positions: Array, boxes: Array, axes: Array, mirrored: bool, numbers: Array) -> None:
+    """Turn the `numbers` of tiles into those of slices. Each tile is cut along its own axis."""
+    for n in range(len(numbers)):
+        box, axis = boxes[numbers[n]], axes[numbers[n]]
+        along = _folded(positions[n], axis, mirrored) - box[0, axis]
+        numbers[n] = numbers[n] * SLICES + _level(along, box[1, axis] - box[0, axis], SLICES)
 
 
 @kernel
@@ -101,7 +157,7 @@ def _folded(position: Array, axis: int, mirrored: bool) -> float:
 
 @stage
 def _level(value: float, extent: float, levels: int) -> int:
-    return int(min(max(value / max(extent, 1e-30) * levels, 0), levels - 1))
+    return int(min(max(value * (levels / max(extent, 1e-30)), 0), levels - 1))
 
 
 @stage

@@ -57,19 +57,41 @@ __device__ inline void fill_window(real* column, int start, const View& view, co
     });
 }
 
+// Pack the scatterers into bundles: `points` (bundle, xyz, scatterer) and `strengths` (bundle, scatterer).
+// A bundle has `counts` of them from `firsts` on in their `order`. Silent copies fill it up.
+extern "C" __global__ void __launch_bounds__(BUNDLE)
+pack_bundles(const double* __restrict__ positions, const real* __restrict__ amplitudes, int mirrored,
+             const int* __restrict__ order, const int* __restrict__ firsts, const int* __restrict__ counts,
+             double* __restrict__ points, real* __restrict__ strengths) {
+    const offset bundle = blockIdx.x;
+    const int me = threadIdx.x;
+    const bool silent = me >= counts[bundle];
+    const offset scatterer = order[firsts[bundle] + (silent ? 0 : me)];
+    const double y = positions[3 * scatterer + 1];
+    points[3 * bundle * BUNDLE + me] = positions[3 * scatterer];
+    points[(3 * bundle + 1) * BUNDLE + me] = mirrored && y < 0 ? -y : y;
+    points[(3 * bundle + 2) * BUNDLE + me] = positions[3 * scatterer + 2];
+    strengths[bundle * BUNDLE + me] = silent ? real(0) : amplitudes[scatterer];
+}
+
 // For the tiled routes: `sirs` is (time, row, scatterer), for `width` samples from each row's origin.
+// Rows are (tile, slot, bundle). `elements` and `origins` are (tile, slot), and `runs` is (tile, bundle).
+// `ranges` is (tile, run, slot, part, 2), with `rules` runs.
 extern "C" __global__ void __launch_bounds__(BUNDLE)
 window_sirs(const double* __restrict__ points, const double* __restrict__ frames,
             const real* __restrict__ nodes, const real* __restrict__ pieces, double per_metre, int soft,
-            const int* __restrict__ bundles, const int* __restrict__ elements, const int* __restrict__ ranges,
-            int parts, const double* __restrict__ origins, int width, real* __restrict__ sirs) {
+            const int* __restrict__ runs, const int* __restrict__ elements, const double* __restrict__ origins,
+            const int* __restrict__ ranges, int rules, int slots, int parts, int bundles, int width,
+            real* __restrict__ sirs) {
     __shared__ real window[WINDOW * BUNDLE];
     const offset row = blockIdx.x, columns = offset(gridDim.x) * BUNDLE;
-    const View view = view_of(points + offset(bundles[row]) * 3 * BUNDLE, frames + 12 * elements[row],
-                              origins[row], per_metre, soft);
+    const int member = blockIdx.x / bundles, tile = member / slots, bundle = tile * bundles + blockIdx.x % bundles;
+    const int* own = ranges + ((offset(tile) * rules + runs[bundle]) * slots + member % slots) * parts * 2;
+    const View view = view_of(points + offset(bundle) * 3 * BUNDLE, frames + 12 * elements[member],
+                              origins[member], per_metre, soft);
     real* column = window + threadIdx.x;
     for (int done = 0; done < width; done += WINDOW) {
-        fill_window<BUNDLE>(column, done - view.whole, view, nodes, ranges + row * parts * 2, parts, pieces);
+        fill_window<BUNDLE>(column, done - view.whole, view, nodes, own, parts, pieces);
         for (int n = 0; n < min(WINDOW, width - done); ++n)
             sirs[(done + n) * columns + row * BUNDLE + threadIdx.x] = column[n * BUNDLE];
     }

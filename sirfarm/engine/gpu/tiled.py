@@ -1,15 +1,17 @@
 """The tiled routes on a device."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
+from sirfarm.engine import spline
 from sirfarm.engine.cpu.firings import Firings
 from sirfarm.engine.gpu.device import ALIGNMENT, BUNDLE, SEGMENT, SOURCES, THREADS, Device, blocks
-from sirfarm.engine.gpu.groups import Group, Shape, group_tables, sorted_tiles
-from sirfarm.engine.gpu.tables import Geometry, Rows, firing_table
+from sirfarm.engine.gpu.groups import Bundles, Group, Shape, bundles_of, grouped, sorted_tiles
+from sirfarm.engine.gpu.tables import Geometry, firing_table
 from sirfarm.engine.pulse_echo.beams import Beam
 from sirfarm.engine.pulse_echo.postprocess import Postprocessor
 from sirfarm.engine.pulse_echo.problem import Problem
@@ -37,8 +39,9 @@ class _Sweep(NamedTuple):
 
 
 class _Tables(NamedTuple):
-    geometry: Geometry
-    rows: Rows
+    geometry: Geometry  # its points, and the amplitudes, are as they were given until the device packs them
+    amplitudes: Array
+    bundles: Bundles
     groups: list[Group]
     transforms: list[tuple[Array, Array]]  # for each group
     senders: Array
@@ -72,7 +75,8 @@ class Tiled:
             step = max(1, MAX_TRACES // len(receivers))
             self._sets = [problem.beams[first : first + step] for first in range(0, len(problem.beams), step)]
         firings = [firing_table(beams, time_axis.rate, senders, problem.dtype) for beams in self._sets]
-        tiles = sorted_tiles(problem, time_axis, tiling, positions)
+        positions, self._mirrored = np.require(positions, float, ["C", "W"]), tiling.mirrored
+        tiles, order, slices = sorted_tiles(problem, time_axis, tiling, positions)
         starts = np.array([tile.skeleton.starts for tile in tiles]) * time_axis.per_metre
         fired = starts[:, senders]
         timings = [_timing(table, fired) for table in firings] or [(fired, np.zeros(len(tiles), int))]
@@ -82,17 +86,22 @@ class Tiled:
             halves = 2 * shape.window * shape.rank * (2 * len(senders) + 4 * shape.rank)
             return halves + (len(receivers) + shape.rank) * beams * (2 * shape.window + span)
 
-        geometry, rows, groups = group_tables(problem, time_axis, tiles, positions, amplitudes, expanded)
+        groups, nodes = grouped(tiles, time_axis.per_metre, expanded)
+        aperture, pieces = problem.aperture, spline.pieces(problem.dtype)
+        geometry = Geometry(
+            positions, aperture.frames, nodes, pieces, float(time_axis.per_metre), aperture.soft
+        )
+        scatterers = geometry, amplitudes.astype(problem.dtype), bundles_of(tiles, groups, order, slices)
         sweeps = [
             _sweep(table, begins, spans, groups, len(receivers), time_axis)
             for table, (begins, spans) in zip_longest(firings, timings)
         ]
         transforms = [_transforms(group.shape.window, problem.dtype) for group in groups]
         heard = starts[:, receivers] - time_axis.first
-        self._tables = _Tables(geometry, rows, groups, transforms, senders, receivers, fired, heard, sweeps)
+        self._tables = _Tables(*scatterers, groups, transforms, senders, receivers, fired, heard, sweeps)
 
     def write_rf(self, device: Device, room: int, out: list[Array]) -> None:
-        problem, tables = self._problem, device.upload(self._tables)
+        problem, tables = self._problem, _packed(device, device.upload(self._tables), self._mirrored)
         if not self._sets:
             i, j = np.indices((len(problem.probe),) * 2)
             index = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
@@ -108,13 +117,24 @@ class Tiled:
             postprocessor.add_beams(beams, traces, problem.receivers, problem.recordings, out)
 
 
+def _packed(device: Device, tables: _Tables, mirrored: bool) -> _Tables:
+    count, xp = len(tables.bundles.firsts), device.xp
+    points, amplitudes = xp.empty((count, 3, BUNDLE), np.float64), xp.empty((count, BUNDLE), device.real)
+    device.launch(
+        *(_SIRS, "pack_bundles", (count,), (BUNDLE,)),
+        *(tables.geometry.points, tables.amplitudes, mirrored, *tables.bundles[:3], points, amplitudes),
+    )
+    return tables._replace(geometry=tables.geometry._replace(points=points), amplitudes=amplitudes)
+
+
 def _timing(firings: Firings, fired: Array) -> tuple[Array, Array]:
     """When each beam reaches each tile, and for each tile the most samples that a beam adds to its echoes."""
     begins, spans = np.empty((len(fired), len(firings.bounds) - 1)), np.empty(len(fired), int)
-    for tile, starts in enumerate(fired):
-        times = firings.delays + starts[firings.elements]
-        begins[tile] = np.floor(np.minimum.reduceat(times, firings.bounds[:-1]))
-        spans[tile] = (np.maximum.reduceat(times, firings.bounds[:-1]) - begins[tile]).max() + TAPS
+    step = max(1, 2**17 // len(firings.delays))
+    for own in (slice(first, first + step) for first in range(0, len(fired), step)):
+        times = firings.delays + fired[own].take(firings.elements, 1)
+        begins[own] = np.floor(np.minimum.reduceat(times, firings.bounds[:-1], 1))
+        spans[own] = (np.maximum.reduceat(times, firings.bounds[:-1], 1) - begins[own]).max(1) + TAPS
     return begins, spans
 
 
@@ -139,6 +159,7 @@ def _sweep(
     return _Sweep(firings, begins, lengths, places, owners.astype(np.int32), samples, extents)
 
 
+@lru_cache(maxsize=64)
 def _transforms(window: int, dtype: type) -> tuple[Array, Array]:
     """A SIR's spectrum (real or imaginary and frequency, time), and the way back (frequency, time).
 
@@ -185,16 +206,17 @@ def _batches(sweep: _Sweep, values: int) -> Iterator[range]:
 def _echoes(device: Device, tables: _Tables, group: Group, forward: Array, back: Array) -> Array:
     """Between all pairs of each skeleton: (tile, slot, slot and time)."""
     xp, tiles, (window, rank, bundles) = device.xp, len(group.expand), group.shape
-    sirs = xp.empty((window, len(group.origins) * BUNDLE), device.real)
+    sirs = xp.empty((window, tiles * rank * bundles * BUNDLE), device.real)
     device.launch(
-        *(_SIRS, "window_sirs", (len(group.origins),), (BUNDLE,)),
-        *(*tables.geometry, *tables.rows.within(group.rows), group.origins, window, sirs),
+        *(_SIRS, "window_sirs", (tiles * rank * bundles,), (BUNDLE,)),
+        *(tables.geometry.points[group.bundles], *tables.geometry[1:], tables.bundles.runs[group.bundles]),
+        *(group.elements, group.origins, group.ranges, *group.ranges.shape[1:4], bundles, window, sirs),
     )
     left = xp.empty((window * tiles, rank, bundles * BUNDLE), device.complex)
     right = xp.empty((window * tiles, bundles * BUNDLE, rank), device.complex)
     device.launch(
         *(_TILES, "pack_spectra", (window * tiles * bundles, blocks(rank, BUNDLE)), (BUNDLE, _PACKERS)),
-        *(forward @ sirs, group.amplitudes, tiles, rank, bundles, left, right),
+        *(forward @ sirs, tables.amplitudes[group.bundles], tiles, rank, bundles, left, right),
     )
     echoes = (left @ right).reshape(window, -1).T @ back
     return xp.ascontiguousarray(echoes.real).reshape(tiles, rank, -1)

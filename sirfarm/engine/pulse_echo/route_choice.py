@@ -227,6 +227,8 @@ def _tiles(
     sketch, per_metre = sketch_of(aperture, band), 0.9 * band.per_metre(SPLINE_SHARE / 3.5)
     if aperture.mirrored:
         workload = replace(workload, bounds=mirrored_bounds(workload.bounds))
+    (left, *_), (right, *_) = workload.bounds
+    found = 0.6 if left == -right and aperture.mirror_images is not None else 1  # the others are reflected
     grids: list[tuple[int, int]] = []
     layers: list[float] = []
     depths, setup, ranks = [workload.bounds[0][2]], 0.0, 0.0
@@ -234,15 +236,19 @@ def _tiles(
 
         def weighed(grid: tuple[int, ...], slab: _Slab = slab) -> float:
             each, once, _ = _slab_cycles(sketch, slab, grid, firing, per_metre)
-            return each + once / workload.samples
+            return each + found * once * workload.bands / workload.samples
 
         nx, ny, nz = grid = _cheapest_grid(slab, band.wavelength, cache(weighed))
         each, once, held = _slab_cycles(sketch, slab, grid, firing, per_metre)
         depths += np.linspace(slab.low[2], slab.high[2], nz + 1)[1:].tolist()
-        grids, layers, setup = grids + [(nx, ny)] * nz, layers + [each / nz] * nz, setup + once
+        grids, layers, setup = (
+            grids + [(nx, ny)] * nz,
+            layers + [each / nz] * nz,
+            setup + found * once * workload.bands,
+        )
         ranks += held
     return (
-        Tiling(workload.bounds, tuple(depths), tuple(grids), band, aperture.mirrored),
+        Tiling(workload.bounds, tuple(depths), tuple(grids), band, aperture.mirrored, workload.samples > 1),
         tuple(layers),
         setup,
         ranks,

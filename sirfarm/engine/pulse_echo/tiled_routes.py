@@ -5,7 +5,8 @@ import numpy as np
 from sirfarm.engine.cpu.beam_sums import BeamSums
 from sirfarm.engine.cpu.expand import PairSums
 from sirfarm.engine.cpu.products import Products
-from sirfarm.engine.cpu.skeletons import Skeletons
+from sirfarm.engine.cpu.sorting import sorted_by, tile_numbers
+from sirfarm.engine.pulse_echo.kept_skeletons import skeletons_of
 from sirfarm.engine.pulse_echo.postprocess import host_postprocessor
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.engine.pulse_echo.tiling import Tiling
@@ -60,14 +61,15 @@ def _add_tiles(
     amplitudes: Array,
     sums: PairSums | BeamSums,
 ) -> None:
-    skeletons = Skeletons(problem.aperture, tiling.band)
     products = Products(problem.aperture, problem.band, time_axis.per_metre, problem.dtype)
     positions, amplitudes = (
         np.require(positions, float, ["C", "W"]),
         np.require(amplitudes, float, ["C", "W"]),
     )
-    for tile, members in tiling.members(positions).items():
-        skeleton = skeletons.of(tiling.boxes[tile])
+    order, firsts = sorted_by(tile_numbers(tiling, positions), len(tiling))
+    tiles = np.flatnonzero(np.diff(firsts))
+    for tile, skeleton in zip(tiles.tolist(), skeletons_of(problem.aperture, tiling, tiles), strict=True):
+        members = order[firsts[tile] : firsts[tile + 1]]
         echoes = products.echoes(skeleton, tiling.boxes[tile], positions, amplitudes, members)
         if echoes.values.size:
             sums.add(skeleton, echoes)

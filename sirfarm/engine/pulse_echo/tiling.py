@@ -11,6 +11,7 @@ from sirfarm.model.recording import Point
 
 SKELETON_BYTES = 400e6  # the most that a process keeps of its tiles' skeletons
 SLICES = 8  # of a tile, each with quadrature rules of its own
+RUNS = SLICES * (SLICES + 1) // 2  # of consecutive slices
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Tiling:
     grids: tuple[tuple[int, int], ...]
     band: Band  # for which the tiles' skeletons are found
     mirrored: bool = False  # whether it covers |y|, for a probe that hears (x, ±y, z) alike
+    shared: bool = False  # whether it serves a whole dataset
 
     def __len__(self) -> int:
         return sum(nx * ny for nx, ny in self.grids)
@@ -37,30 +39,22 @@ class Tiling:
             boxes.append(np.stack([corners, corners + size], 1))
         return np.concatenate(boxes)
 
-    @property
+    @cached_property
+    def firsts(self) -> Array:
+        """The number of each layer's first tile."""
+        return np.cumsum([0, *(nx * ny for nx, ny in self.grids[:-1])])
+
+    def mirror_image(self, tile: int, layer: int) -> int:
+        """The tile that is this one's mirror image in x = 0, or this one if the bounds are not symmetric."""
+        (left, *_), (right, *_) = self.bounds
+        columns = self.grids[layer][0]
+        column = (tile - int(self.firsts[layer])) % columns
+        return tile + columns - 1 - 2 * column if abs(left + right) <= 1e-12 * (right - left) else tile
+
+    @cached_property
     def diagonal(self) -> float:
         """That of the largest tile."""
         return float(np.linalg.norm(np.ptp(self.boxes, axis=1), axis=1).max())
-
-    def numbers(self, positions: Array) -> Array:
-        """The tile that holds each position."""
-        layers = np.searchsorted(self.depths[1:-1], positions[:, 2], side="right")
-        (low, high), grids = np.array(self.bounds), np.array(self.grids)
-        numbers = np.cumsum([0, *grids.prod(1)])[layers]
-        for axis in np.flatnonzero(grids.max(0) > 1):
-            along = abs(positions[:, 1]) if axis and self.mirrored else positions[:, axis]
-            cells = grids[layers, axis]
-            places = ((along - low[axis]) / (high[axis] - low[axis]) * cells).astype(np.int64)
-            numbers += np.minimum(places, cells - 1) * (grids[layers, 0] if axis else 1)
-        return numbers
-
-    def members(self, positions: Array) -> dict[int, Array]:
-        """The indices of the positions in each tile that holds any, in the order of the tiles."""
-        numbers = self.numbers(positions)
-        order = np.argsort(numbers.astype(np.min_scalar_type(len(self))), kind="stable")
-        counts = np.bincount(numbers)
-        filled = np.flatnonzero(counts)
-        return dict(zip(filled.tolist(), np.split(order, np.cumsum(counts[filled])[:-1]), strict=True))
 
 
 def mirrored_bounds(bounds: tuple[Point, Point]) -> tuple[Point, Point]:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from sirfarm import Probe, Pulse, Transmits
 from sirfarm.engine.cpu import skeletons
+from sirfarm.engine.pulse_echo import kept_skeletons
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.engine.pulse_echo.route_choice import estimate
 from sirfarm.engine.simulation import simulate_recordings
@@ -54,7 +55,7 @@ def test_edge_elements_and_steered_waves_keep_the_tolerance_in_any_size_of_tile(
 
 def test_a_skeleton_is_a_small_part_of_the_probe():
     problem = Problem(W, [Recording(PULSE, alone(W, [0]), 100)], Conditions(20.8e6))
-    skeleton = skeletons.Skeletons(problem.aperture, problem.band).of(
+    skeleton = skeletons.Skeletons(problem.aperture, problem.band).find(
         np.array([[3, -1, 25], [5, 1, 27]]) * MM
     )
     assert len(skeleton.elements) < len(W) / 3
@@ -73,6 +74,7 @@ def test_many_scatterers_of_one_sign_in_one_tile(tolerance):
 
 
 def test_the_result_does_not_depend_on_what_was_simulated_before(monkeypatch):
+    monkeypatch.setenv("SIRFARM_CACHE_MB", "0")
     random = np.random.default_rng(2)
     recordings, workload = [Recording(PULSE, Transmits.plane(W, 0.1), 1900)], Workload(W_BOX, 100_000)
     positions, amplitudes = random.uniform(*W_BOX, (2, 40, 3)), random.normal(size=40)
@@ -82,9 +84,9 @@ def test_the_result_does_not_depend_on_what_was_simulated_before(monkeypatch):
             W, recordings, positions[which], amplitudes, Conditions(20.8e6), workload, ["tiled-beams"]
         )[0]
 
-    monkeypatch.setattr(skeletons, "_kept", {})
+    monkeypatch.setattr(kept_skeletons, "_kept", {})
     first = run(0)
-    monkeypatch.setattr(skeletons, "_kept", {})
+    monkeypatch.setattr(kept_skeletons, "_kept", {})
     run(1)
     assert np.array_equal(run(0), first)
 
