@@ -28,7 +28,12 @@ def stored(case: Case) -> measures.Run:
 def show(header: str, rows: Iterable[Iterable[object]]) -> None:
     print(f"\n| {header} |\n|{'---|' * (header.count('|') + 1)}")
     for row in rows:
-        print("|", " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row), "|")
+        print(
+            "|",
+            " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row),
+            "|",
+            flush=True,
+        )
 
 
 def datasets(options: argparse.Namespace) -> None:
