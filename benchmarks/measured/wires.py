@@ -16,7 +16,7 @@ WINDOW = -1 * US, 2.5 * US  # of each trace, around the wire's echo
 MARGIN = 2.5 * US  # before and after the window, to measure the speckle
 F_NUMBER = 2  # of the elements that the fit uses
 WIDEBAND = sirfarm.Pulse.gaussian(4.8e6, 0.8)  # the fitted pulse is this one, filtered
-RIDGE = 1e-3  # keeps the filter small at frequencies that the echoes lack
+RIDGE = 1e-5  # keeps the filter small at frequencies that the echoes lack
 # A wire is a row of scatterers that reaches beyond the beam. By symmetry one half stands for both.
 ELEVATIONS = (np.arange(60) + 0.5) * 0.15 * MM
 IMAGE_X, IMAGE_Z = np.arange(-150, 151) * 0.02 * MM, np.arange(-75, 126) * 0.02 * MM

@@ -12,11 +12,14 @@ from numpy.typing import ArrayLike
 from sirfarm.engine.gpu.availability import require_gpu
 from sirfarm.errors import InputError
 from sirfarm.imaging import beamformer
+from sirfarm.imaging.das_plan import make_plans
+from sirfarm.imaging.field_of_view import field_of_view as seen_pixels
 from sirfarm.imaging.response import Speckle
 from sirfarm.model.checks import IN_METRES, Array, finite, longest_distance, real_array, within
 from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
 from sirfarm.model.pulse import Pulse
+from sirfarm.model.steering import element_numbers
 from sirfarm.model.transmits import Transmits
 
 _MAX_PIXELS = 2**27
@@ -47,6 +50,7 @@ def beamform(
     tgc_slope: float = 0.0,
     tgc_max_gain: float = 100.0,
     slice_y: tuple[float, float] | None = None,
+    field_of_view: bool = False,
     form: Literal["iq", "b-mode"] = "iq",
     backend: str = "cpu",
 ) -> Array:
@@ -83,6 +87,7 @@ def beamform(
         tgc_slope: The TGC that `rf` already has, in dB per metre of depth. Only the speckle gain uses it.
         tgc_max_gain: The gain at which that TGC stops rising, in dB.
         slice_y: The ends in y of the speckle, in metres, for the speckle gain. Default: it fills the beam.
+        field_of_view: Whether to set to 0 the pixels outside the beams, the aperture or the record.
         form: `"iq"` for complex pixels, or `"b-mode"` for `envelope_db` of them.
         backend: `"cpu"`, or `"gpu"` for CuPy's current device.
 
@@ -150,6 +155,14 @@ def beamform(
             f"{depths.min():.4g} to {depths.max():.4g} m. Give start in seconds, and x and z in metres.",
             stacklevel=2,
         )
+    if field_of_view and image.any():
+        used = element_numbers("chosen", chosen, len(transmits), "transmit")
+        used = used[transmits._active[used].any(1)]
+        plans = make_plans(probe, pulse, transmits, used, sound_speed, f_number, window, transmit_model)
+        axes = [depths, across, np.zeros(1) if elevations is None else elevations]
+        ends = start + np.array([0, echoes.shape[-2] - 1]) / sampling_frequency
+        seen = seen_pixels(plans, transmits, axes, ends, sound_speed)
+        image[..., ~(seen[..., 0] if elevations is None else seen)] = 0
     return image if form == "iq" else beamformer.decibels(image)
 
 

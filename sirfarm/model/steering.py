@@ -227,5 +227,5 @@ def per_transmit(**named: ArrayLike) -> list[Array]:
     longest = max(arrays, key=lambda name: len(arrays[name]))
     for name, array in arrays.items():
         if not len(array) or len(array) not in (1, len(arrays[longest])):
-            raise InputError(f"{name} has {len(array)} values. Give one, or one for each transmit.")
+            raise InputError(f"{name} has {len(array)} values. Give one, or one per transmit.")
     return list(np.broadcast_arrays(*arrays.values()))

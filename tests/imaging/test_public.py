@@ -85,3 +85,13 @@ def test_the_plot_is_in_mm_with_depth_downward(rf):
     assert mesh.get_array()[40, 20] == 0
     with pytest.raises(InputError, match=r"\(81, 41\)"):
         sirfarm.plot_image(image(rf).T, X, Z)
+
+
+def test_the_field_of_view_ends_beside_a_plane_wave_and_after_the_record():
+    probe = sirfarm.Probe.linear(32, pitch=0.3e-3, width=0.27e-3, height=1e-3)
+    setup = probe, sirfarm.Pulse.gaussian(5e6, 0.6), sirfarm.Transmits.plane(probe)
+    rf = np.random.default_rng(0).normal(size=(2, 1, 400, 32))  # to 15.4 mm
+    grid = {"x": [0, 3e-3, 8e-3], "z": [10e-3, 17e-3], "sampling_frequency": 20e6}
+    whole, cut = (sirfarm.beamform(rf, *setup, **grid, field_of_view=flag) for flag in (False, True))
+    assert whole[:, 0].all()
+    np.testing.assert_array_equal(cut, whole * [[1, 1, 0], [0, 0, 0]])

@@ -69,7 +69,7 @@ def _face(name: str, brep: Any) -> Sheet:
     if len(brep.Faces) != 1:
         raise InputError(
             f"{name} is a solid or a polysurface of {len(brep.Faces)} faces. Extract the faces that radiate, "
-            "one for each element, and delete the rest."
+            "one per element, and delete the rest."
         )
     if not brep.IsSurface:
         raise InputError(f"{name} {TRIMMED}")

@@ -28,7 +28,7 @@ class LabelContext:
     setting: Setting
     extent: Extent
     sequences: dict[str, SequenceLayout]
-    pulses: dict[str, Pulse]  # a typical one for each sequence
+    pulses: dict[str, Pulse]  # a typical one per sequence
     attenuation_units: str
 
 

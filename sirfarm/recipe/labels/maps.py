@@ -91,7 +91,7 @@ class ClassesTable(Map):
 
 
 class InstancesTable(Map):
-    """A mask with a number for each shape, the same in every frame, and 0 for the background."""
+    """A mask with a number per shape, the same in every frame, and 0 for the background."""
 
     kind: Literal["instances"]
     dtype = "uint16"

@@ -149,7 +149,7 @@ class MapTable(GridTable):
     """A 2-D or 3-D array of voxels from a file."""
 
     voxel_mm: Annotated[
-        Value | None, Drawn(Limits(1e-4, 1000), ((), (2,), (3,)), "one size, or one for each axis of the map")
+        Value | None, Drawn(Limits(1e-4, 1000), ((), (2,), (3,)), "one size, or one per axis of the map")
     ] = key("the size of a voxel, or its sizes along the map's axes. Default: from the file's header", None)
     axes: list[_Direction] | None = key('where each axis of the map points, such as ["z", "-x"]', None)
     scale: Annotated[Value, Drawn(Limits(1e-3, 1000))] = key("a factor on the size of the map", 1)

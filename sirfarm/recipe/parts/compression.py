@@ -23,7 +23,7 @@ from sirfarm.recipe.values import Limits, Value
 _MAX_STRAIN = 0.1
 _MAX_INCLUSIONS = 50
 _STRAIN = Limits(-_MAX_STRAIN, _MAX_STRAIN, hint="Give a fraction: 0.01 is 1 %.")
-_EACH = ((), (None,)), "one number, or a list with one for each centre"
+_EACH = ((), (None,)), "one number, or a list with one per centre"
 _CROWDED = "Use fewer or smaller inclusions, or spread their centres."
 
 
@@ -40,7 +40,7 @@ class CompressionTable(MaterialTable, PartTable):
         "Poisson's ratio of the tissue and the inclusions", 0.495
     )
     count: Annotated[Value | None, Drawn(Limits(0, _MAX_INCLUSIONS, whole=True))] = key(
-        "the number of inclusions. Default: one for each centre", None
+        "the number of inclusions. Default: one per centre", None
     )
     center_mm: Annotated[
         Value | None, Drawn(COORDINATE, ((3,), (None, 3)), "[x, y, z], or a list of them")

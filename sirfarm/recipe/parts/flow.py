@@ -25,7 +25,7 @@ from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
 _Angle = Annotated[Value, Drawn(Limits(-360, 360))]
-_HARMONICS = ((), (None,)), "one number, or a list with one for each harmonic"
+_HARMONICS = ((), (None,)), "one number, or a list with one per harmonic"
 _MAX_HARMONICS = 32
 _MAX_BUBBLES = 1_000_000
 _SLENDERNESS = 5  # the minimum length of a vessel in radii, below which its sections would cross at a fork

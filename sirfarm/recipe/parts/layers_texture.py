@@ -25,7 +25,7 @@ from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
 _LENGTH = Limits(0.01, 1000)
-_ONE_OR_EACH = ((), (None,)), "one number, or a list with one for each layer"
+_ONE_OR_EACH = ((), (None,)), "one number, or a list with one per layer"
 _BORDER_WAVES = 16
 _DEVIATIONS = 4  # that bound the mean of a texture along a path
 

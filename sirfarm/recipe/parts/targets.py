@@ -39,7 +39,7 @@ class _Targets(SourceTable, PartTable):
     grid_y_mm: _Lines = key("the planes of a grid in elevation. Default: 0", None)
     grid_z_mm: _Lines = key("the rows of a grid, such as { from = 10, to = 40, count = 4 }", None)
     amplitude: Annotated[Value, Drawn(Limits(-1e12, 1e12), *_ONE_OR_EACH)] = key(
-        "the amplitude of every one, or a list with one for each position", 1
+        "the amplitude of every one, or a list with one per position", 1
     )
     echogenicity_db: Annotated[Value | None, Drawn(Limits(-200, 200), *_ONE_OR_EACH)] = key(
         "in place of amplitude: about how far its peak in an image stands above plain speckle", None

@@ -186,7 +186,7 @@ def _generator(draws: Draws, name: str) -> np.random.Generator:
 
 
 def _recorded(draws: Draws, name: str, values: np.ndarray, units: str | None) -> np.ndarray:
-    """Put one number, or one for each element, among the sample's parameters."""
+    """Put one number, or one per element, among the sample's parameters."""
     dimensions, fill = ("element",) * values.ndim, 0 if values.dtype == bool else np.nan
     draws.parameters[draws.prefix + name] = values
     draws.layouts[draws.prefix + name] = ArrayLayout(

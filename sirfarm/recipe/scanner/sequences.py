@@ -22,9 +22,9 @@ from sirfarm.recipe.scanner.pulses import PulseTable
 from sirfarm.recipe.units import MM
 from sirfarm.recipe.values import Limits, Value
 
-_ROWS = "a list of lists, one for each transmit, or the path of a .npy, .mat or .csv file"
+_ROWS = "a list of lists, one per transmit, or the path of a .npy, .mat or .csv file"
 _SHORTEST_DELAYS = 1e-10  # seconds; all delays below this were surely written in seconds, not µs
-_EACH = ((), (None,)), "one number, a list with one for each transmit, or { from, to, count }"
+_EACH = ((), (None,)), "one number, a list with one per transmit, or { from, to, count }"
 _ANGLES = Drawn(Limits(-89, 89), ((), (None,)), "an angle, a list of angles or { from, to, count }")
 _FAR = 'Check that the value is in mm. For a plane wave, use kind = "plane" in place of a distant focus.'
 _POINTS = Drawn(
