@@ -1,9 +1,13 @@
 """Runs that are struck at a seeded random moment, resumed, and compared with an undisturbed one.
 
-python -m benchmarks.faults [--rounds 100] [--seed 0] [FAULT ...]
+python -m benchmarks.faults [--rounds 300] [--seed 0] [FAULT ...]
+
+A fault that ends in +labels strikes a run that adds labels to a finished store.
 """
 
 import argparse
+import errno
+import json
 import os
 import random
 import resource
@@ -11,51 +15,76 @@ import shutil
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
 import psutil
 
-from benchmarks.rig import Rig
+from benchmarks.rig import LIGHT, Rig
 from sirfarm.data import ledger
+from sirfarm.data.verify import verify_store
+from sirfarm.farm import plan, tasks
 
 KILLS = ("worker", "client", "sigterm", "worker", "client", "scheduler", "worker", "client")
 LOCAL = ("local-worker", "local-client")  # slow, since their workers are started afresh
-OTHERS = ("preemption", "full-worker", "full-workers", "full-client")
+OTHERS = ("preemption", "full-worker", "full-workers", "full-client", "failed-writes", "damage")
+_LABELS = "+labels"
+_NEW_LABELS = '[labels.image]\nkind = "image"\nsequence = "target"\npixel_mm = 0.25\n'
 # What the struck run may end with. A kill may also come when it has just finished.
 _STATUSES = {"client": {0, -9}, "local-client": {0, -9}, "sigterm": {0, 1, -15}, "scheduler": {0, 1, 2}}
-_STATUSES |= {"full-workers": {1}, "full-client": {1}}
+_STATUSES |= {"full-workers": {1}, "full-client": {1}, "failed-writes": {0, 1, 2}, "damage": {0, -9}}
+_FAILING_SHARE = 0.1  # of syncs and renames
 _LIMIT_SECONDS = 180
-_LAST_ENTRIES = 4  # the files of one block
+_LAST_ENTRIES = 5  # the files of one block
 
 
 class Trial:
     def __init__(self, rig: Rig) -> None:
         self._rig, self._store = rig, rig.recipe.with_suffix(".zarr")
+        self._unlabelled, self._failing = rig.recipe.with_name("unlabelled"), rig.recipe.with_name("failing")
+        rig.recipe.write_text(LIGHT + _NEW_LABELS)
+        tasks.make_sample(plan.load_plan(rig.recipe), 0)  # loads the beamformer before the forks
+        os.fsync, os.replace = (_failing_while(self._failing, call) for call in (os.fsync, os.replace))
         self._start_cluster()
+        rig.recipe.write_text(LIGHT[: LIGHT.index("[labels.coarse]")])
+        self._expect(rig.generate(self._unlabelled), {0})
+        rig.recipe.write_text(LIGHT + _NEW_LABELS)
         self._expect(rig.generate(self._store), {0})
         self._undisturbed = _contents(self._store)
 
     def round(self, fault: str, rng: random.Random) -> bool:
         """Strike, resume and compare. True if the fault met a run that was still going."""
         shutil.rmtree(self._store)
+        if labelling := fault.endswith(_LABELS):
+            shutil.copytree(self._unlabelled, self._store)
+        fault, first = fault.removesuffix(_LABELS), len(_contents(self._store))
         local = fault in LOCAL
         if fault.startswith("full"):
             struck = self._fill_disk(fault)
         else:
             client = self._rig.generate(self._store, local=local)
             # The moment is told by the store's growth, so that it falls in mid-run under any load.
-            self._await_entries(client, int((len(self._undisturbed) - _LAST_ENTRIES) * rng.random() ** 0.5))
+            growth = len(self._undisturbed) - first - (0 if labelling else _LAST_ENTRIES)
+            self._await_entries(client, first + int(growth * rng.random() ** (1 if labelling else 0.5)))
             time.sleep(rng.uniform(0, 0.02))
             struck = client.is_alive()
             self._strike(fault, client, rng)
             self._expect(client, _STATUSES.get(fault, {0}))
+            self._failing.unlink(missing_ok=True)
+        if fault == "damage":
+            _damage(self._store, rng)
+        elif labelling and verify_store(self._store)["intact"] != verify_store(self._unlabelled)["intact"]:
+            raise SystemExit(f"After the fault {fault}, samples that were done are lost.")
         if fault == "scheduler":
             for worker in self._workers:
                 worker.kill()
             self._start_cluster()
-        self._expect(self._rig.generate(self._store, local=local), {0})
+        self._expect(self._rig.generate(self._store, "--json", local=local), {0})
+        summary = next(line for line in self._rig.log.read_text().splitlines() if line.startswith("{"))
+        if labelling and fault != "damage" and json.loads(summary)["generated"]:
+            raise SystemExit(f"After the fault {fault}, adding labels simulated samples again.")
         found = _contents(self._store)
         if wrong := sorted({name for name, _ in found.items() ^ self._undisturbed.items()}):
             raise SystemExit(f"After the fault {fault}, these differ from an undisturbed run: {wrong}")
@@ -63,8 +92,10 @@ class Trial:
 
     def _strike(self, fault: str, client: BaseProcess, rng: random.Random) -> None:
         match fault:
-            case "client" | "local-client":
+            case "client" | "local-client" | "damage":
                 client.kill()
+            case "failed-writes":
+                self._failing.touch()
             case "sigterm":
                 client.terminate()
             case "scheduler":
@@ -87,7 +118,7 @@ class Trial:
             _limit_files(worker, 1000)
         client = self._rig.generate(self._store)
         if not full:
-            self._await_entries(client, len(self._undisturbed) - 8 * _LAST_ENTRIES)
+            self._await_entries(client, len(self._undisturbed) - 6 * _LAST_ENTRIES)
             _limit_files(client, 1000)
         self._expect(client, _STATUSES.get(fault, {0}))
         if client.exitcode and "File too large" not in self._rig.log.read_text():
@@ -115,6 +146,41 @@ class Trial:
             raise SystemExit(f"The command ended with {client.exitcode}, and said:\n{said}")
 
 
+def _failing_while(flag: Path, call: Callable[..., None]) -> Callable[..., None]:
+    """While the flag exists, some calls fail with EIO, before or after they take effect."""
+
+    def failing(*arguments: object) -> None:
+        fails = flag.exists() and random.random() < _FAILING_SHARE
+        if not fails or random.random() < 0.5:
+            call(*arguments)
+        if fails:
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    return failing
+
+
+def _damage(store: Path, rng: random.Random) -> None:
+    """Delete, truncate or flip a bit of up to four files, and then do as the manual says: verify."""
+    files = sorted(
+        p
+        for p in store.rglob("*")
+        if p.is_file() and p.stat().st_size and "/." not in f"/{p.relative_to(store)}"
+    )
+    root, copy = store / "zarr.json", store / "done/root.copy"
+    spared = rng.choice([root, copy]) if copy in files else root  # each is restored from the other
+    files = [path for path in files if path != spared]
+    records = [path for path in files if path.parent in (store, store / "done")]  # few, but they matter most
+    for path in {rng.choice(group) for group in (files, files, files, records) if group}:
+        content = bytearray(path.read_bytes())
+        place, kind = rng.randrange(len(content)), rng.choice(["delete", "truncate", "flip"])
+        content[place] ^= 1 << rng.randrange(8)
+        path.write_bytes(content[:place] if kind == "truncate" else content)
+        if kind == "delete":
+            path.unlink()
+    if root in files or root.exists():  # else the kill came before there was a store
+        verify_store(store)
+
+
 def _limit_files(process: BaseProcess, size: int) -> None:
     psutil.Process(process.pid).rlimit(resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
 
@@ -128,12 +194,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     names = ", ".join(dict.fromkeys((*KILLS, *LOCAL, *OTHERS)))
     parser.add_argument("faults", nargs="*", metavar="FAULT", help=f"taken in turn: {names}")
-    parser.add_argument("--rounds", type=int, default=100)
+    parser.add_argument("--rounds", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    if unknown := set(options.faults) - {*KILLS, *LOCAL, *OTHERS}:
+    if unknown := {fault.removesuffix(_LABELS) for fault in options.faults} - {*KILLS, *LOCAL, *OTHERS}:
         parser.error(f"{unknown.pop()} is not one of {names}")
-    faults = options.faults or (*KILLS * 2, "preemption", "worker", *LOCAL)
+    mix = (*KILLS, *LOCAL, *OTHERS, "failed-writes", "damage", "damage", "damage")
+    faults = options.faults or [fault + job for fault in mix for job in ("", _LABELS)]
     ledger._FLUSH_SECONDS = ledger._TIME_BETWEEN_FLUSHES = 0  # so that kills often land within a flush
     rounds, struck, began = Counter[str](), Counter[str](), time.monotonic()
     with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), block=4) as rig:

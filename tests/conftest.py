@@ -9,7 +9,13 @@ from tests.stores import TINY
 # All the tests here need more than `make test` installs. Single tests elsewhere carry the marker themselves.
 EXTRA = [
     Path(__file__).parent / name
-    for name in ("deploy", "gpu", "export/test_peers.py", "farm/batch/test_slurm.py")
+    for name in (
+        "deploy",
+        "gpu",
+        "data/storage/test_azure.py",
+        "export/test_peers.py",
+        "farm/batch/test_slurm.py",
+    )
 ]
 
 # The quickstart's names and structure, with little to simulate.

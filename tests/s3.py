@@ -29,11 +29,11 @@ class Proxy(ThreadingHTTPServer):
     That is an HTTP status, "drop" (it never arrives), "lose" (its answer is lost) or "cut" (cut short).
     """
 
-    def __init__(self, port):
-        super().__init__(("127.0.0.1", 0), _Relay)
+    def __init__(self, port, relay=None):
+        super().__init__(("127.0.0.1", 0), relay or Relay)
         self.upstream, self.url = port, f"http://127.0.0.1:{self.server_port}"
         self.fault, self.latency = lambda method, path: None, 0.0
-        self.requests, self.faults = [], 0
+        self.requests, self.headers, self.faults = [], set(), 0
 
     def flaky(self, share, seed=0):
         draws = random.Random(seed)
@@ -47,7 +47,7 @@ class Proxy(ThreadingHTTPServer):
         """Clients are killed on purpose."""
 
 
-class _Relay(BaseHTTPRequestHandler):
+class Relay(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
     _one_at_a_time = threading.Lock()  # moto's objects are not safe in threads, where S3's are atomic
@@ -57,6 +57,7 @@ class _Relay(BaseHTTPRequestHandler):
         body = self.rfile.read(length)
         fault = proxy.fault(self.command, self.path) if len(body) == length else "drop"
         proxy.requests.append((self.command, self.path))
+        proxy.headers.update(map(str.lower, self.headers))
         proxy.faults += fault is not None
         time.sleep(proxy.latency)
         self.close_connection = isinstance(fault, str)
@@ -79,7 +80,9 @@ class _Relay(BaseHTTPRequestHandler):
     def answer(self, status, headers, content):
         self.send_response_only(status)
         for name, value in headers:
-            if name.lower() != "connection":
+            if name.lower() == "transfer-encoding":
+                self.send_header("Content-Length", len(content))
+            elif name.lower() != "connection":
                 self.send_header(name, value)
         self.end_headers()
         self.wfile.write(b"" if self.command == "HEAD" else content)

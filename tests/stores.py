@@ -61,6 +61,11 @@ pixel_mm = 0.25
 kind = "echogenicity"
 pixel_mm = 1
 """
+# Replacements for a store in a bucket, where each file costs five requests.
+FEWER_ARRAYS = [
+    ('[sequences.input]\nkind = "plane"\nangles_deg = [-5, 5]\n', ""),
+    (TINY[TINY.index('[[phantom.parts]]\nkind = "ellipsoid"') :], ""),
+]
 
 
 def digests(store):

@@ -39,9 +39,11 @@ def arrays_of(root: Json, recipe: Recipe) -> tuple[SampleArray, ...]:
 def check(storage: Storage, root: Json, recipe: Recipe) -> None:
     """Raise InputError unless the store's done samples can get the labels that a new store would have."""
     done = np.flatnonzero(read_done(storage, stored_layout(storage, root).done, samples_of(root)))
+    pending = _parse(storage.get(PENDING))
     for name in names_of(root, recipe):
         folder = f"labels/{name}"
-        if folder in nodes_of(root) or any("/c." not in key for key, _ in storage.files(folder)):
+        foreign = name not in pending and any("/c." not in key for key, _ in storage.files(folder))
+        if foreign or folder in nodes_of(root):
             raise InputError(f"{storage}/{folder} exists, and is not sirfarm's. Give the label another name.")
         if done.size and (reason := _missing_input(recipe, name)):
             raise InputError(f"{storage} cannot take the new label {name!r}: {reason}, {_NEW_STORE}.")

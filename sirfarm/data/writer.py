@@ -53,8 +53,11 @@ class OpenStore:
     def publish_labels(self, recipe: Recipe) -> None:
         """Make the new labels part of the store, once every done sample has them."""
         session = self.folder
-        root = labelled_root(require_root(session.root), recipe)
-        _write_fixed(session, root, recipe)  # first, since a reader that sees a label needs its pixels
+        before = require_root(session.root)
+        root = labelled_root(before, recipe)
+        for array in fixed_arrays(recipe):  # first, since a reader that sees a label needs its pixels
+            if array.path in nodes_of(root) and array.path not in nodes_of(before):
+                session.put(array.key, encode_chunk(array.values))
         if recipe.samples > samples_of(root):
             root = extended_root(root, recipe)
         _write_metadata(session, root)

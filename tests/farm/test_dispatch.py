@@ -30,6 +30,9 @@ def test_real_processes_struck_at_seeded_moments_resume_to_the_same_files():
         "full-worker",
         "full-workers",
         "full-client",
+        "client+labels",
+        "failed-writes+labels",
+        "damage+labels",
     ]
     result = subprocess.run(
         [sys.executable, "-m", "benchmarks.faults", f"--rounds={len(faults)}", *faults],

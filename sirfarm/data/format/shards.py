@@ -12,17 +12,18 @@ their offsets and lengths. The tests exchange shards with both zarr and tensorst
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 
 import google_crc32c
 import numpy as np
 
 from sirfarm.data.format.array_metadata import CHECKSUM_BYTES, INDEX_ENTRY_BYTES, Json, SampleArray, chunk_key
-from sirfarm.data.storage.interface import Blob, Storage, WriteSession
+from sirfarm.data.storage.interface import Blob, Replaced, Result, Storage, WriteSession
 
 _ABSENT = 2**64 - 1
 _WHOLE_BYTES = 2**21  # a smaller shard costs less to fetch at once than a chunk at a time
+_ATTEMPTS = 8  # a run replaces the files of small values about once a second
 _RUN_CHUNKS = 500  # each takes two of the 1,024 buffers that one system call fills
 
 
@@ -54,51 +55,68 @@ class ShardRewrite(ExitStack):
 
 
 class ShardReader(ExitStack):
-    """The intact chunks of a shard, which may itself be missing or damaged."""
+    """The intact chunks of a shard, which may itself be missing or damaged. Threads may share it.
+
+    If a run replaces the file, as a bucket or NFS lets a reader notice, reading goes on in the new one.
+    """
 
     def __init__(
         self, storage: Storage, array: SampleArray, number: int, whole_bytes: int = _WHOLE_BYTES
     ) -> None:
         super().__init__()
         self._array = array
-        self._index: np.ndarray | None = None
-        size, whole = (
-            array.chunks_per_shard * INDEX_ENTRY_BYTES,
-            array.stored_bytes(array.span) <= whole_bytes,
-        )
-        found = storage.open_end(array.shard_key(number), size + CHECKSUM_BYTES, whole=whole)
-        self.exists = found is not None
-        if found is not None:
-            self._blob = self.enter_context(closing(found[0]))
-            if (index := _checked(found[1], size)) is not None:
-                entries = index.view("<u8").reshape(-1, 2)
-                # A file cut at the end of a chunk ends in a good checksum too, but not in these lengths.
-                if np.isin(
-                    entries[:, 1], np.array([array.chunk_bytes + CHECKSUM_BYTES, _ABSENT], "<u8")
-                ).all():
-                    self._index = entries
+        whole = array.stored_bytes(array.span) <= whole_bytes
+        self._open_end = partial(storage.open_end, array.shard_key(number), whole=whole)
+        self._version = _again_if_replaced(lambda attempt: self._open())
 
     def omits(self, position: int) -> bool:
         """Whether the chunk was never written, as far as the file tells: it is absent, not damaged."""
-        return not self.exists or (self._index is not None and self._index[position, 0] == _ABSENT)
+        return not self.exists or (self._version is not None and self._version[1][position, 0] == _ABSENT)
 
     def read(self, position: int) -> np.ndarray | None:
         """The chunk, or None if it is absent or fails its checksum."""
-        if self._index is None or self.omits(position):
-            return None
-        content = _read_checked(self._blob, int(self._index[position, 0]), self._array.chunk_bytes)
-        if content is None:
+
+        def read(blob: Blob, index: np.ndarray) -> np.ndarray | None:
+            start, size = int(index[position, 0]), self._array.chunk_bytes
+            return None if start == _ABSENT else _checked(blob.read(start, size + CHECKSUM_BYTES), size)
+
+        if (content := self._with_version(read)) is None:
             return None
         return content.view(self._array.dtype.newbyteorder("<")).reshape(self._array.chunk)
 
     def read_into(self, positions: np.ndarray, chunks: Sequence[np.ndarray]) -> bool:
         """Fill contiguous arrays, with one read per contiguous run. False if a chunk is absent or damaged."""
-        if self._index is None or (starts := self._index[positions, 0]).max() >= self._blob.size:
-            return False
-        return all(
-            _fill_checked(partial(self._blob.read_into, int(starts[run.start])), chunks[run])
-            for run in _runs(starts.tolist(), self._array.chunk_bytes + CHECKSUM_BYTES)
-        )
+
+        def read(blob: Blob, index: np.ndarray) -> bool:
+            return (starts := index[positions, 0]).max() < blob.size and all(
+                _fill_checked(partial(blob.read_into, int(starts[run.start])), chunks[run])
+                for run in _runs(starts.tolist(), self._array.chunk_bytes + CHECKSUM_BYTES)
+            )
+
+        return bool(self._with_version(read))
+
+    def _open(self) -> tuple[Blob, np.ndarray] | None:
+        """The file as it is now, and its index. None if either is missing or damaged."""
+        size = self._array.chunks_per_shard * INDEX_ENTRY_BYTES
+        found = self._open_end(size + CHECKSUM_BYTES)
+        self.exists = found is not None
+        if found is None:
+            return None
+        blob = self.enter_context(closing(found[0]))
+        if (index := _checked(found[1], size)) is None:
+            return None
+        entries = index.view("<u8").reshape(-1, 2)
+        # A file cut at the end of a chunk ends in a good checksum too, but not in these lengths.
+        lengths = np.array([self._array.chunk_bytes + CHECKSUM_BYTES, _ABSENT], "<u8")
+        return (blob, entries) if np.isin(entries[:, 1], lengths).all() else None
+
+    def _with_version(self, read: Callable[[Blob, np.ndarray], Result]) -> Result | None:
+        def attempt(number: int) -> Result | None:
+            if number:
+                self._version = self._open()
+            return None if (version := self._version) is None else read(*version)
+
+        return _again_if_replaced(attempt)
 
 
 def read_whole_shard(storage: Storage, array: SampleArray, number: int, chunks: Sequence[np.ndarray]) -> bool:
@@ -107,7 +125,8 @@ def read_whole_shard(storage: Storage, array: SampleArray, number: int, chunks: 
         return False
     index = np.empty((len(chunks), 2), "<u8")
     starts = np.arange(len(chunks)) * (array.chunk_bytes + CHECKSUM_BYTES)
-    intact = _fill_checked(partial(storage.get_into, array.shard_key(number)), [*chunks, index])
+    read = partial(storage.get_into, array.shard_key(number))
+    intact = _again_if_replaced(lambda attempt: _fill_checked(read, [*chunks, index]))
     return intact and np.array_equal(index[:, 0], starts)
 
 
@@ -151,8 +170,11 @@ def _fill_checked(read_into: Callable[[list[memoryview]], int], targets: Sequenc
     return whole and all(_checksum(content) == stored for content, stored in pairs)
 
 
-def _read_checked(blob: Blob, start: int, size: int) -> np.ndarray | None:
-    return _checked(blob.read(start, size + CHECKSUM_BYTES), size)
+def _again_if_replaced(attempt: Callable[[int], Result]) -> Result:
+    for number in range(_ATTEMPTS - 1):
+        with suppress(Replaced):
+            return attempt(number)
+    return attempt(_ATTEMPTS - 1)
 
 
 def _checked(stored: bytes, size: int) -> np.ndarray | None:

@@ -14,14 +14,13 @@ from sirfarm.data.format.array_metadata import INDEX_ENTRY_BYTES, SampleArray
 from sirfarm.data.format.shards import ShardReader, read_whole_shard
 from sirfarm.data.ledger import read_done
 from sirfarm.data.reading.selection import Part, Piece
-from sirfarm.data.storage.interface import Replaced, Result, Storage
+from sirfarm.data.storage.interface import Result, Storage
 from sirfarm.errors import RunError
 
 _CACHE_BYTES = 64 * 2**20
 _ENTRY_BYTES = 4096  # Python's own objects
 _SMALL_LEDGER_BYTES = 2**16  # such a file is fetched whole, which saves a request for each chunk
 _GROUP_BYTES = 16 * 2**20  # read at once, which bounds the memory for chunks that are wanted only in part
-_ATTEMPTS = 8  # a run replaces the files of small values about once a second
 
 
 class _Unreadable(Exception):
@@ -141,15 +140,9 @@ class ChunkReader:
             with opening() as shard:
                 return shard.read_into(positions, chunks)
         key, size = (array.path, number), array.chunks_per_shard * INDEX_ENTRY_BYTES + whole
-        for attempt in range(_ATTEMPTS):
-            try:
-                if self._cache.get(key, size, opening).read_into(positions, chunks):
-                    return True
-                if attempt:  # the first failure may be of a version that has been repaired since
-                    break
-            except Replaced:
-                if attempt == _ATTEMPTS - 1:
-                    raise
+        for _ in range(2):  # the first failure may be of a version that has been repaired since
+            if self._cache.get(key, size, opening).read_into(positions, chunks):
+                return True
             self._cache.drop(key)
         return False
 

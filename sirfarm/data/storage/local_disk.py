@@ -4,10 +4,12 @@ import errno
 import fcntl
 import os
 import shutil
+import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,6 +19,8 @@ from sirfarm.data.storage.interface import (
     LOCK,
     STAGING,
     Blob,
+    Replaced,
+    Result,
     Staged,
     Storage,
     WriteSession,
@@ -26,6 +30,8 @@ from sirfarm.data.storage.interface import (
 
 _LEASE = "lease"
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)  # the last is ENOTSUPP, from Cray's DVS
+_STALE_PAUSES = (0, 0.01, 0.1, 0.5, 2)  # seconds
 
 
 @dataclass(frozen=True)
@@ -38,26 +44,26 @@ class Disk(Storage):
 
     def get(self, key: str) -> bytes | None:
         with suppress(*_ABSENT):
-            return (self.path / key).read_bytes()
+            return _retry_stale((self.path / key).read_bytes)
         return None
 
     def open(self, key: str, *, whole: bool = False) -> Blob | None:
         with suppress(*_ABSENT):
-            return _OpenFile(self.path / key)
+            return _retry_stale(lambda: _OpenFile(self.path / key))
         return None
 
     def exists(self, key: str = "") -> bool:
-        return (self.path / key).exists()
+        return _retry_stale((self.path / key).exists)
 
     def files(self, folder: str = "") -> Iterator[tuple[str, int]]:
-        with suppress(*_ABSENT), os.scandir(self.path / folder) as entries:
+        with suppress(*_ABSENT), _retry_stale(lambda: os.scandir(self.path / folder)) as entries:
             for entry in entries:
                 key = f"{folder}/{entry.name}" if folder else entry.name
                 if entry.is_dir(follow_symlinks=False):
                     yield from self.files(key)
                 else:
                     with suppress(FileNotFoundError):
-                        yield key, entry.stat(follow_symlinks=False).st_size
+                        yield key, _retry_stale(partial(entry.stat, follow_symlinks=False)).st_size
 
     def is_vacant(self) -> bool:
         if not self.path.exists():
@@ -97,7 +103,7 @@ class Disk(Storage):
         except BlockingIOError:
             raise leases.in_use(self) from None
         except OSError as error:
-            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            if error.errno not in _NO_LOCKS:
                 raise
 
     def _leases(self) -> dict[str, bytes]:
@@ -146,19 +152,23 @@ class DiskSession(WriteSession):
 class _OpenFile:
     def __init__(self, path: Path) -> None:
         self._file = path.open("rb", buffering=0)
-        self.size = os.fstat(self._file.fileno()).st_size
+        try:
+            self.size = os.fstat(self._file.fileno()).st_size
+        except OSError:
+            self._file.close()
+            raise
 
     def read(self, start: int, size: int) -> bytes:
         content = b""
         while len(content) < size and start + len(content) < self.size:  # one read gives under 2 GiB
-            if not (part := os.pread(self._file.fileno(), size - len(content), start + len(content))):
+            if not (part := self._call(os.pread, size - len(content), start + len(content))):
                 break
             content += part
         return content
 
     def read_into(self, start: int, buffers: Sequence[memoryview]) -> int:
         total, left = 0, list(buffers)
-        while left and (count := os.preadv(self._file.fileno(), left, start + total)):
+        while left and (count := self._call(os.preadv, left, start + total)):
             total += count
             while left and count >= len(left[0]):
                 count -= len(left.pop(0))
@@ -168,6 +178,14 @@ class _OpenFile:
 
     def close(self) -> None:
         self._file.close()
+
+    def _call(self, read: Callable[..., Result], *arguments: object) -> Result:
+        try:
+            return read(self._file.fileno(), *arguments)
+        except OSError as error:
+            if error.errno != errno.ESTALE:
+                raise
+        raise Replaced(f"{self._file.name} was replaced while it was read (stale file handle). Try again.")
 
 
 class _StagedFile:
@@ -243,6 +261,18 @@ def sync_folder(path: Path) -> None:
             raise
     finally:
         os.close(descriptor)
+
+
+def _retry_stale(by_path: Callable[[], Result]) -> Result:
+    """NFS gives ESTALE for a file that another host has replaced, until its path is looked up again."""
+    for seconds in _STALE_PAUSES:
+        try:
+            return by_path()
+        except OSError as error:
+            if error.errno != errno.ESTALE:
+                raise
+        time.sleep(seconds)
+    return by_path()
 
 
 def _make_folder(path: Path) -> None:

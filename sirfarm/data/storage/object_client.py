@@ -57,7 +57,8 @@ class ObjectClient(Protocol):
     def upload(self, key: str, file: BinaryIO) -> None:
         """Send a large file in parts, of which only a few are in memory."""
 
-    def copy(self, source: str, target: str, size: int) -> None: ...
+    def copy(self, source: str, target: str, size: int) -> None:
+        """It returns once the target is complete."""
 
     def delete(self, keys: Sequence[str]) -> None:
         """Up to 1,000 objects, which need not exist."""
@@ -82,8 +83,13 @@ def with_retries(client: ObjectClient, request: Callable[[ObjectClient], Result]
         deadline = deadline or time.monotonic() + seconds
         if type(failure) is not Failure or time.monotonic() >= deadline:
             break
-        time.sleep(min(_PAUSE_SECONDS[0] * 2**tries, _PAUSE_SECONDS[1]) * _jitter.uniform(0.5, 1))
+        pause(tries)
     raise failure
+
+
+def pause(tries: int) -> None:
+    """Exponential backoff with jitter."""
+    time.sleep(min(_PAUSE_SECONDS[0] * 2 ** min(tries, 20), _PAUSE_SECONDS[1]) * _jitter.uniform(0.5, 1))
 
 
 def connect(scheme: str, bucket: str) -> ObjectClient:

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -37,6 +38,7 @@ from sirfarm.data.storage.object_client import (
     ObjectClient,
     Rejected,
     connect,
+    pause,
     with_retries,
 )
 from sirfarm.errors import InputError, RunError
@@ -46,6 +48,7 @@ RETRY_SECONDS = 10.0
 RUN_RETRY_SECONDS = 180.0
 
 _LEASES = f"{LOCK}s"
+_SLASH = "~"  # in the name of an upload, which ends in its target's key
 _REQUESTS_AT_ONCE = 16
 _DELETES_AT_ONCE = 1000
 
@@ -107,7 +110,7 @@ class Bucket(Storage):
                 return
 
     def is_vacant(self) -> bool:
-        return all(is_claim(key) for key, _ in self.files())
+        return all(is_claim(key) or not size for key, size in self.files())  # an empty one may be a folder
 
     def free_bytes(self) -> float:
         return inf
@@ -134,7 +137,7 @@ class Bucket(Storage):
 
     def request(self, call: Callable[[ObjectClient], Result]) -> Result:
         """Make a request, with retries. FileNotFoundError and Changed pass through to the caller."""
-        seconds = RUN_RETRY_SECONDS if self.in_run else RETRY_SECONDS
+        seconds, began = RUN_RETRY_SECONDS if self.in_run else RETRY_SECONDS, time.monotonic()
         kept = " What is done is kept, and the same command resumes." if self.in_run else ""
         try:
             return with_retries(connect(self.scheme, self.bucket), call, seconds)
@@ -147,7 +150,8 @@ class Bucket(Storage):
             ) from None
         except Failure as failure:
             raise StorageError(
-                f"{self} kept failing for {seconds:g} s: {failure}. Check the endpoint and the network.{kept}"
+                f"{self} kept failing for {time.monotonic() - began:.0f} s: {failure}. "
+                f"Check the endpoint and the network.{kept}"
             ) from None
 
     def write(self, key: str, content: bytes) -> None:
@@ -212,17 +216,30 @@ class BucketSession(WriteSession):
     def revoke_others(self) -> None:
         """Our own marker is there already, so of two runs that begin together at least one sees the other."""
         self._remove(key for key in self._others() if key.endswith("/held"))
-        self._remove(self._others())
+        others = self._others()
+        self._await_copies(others)
+        self._remove(others)
         self._abort_uploads()
 
     def release(self) -> None:
         if self.is_held():
             self._abort_uploads()
             self.root.remove([self.marker])
-        for key, _ in self.root.files(self.staging):
-            self.root.remove([key])
+        uploads = [key for key, _ in self.root.files(self.staging)]
+        self._await_copies(uploads)
+        for first in range(0, len(uploads), _DELETES_AT_ONCE):
+            self.root.remove(uploads[first : first + _DELETES_AT_ONCE])
         if leases.holder(self.root.get(self.lease)).get("run") == self.run:
             self.root.remove([self.lease])
+
+    def _await_copies(self, uploads: list[str]) -> None:
+        """On Azure a pending copy has emptied its target, and fails if the upload is removed."""
+        targets = [key.partition(_SLASH)[2].replace(_SLASH, "/") for key in uploads if _SLASH in key]
+        deadline, tries = time.monotonic() + (RUN_RETRY_SECONDS if self.root.in_run else RETRY_SECONDS), 0
+        while targets := [key for key in targets if (blob := self.root.open(key)) and not blob.size]:
+            if time.monotonic() >= deadline:  # the next run's audit finds the file too short
+                return
+            pause(tries := tries + 1)
 
     def _others(self) -> list[str]:
         keys = (key for key, _ in self.root.files(DONE) if is_claim(key))
@@ -253,7 +270,8 @@ class _StagedObject:
         self.file = cast(BinaryIO, tempfile.SpooledTemporaryFile(PART_BYTES))  # noqa: SIM115 - see `close`
 
     def commit(self) -> None:
-        root, staged = self._session.root, f"{self._session.staging}/{uuid.uuid4().hex}"
+        root = self._session.root
+        staged = f"{self._session.staging}/" + f"{uuid.uuid4().hex}/{self._key}".replace("/", _SLASH)
         size = self.file.seek(0, os.SEEK_END)
         if size > PART_BYTES:
             root.request(lambda client: client.upload(root.prefix + staged, self.file))

@@ -1,5 +1,7 @@
 """S3-compatible stores through boto3, which supports every AWS profile and role, and works after a fork."""
 
+import base64
+import hashlib
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any, BinaryIO
@@ -39,6 +41,7 @@ class S3:
         self._bucket = bucket
         self._client = session.client("s3", config=_config(attempts=1))
         self._parts = session.client("s3", config=_config(attempts=5))  # so that one part fails alone
+        self._client.meta.events.register("before-sign.s3.DeleteObjects", _md5_only)
 
     def head(self, key: str) -> tuple[int, str | None]:
         found = self._client.head_object(Bucket=self._bucket, Key=key)
@@ -74,7 +77,9 @@ class S3:
 
     def put(self, key: str, content: bytes, *, new: bool = False) -> None:
         options = {"IfNoneMatch": "*"} if new else {}
-        self._client.put_object(Bucket=self._bucket, Key=key, Body=content, **options)
+        self._client.put_object(
+            Bucket=self._bucket, Key=key, Body=content, ContentMD5=_md5(content), **options
+        )
 
     def upload(self, key: str, file: BinaryIO) -> None:
         config = TransferConfig(PART_BYTES, PARTS_AT_ONCE, PART_BYTES, preferred_transfer_client="classic")
@@ -130,10 +135,23 @@ def connect(scheme: str, bucket: str) -> S3:
     return S3(bucket)
 
 
+def _md5(content: bytes) -> str:
+    return base64.b64encode(hashlib.md5(content, usedforsecurity=False).digest()).decode()
+
+
+def _md5_only(request: Any, **_: Any) -> None:
+    """A batch delete needs a checksum. boto3 sends a CRC, and some Ceph and MinIO servers know only MD5."""
+    for name in ("x-amz-checksum-crc32", "x-amz-sdk-checksum-algorithm", "Content-MD5"):
+        del request.headers[name]
+    request.headers["Content-MD5"] = _md5(request.body)
+
+
 def _config(attempts: int) -> Any:
     return Config(
         retries={"mode": "standard", "total_max_attempts": attempts},
         connect_timeout=10,
         max_pool_connections=64,
-        response_checksum_validation="when_required",  # every chunk has its own
+        # Every chunk has its own checksum, and some Ceph and MinIO servers reject boto3's.
+        request_checksum_calculation="when_required",
+        response_checksum_validation="when_required",
     )

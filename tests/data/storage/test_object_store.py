@@ -24,28 +24,27 @@ from sirfarm.data.storage.urls import storage_at
 from sirfarm.errors import InputError, RunError
 from sirfarm.preview.render import Preview
 from tests.s3 import KEY, SECRET, s3, s3_server  # noqa: F401
-from tests.stores import TINY, counting_sample, digests, fill
+from tests.stores import FEWER_ARRAYS, counting_sample, digests, fill
 
 # ruff: noqa: F811 - fixtures
+
+HTTP = {"allow_http": True}
 
 
 @pytest.fixture
 def tiny(tiny):
-    """With fewer arrays still, since each of their files costs five requests."""
-    rest = TINY[TINY.index('[[phantom.parts]]\nkind = "ellipsoid"') :]
-    cuts = [('[sequences.input]\nkind = "plane"\nangles_deg = [-5, 5]\n', ""), (rest, "")]
-    return partial(tiny, *cuts)
+    return partial(tiny, *FEWER_ARRAYS)
 
 
-def obstore_of(s3, prefix=None):
-    return S3Store(s3.name, prefix=prefix, endpoint=s3.proxy.url, client_options={"allow_http": True})
+def obstore_of(s3, prefix=None, **settings):
+    return S3Store(s3.name, prefix=prefix, endpoint=s3.proxy.url, **{"client_options": HTTP} | settings)
 
 
 @pytest.fixture(params=["boto3", "obstore"])
 def either(request, s3, monkeypatch):
-    """The code for gs:// and az:// has no server of its own, so it is tried on S3 too."""
+    """The code for gs:// has no server of its own, so it is tried on S3 too."""
     if request.param == "obstore":
-        cloud = gcs_azure.ObstoreClient(obstore_of(s3))
+        cloud = gcs_azure.ObstoreClient(partial(obstore_of, s3), HTTP)
         monkeypatch.setattr(object_store, "connect", lambda scheme, bucket: cloud)
         monkeypatch.setattr(gcs_azure, "PAGE_SIZE", 7)
     return s3
@@ -73,6 +72,28 @@ def test_overwriting_resuming_and_extending_give_the_folders_files(tiny, store_d
         zarr.storage.ObjectStore(obstore_of(either, "a b/é.zarr"), read_only=True), mode="r"
     )
     np.testing.assert_array_equal(plain["sequences/target/rf"][5], rf)
+
+
+def test_folders_made_in_a_console_are_empty(tiny, either):
+    for key in ("out.zarr/", "out.zarr/labels/"):
+        either.client.put_object(Bucket=either.name, Key=key, Body=b"")
+    fill(either.url(), tiny(samples=1), only=[])
+    assert describe_store(either.url())["samples"] == 1
+
+
+def test_deletes_go_in_batches_and_no_request_has_a_checksum_that_old_servers_reject(either):
+    storage = storage_at(either.url())
+    with storage.claim() as folder:
+        folder.put("a/big", bytes(9 * 2**20))
+        for name in "xyz":
+            storage.write(f"a/{name}", b"small")
+        before = len(either.proxy.requests)
+        folder.clear("a")
+        assert [method for method, _ in either.proxy.requests[before:]].count("POST") == 1
+        assert "DELETE" not in dict(either.proxy.requests[before:])
+    assert either.contents() == {}
+    if not isinstance(object_store.connect("s3", either.name), gcs_azure.ObstoreClient):
+        assert not [name for name in either.proxy.headers if "checksum" in name or "trailer" in name]
 
 
 def test_overwrite_spares_what_is_no_store(tiny, s3):
