@@ -12,6 +12,7 @@ import os
 import random
 import resource
 import shutil
+import sys
 import tempfile
 import time
 from collections import Counter
@@ -112,10 +113,10 @@ class Trial:
                         time.sleep(rng.uniform(0, 0.1))
 
     def _fill_disk(self, fault: str) -> bool:
-        """Let files grow to a kilobyte and no more, for the client from mid-run on."""
+        """Have the kernel refuse all but tiny files, for the client from mid-run on."""
         full = {"full-worker": self._workers[:1], "full-workers": self._workers}.get(fault, [])
         for worker in full:
-            _limit_files(worker, 1000)
+            _limit_files(worker, 100)
         client = self._rig.generate(self._store)
         if not full:
             self._await_entries(client, len(self._undisturbed) - 6 * _LAST_ENTRIES)
@@ -202,6 +203,7 @@ def main() -> None:
     mix = (*KILLS, *LOCAL, *OTHERS, "failed-writes", "damage", "damage", "damage")
     faults = options.faults or [fault + job for fault in mix for job in ("", _LABELS)]
     ledger._FLUSH_SECONDS = ledger._TIME_BETWEEN_FLUSHES = 0  # so that kills often land within a flush
+    sys.dont_write_bytecode = True  # on a full disk, Python would leave truncated .pyc files
     rounds, struck, began = Counter[str](), Counter[str](), time.monotonic()
     with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), block=4) as rig:
         trial = Trial(rig)

@@ -73,7 +73,8 @@ class Rig:
         self._started: list[BaseProcess] = []
         self.recipe.write_text(LIGHT)
         plan._BLOCK_SAMPLES = block
-        importlib.import_module("sirfarm.farm.dispatch")
+        for module in ("dispatch", "label_tasks"):
+            importlib.import_module(f"sirfarm.farm.{module}")
         tasks.make_sample(plan.load_plan(self.recipe), 0)  # loads the kernels
         dask.config.set(LOCAL_SETTINGS | {"temporary-directory": str(folder)})
         logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
