@@ -68,14 +68,16 @@ def _expand(cluster):
 
 def specs(overlay, kind):
     """Each object's spec, or a ConfigMap's data, by name."""
-    return {o["metadata"]["name"]: o.get("spec") or o["data"] for o in render(overlay) if o["kind"] == kind}
+    return {
+        o["metadata"]["name"]: o.get("spec") or o.get("data") for o in render(overlay) if o["kind"] == kind
+    }
 
 
 def pods(overlay):
-    """The pod templates of the scheduler, the worker and generate."""
+    """The pod templates, by role."""
     owners = (*specs(overlay, "Deployment").values(), *specs(overlay, "Job").values())
     found = {owner["template"]["metadata"]["labels"][COMPONENT]: owner["template"] for owner in owners}
-    assert len(owners) == len(found) == 3
+    assert len(owners) == len(found) == 5
     return found
 
 

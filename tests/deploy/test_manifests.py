@@ -6,6 +6,7 @@ import pytest
 
 from sirfarm.recipe import load_recipe
 from tests.deploy.manifests import (
+    COMPONENT,
     KUBERNETES,
     OVERLAYS,
     containers,
@@ -18,6 +19,8 @@ from tests.deploy.manifests import (
     run,
     specs,
 )
+
+WITH_STORE = ("generate", "worker", "shell")
 
 
 def selected(overlay, selector):
@@ -61,9 +64,10 @@ def test_every_kustomization_fits_the_schemas(tmp_path, version):
 
 @every_overlay
 def test_pods_are_confined(overlay):
-    for pod in pods(overlay).values():
+    for role, pod in pods(overlay).items():
         spec, context = pod["spec"], pod["spec"]["securityContext"]
-        assert spec["automountServiceAccountToken"] is False
+        assert spec["automountServiceAccountToken"] is (role == "scaler")
+        assert any("secret" in volume for volume in spec["volumes"]) == (role not in ("scaler", "shell"))
         assert not {"hostNetwork", "hostPID", "hostIPC"} & spec.keys()
         assert not any("hostPath" in volume for volume in spec["volumes"])
         assert context["runAsNonRoot"] and context["runAsUser"] > 0 and context["fsGroup"] > 0
@@ -79,20 +83,19 @@ def test_pods_are_confined(overlay):
 
 @every_overlay
 def test_every_container_has_requests_within_its_limits(overlay):
-    for pod in pods(overlay).values():
+    for role, pod in pods(overlay).items():
         assert all(quantity(v["emptyDir"]["sizeLimit"]) for v in pod["spec"]["volumes"] if "emptyDir" in v)
         for container in containers(pod):
             requests, limits = (container["resources"][key] for key in ("requests", "limits"))
             assert requests.keys() == limits.keys() >= {"cpu", "memory"}
             assert all(0 < quantity(requests[name]) <= quantity(limits[name]) for name in limits)
-            assert quantity(requests["memory"]) >= 2**30
+            assert quantity(requests["memory"]) >= (2**26 if role == "scaler" else 2**30)
 
 
 @every_overlay
 def test_selectors_find_their_own_pods_and_ports(overlay):
     owned = [selected(overlay, spec["selector"]) for spec in specs(overlay, "Deployment").values()]
-    assert sorted(map(list, owned)) == [["scheduler"], ["worker"]]
-    assert all(spec["replicas"] > 0 for spec in specs(overlay, "Deployment").values())
+    assert sorted(map(list, owned)) == [["scaler"], ["scheduler"], ["shell"], ["worker"]]
 
     [(name, service)] = specs(overlay, "Service").items()
     assert service.get("type", "ClusterIP") == "ClusterIP"
@@ -139,7 +142,7 @@ def test_all_run_one_image_and_nothing_applied_holds_a_secret_or_the_dataset(ove
 
 
 @every_overlay
-def test_only_the_job_and_the_workers_reach_the_store(overlay):
+def test_only_the_job_the_workers_and_the_shell_reach_the_store(overlay):
     store = specs(overlay, "ConfigMap")["sirfarm-settings"]["STORE"]
     for role, pod in pods(overlay).items():
         [container] = pod["spec"]["containers"]
@@ -149,7 +152,7 @@ def test_only_the_job_and_the_workers_reach_the_store(overlay):
             reaches = {"name": "data", "mountPath": str(PurePosixPath(store).parent)} in container[
                 "volumeMounts"
             ]
-        assert reaches == (role != "scheduler")
+        assert reaches == (role in WITH_STORE)
 
 
 @every_overlay
@@ -160,10 +163,11 @@ def test_the_network_lets_through_only_what_a_run_needs(overlay):
     tls = {port for pod in pods(overlay).values() for name, port in ports(pod).items() if name != "health"}
     among = {(port, role) for port in tls for role in roles}
     for role in roles:
-        bucket = {(443, "anywhere")} if overlay == "s3" and role != "scheduler" else set()
+        bucket = {(443, "anywhere")} if overlay == "s3" and role in WITH_STORE else set()
+        api = {(port, "anywhere") for port in (443, 6443, 8443) if role == "scaler"}
         operator = {(8787, "dask-operator")} if (overlay, role) == ("operator", "scheduler") else set()
         assert opened(overlay, role, "ingress") == among | operator
-        assert opened(overlay, role, "egress") == among | {(53, "anywhere")} | bucket
+        assert opened(overlay, role, "egress") == among | {(53, "anywhere")} | bucket | api
 
 
 def test_only_the_workers_of_the_gpu_overlay_take_a_gpu_and_its_job_insists_on_them():
@@ -175,8 +179,42 @@ def test_only_the_workers_of_the_gpu_overlay_take_a_gpu_and_its_job_insists_on_t
 
 
 def test_the_operator_gets_the_pods_that_are_run_in_these_tests():
-    for role, pod in pods("volume").items():
-        assert pods("operator")[role]["spec"] == pod["spec"]
+    for role in ("scheduler", "worker", "generate"):
+        assert pods("operator")[role]["spec"] == pods("volume")[role]["spec"]
+
+
+@pytest.mark.parametrize("overlay", sorted(set(OVERLAYS) - {"operator"}))
+def test_applying_again_starts_the_scheduler_and_the_scaler_and_leaves_the_number_of_workers(overlay):
+    counts = {name: spec.get("replicas") for name, spec in specs(overlay, "Deployment").items()}
+    assert counts == {
+        "sirfarm-scheduler": 1,
+        "sirfarm-scaler": 1,
+        "sirfarm-shell": 0,
+        "sirfarm-workers": None,
+    }
+
+
+@every_overlay
+def test_the_scaler_may_touch_what_it_is_told_to_and_no_pod_template(overlay):
+    [role] = (o for o in render(overlay) if o["kind"] == "Role")
+    allowed = {(kind, name) for r in role["rules"] for kind in r["resources"] for name in r["resourceNames"]}
+    kinds = {
+        "--name": ["deployments/scale", "configmaps"],
+        "--job": ["jobs"],
+        "--deployment": ["deployments/scale"],
+        "--dask-cluster": ["daskclusters"],
+    }
+    told = [word.split("=") for word in pods(overlay)["scaler"]["spec"]["containers"][0]["args"]]
+    assert {(kind, name) for option, name in told for kind in kinds[option]} <= allowed
+    assert {kind for kind, _ in allowed} <= {kind for some in kinds.values() for kind in some}
+
+
+@every_overlay
+def test_the_manuals_labels_select_the_job_with_its_recipe_and_everything(overlay):
+    objects = parse(run("kubectl", "kustomize", KUBERNETES / overlay))
+    assert all(o["metadata"]["labels"]["app.kubernetes.io/name"] == "sirfarm" for o in objects)
+    names = [o["metadata"]["name"] for o in objects if o["metadata"]["labels"].get(COMPONENT) == "generate"]
+    assert sorted(name.split("-")[1] for name in names) == ["generate", "recipe"]
 
 
 def test_the_example_recipe_is_valid():

@@ -2,6 +2,8 @@ apiVersion: batch/v1
 kind: Job
 metadata:
   name: sirfarm-generate
+  labels:
+    app.kubernetes.io/component: generate
 spec:
   backoffLimit: 20 # each new pod resumes the store
   podFailurePolicy:
@@ -35,15 +37,8 @@ spec:
             - { name: scratch, mountPath: /tmp }
         - name: wait # so that a slow start uses up no retry, and `generate` has a worker to check
           image: sirfarm
-          command:
-            - python
-            - -c
-            - |
-              import sys
-              from distributed import Client
-              with Client(sys.argv[1], timeout=600) as client:
-                  client.wait_for_workers(1)
-            - $(SCHEDULER)
+          command: [python, -P, -m, sirfarm.farm.kubernetes.dask_pod, wait]
+          args: [$(SCHEDULER), --timeout=600]
           envFrom:
             - configMapRef:
                 name: sirfarm-settings

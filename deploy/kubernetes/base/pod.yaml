@@ -30,16 +30,9 @@ spec:
             capabilities:
               drop: [ALL]
           volumeMounts:
-            - name: tls
-              mountPath: /etc/sirfarm/tls
-              readOnly: true
             - name: scratch
               mountPath: /tmp
       volumes:
-        - name: tls
-          secret:
-            secretName: sirfarm-tls
-            defaultMode: 0440
         - name: scratch # compiled kernels, and Dask's own files
           emptyDir:
             sizeLimit: 8Gi

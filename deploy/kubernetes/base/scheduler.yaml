@@ -16,13 +16,11 @@ spec:
     spec:
       containers:
         - name: sirfarm
-          command: [dask, scheduler]
+          command: [python, -P, -m, sirfarm.farm.kubernetes.dask_pod, scheduler]
           args:
-            - --protocol=tls
             - --host=$(POD_IP)
             - --port=8786
-            - --no-dashboard
-            - --dashboard-address=$(POD_IP):8787
+            - --health-port=8787
           env:
             - name: POD_IP
               valueFrom:

@@ -2,8 +2,7 @@ apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: sirfarm-workers
-spec:
-  replicas: 4
+spec: # with no `replicas`, since applying again would then undo `kubectl scale`
   selector:
     matchLabels:
       app.kubernetes.io/component: worker
@@ -14,17 +13,16 @@ spec:
     spec:
       containers:
         - name: sirfarm
-          command: [dask, worker]
+          command: [python, -P, -m, sirfarm.farm.kubernetes.dask_pod, worker]
           args:
             - $(SCHEDULER)
-            - --nthreads=$(THREADS)
-            - --memory-limit=$(MEMORY_BYTES)
+            - --threads=$(THREADS)
+            - --memory-bytes=$(MEMORY_BYTES)
             - --host=$(POD_IP)
-            - --worker-port=8788
+            - --port=8788
             - --nanny-port=8789
-            - --no-dashboard
-            - --dashboard-address=$(POD_IP):8787
-            - --death-timeout=300
+            - --health-port=8787
+            - --timeout=300
           env:
             - name: POD_IP
               valueFrom:
@@ -45,7 +43,7 @@ spec:
           startupProbe:
             httpGet: { path: /health, port: health }
             periodSeconds: 5
-            failureThreshold: 72 # longer than --death-timeout: a worker serves nothing until it has a scheduler
+            failureThreshold: 72 # longer than --timeout: a worker serves nothing until it has a scheduler
           livenessProbe:
             httpGet: { path: /health, port: health }
             periodSeconds: 30

@@ -8,8 +8,6 @@ components:
   - ../components/gpu
 images:
   - { name: sirfarm, newName: registry.example.com/sirfarm-gpu, newTag: 0.1.0 }
-replicas:
-  - { name: sirfarm-workers, count: 4 }
 configMapGenerator:
   - name: sirfarm-settings
     behavior: merge

@@ -1,4 +1,4 @@
-# Another overlay's scheduler and workers, as a DaskCluster. Set the image, replicas and store there.
+# Another overlay's scheduler and workers, as a DaskCluster. Set the image and the store there.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

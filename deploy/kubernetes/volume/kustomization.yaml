@@ -7,8 +7,6 @@ components:
   - ../components/volume
 images:
   - { name: sirfarm, newName: registry.example.com/sirfarm, newTag: 0.1.0 }
-replicas:
-  - { name: sirfarm-workers, count: 4 }
 configMapGenerator:
   - name: sirfarm-settings
     behavior: merge

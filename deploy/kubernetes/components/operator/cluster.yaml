@@ -3,6 +3,8 @@ apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
   name: sirfarm
+  labels:
+    app.kubernetes.io/name: sirfarm
 spec:
   scheduler:
     metadata:
@@ -23,5 +25,5 @@ spec:
       labels:
         app.kubernetes.io/name: sirfarm
         app.kubernetes.io/component: worker
-    replicas: 0 # copied in, as is the spec
-    spec: {}
+    replicas: 4
+    spec: {} # copied in too

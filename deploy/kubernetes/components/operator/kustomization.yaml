@@ -7,6 +7,7 @@ resources:
 patches:
   - target:
       kind: Deployment|Service
+      name: sirfarm-scheduler|sirfarm-workers
     patch: |
       apiVersion: v1
       kind: Service
@@ -14,6 +15,16 @@ patches:
         name: left-out-of-the-output
         annotations:
           config.kubernetes.io/local-config: "true"
+  - target: { kind: Deployment, name: sirfarm-scaler }
+    patch: |
+      - op: replace
+        path: /spec/template/spec/containers/0/args
+        value: [--name=sirfarm-scaler, --job=sirfarm-generate, --dask-cluster=sirfarm]
+  - target: { kind: Role, name: sirfarm-scaler }
+    patch: |
+      - op: add
+        path: /rules/-
+        value: { apiGroups: [kubernetes.dask.org], resources: [daskclusters], resourceNames: [sirfarm], verbs: [delete] }
 replacements:
   - source: { kind: Deployment, name: sirfarm-scheduler, fieldPath: spec.template.spec }
     targets:
@@ -23,7 +34,3 @@ replacements:
     targets:
       - select: { kind: DaskCluster }
         fieldPaths: [spec.worker.spec]
-  - source: { kind: Deployment, name: sirfarm-workers, fieldPath: spec.replicas }
-    targets:
-      - select: { kind: DaskCluster }
-        fieldPaths: [spec.worker.replicas]

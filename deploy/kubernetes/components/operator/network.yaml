@@ -4,6 +4,8 @@ apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
   name: sirfarm-operator
+  labels:
+    app.kubernetes.io/name: sirfarm
 spec:
   podSelector:
     matchLabels:

@@ -1,9 +1,9 @@
-# The store is on a volume that the Job and the workers mount at the same path.
+# The store is on a volume that the Job, the workers and the shell mount at the same path.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 patches:
   - target:
-      name: sirfarm-workers|sirfarm-generate
+      name: sirfarm-workers|sirfarm-generate|sirfarm-shell
     patch: |
       apiVersion: apps/v1
       kind: Deployment

@@ -1,0 +1,1 @@
+"""The programs that the pods of deploy/kubernetes run."""

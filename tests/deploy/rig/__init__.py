@@ -1,0 +1,1 @@
+"""A one-node Kubernetes cluster in namespaces of its own, which runs the manual's commands."""
