@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile -
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-extra lint docs
+.PHONY: demo test test-extra test-kubernetes lint docs
 
 demo: .venv/installed
 	$(BIN)/sirfarm generate recipes/quickstart.toml
@@ -17,6 +17,10 @@ test: .venv/test-tools
 
 test-extra: .venv/tools
 	$(PYTEST) -m 'extra and not gpu'
+
+# As root, with the programs that docs/kubernetes.md lists.
+test-kubernetes: .venv/test-tools
+	PATH="$$PATH:$(CURDIR)/$(BIN)" $(BIN)/python -m tests.deploy.rig
 
 lint: .venv/tools
 	$(BIN)/ruff check .

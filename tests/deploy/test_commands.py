@@ -58,6 +58,18 @@ def test_the_pods_make_the_store_of_a_local_run_though_some_are_preempted(node, 
         assert extended.start(name).status() == 0, extended.log()
     assert second.preempt() == 0
     assert digests(node.data / "dataset.zarr") == local
+    assert not [pod.log() for pod in (scheduler, restarted, first, second) if "Traceback" in pod.log()]
+
+
+def test_pods_that_wait_for_a_scheduler_end_on_sigterm_without_a_traceback(tmp_path):
+    with Node("volume", tmp_path) as node:
+        worker = Pod(node, "worker", "worker").start()
+        job = Pod(node, "generate", "job", {"recipe.toml": TINY}).start("wait")
+        job.await_line("Waiting for a worker")
+        worker.await_line("Start Nanny")
+        assert (worker.preempt(), job.preempt()) == (0, 1)
+    assert all(pod.log().endswith("Stopped by SIGTERM.\n") for pod in (worker, job))
+    assert "Traceback" not in worker.log() + job.log()
 
 
 def test_the_pods_fill_a_bucket_with_the_keys_of_the_secret(s3, local, tmp_path):  # noqa: F811
@@ -70,7 +82,10 @@ def test_the_pods_fill_a_bucket_with_the_keys_of_the_secret(s3, local, tmp_path)
         worker = Pod(node, "worker", "worker").start()
         job = Pod(node, "generate", "job", {"recipe.toml": TINY}).start()
         assert job.status() == 0, job.log()
+        assert scheduler.preempt() == 0
+        assert worker.status() == 0  # so that its container restarts, and joins the next scheduler
     assert s3.digests("dataset.zarr") == local
+    assert "Traceback" not in scheduler.log() + worker.log()
     assert not any(secret["AWS_SECRET_ACCESS_KEY"] in pod.log() for pod in (scheduler, worker, job))
 
 

@@ -1,4 +1,4 @@
-"""Building the images without a registry. This step alone uses the network, for Debian's packages and PyPI."""
+"""Building the images without a registry. Only this step uses the network, for apt and pip."""
 
 import os
 import shutil
@@ -13,7 +13,7 @@ _CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
 
 
 def build(scratch, archives):
-    """Write those of base.tar, pause.tar and sirfarm.tar that `archives` lacks. Needs a private mount namespace."""
+    """Write the images that the folder `archives` lacks. It needs a private mount namespace."""
     builder = _Builder(scratch / "build")
     base, pause, sirfarm = (archives / f"{name}.tar" for name in ("base", "pause", "sirfarm"))
     if not pause.exists():
