@@ -102,12 +102,21 @@ def generate(recipe: str, as_json: bool, dry_run: bool, **options: Any) -> None:
 @click.argument("recipe")
 @_samples
 @_seed
+@click.option(
+    "--measure", is_flag=True, help="Time a few samples on this machine, in place of the cost model."
+)
 @_json
-def plan(recipe: str, samples: int | None, seed: int | None, as_json: bool) -> None:
+def plan(recipe: str, samples: int | None, seed: int | None, measure: bool, as_json: bool) -> None:
     """Check RECIPE, and show its shapes, size, memory and core-hours."""
     from sirfarm.farm.plan import load_plan
 
-    facts = load_plan(recipe, samples=samples, seed=seed).describe()
+    loaded = load_plan(recipe, samples=samples, seed=seed)
+    if measure:
+        from sirfarm.farm import measure as timing
+
+        facts = timing.measure(loaded, note=lambda text: click.echo(text, err=True))
+    else:
+        facts = loaded.describe()
     click.echo(json.dumps(facts) if as_json else reports.plan_report(recipe, facts))
 
 

@@ -35,6 +35,14 @@ def plan_report(recipe: str, plan: Facts) -> str:
         ("Route", plan["route"]),
         ("Cost", f"about {hours} core-hours ({format_duration(seconds / plan['samples'])} per sample)"),
     ]
+    if measured := plan["measured"]:
+        low, high, setup = (format_duration(measured[f"{key}_seconds"]) for key in ("min", "max", "setup"))
+        timed = (
+            f"{measured['samples']} samples of {low} to {high}"
+            if measured["samples"] > 1
+            else f"1 sample of {low}"
+        )
+        rows.append(("Measured", f"{timed} on one core of this machine, after {setup} of set-up"))
     for name, models in plan["transmit_models"].items():
         shares = [f"{model} ({share:.0%})" if share < 1 else model for model, share in models.items()]
         rows.append(("Image", f"{name}: transmit model {' and '.join(shares) or 'none'}"))

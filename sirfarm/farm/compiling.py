@@ -1,28 +1,33 @@
-"""Telling the client when a worker compiles kernels. Loading them from the cache is not reported."""
+"""Noticing when this process compiles kernels, or loads compiled ones."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 
-from distributed import Worker
 from numba.core import event
 
 
-class _Reporter(event.Listener):
+class _Listener(event.Listener):
     """Numba compiles under a global lock, so the events of a process are strictly nested."""
 
-    def __init__(self, worker: Worker, topic: str) -> None:
-        self._worker, self._topic, self._depth = worker, topic, 0
+    def __init__(self, notify: Callable[[bool], None]) -> None:
+        self._notify, self._depth = notify, 0
 
     def on_start(self, _: event.Event) -> None:
         self._depth += 1
         if self._depth == 1:
-            self._worker.log_event(self._topic, [self._worker.address, True])
+            self._notify(True)
 
     def on_end(self, _: event.Event) -> None:
         self._depth = max(self._depth - 1, 0)
         if not self._depth:
-            self._worker.log_event(self._topic, [self._worker.address, False])
+            self._notify(False)
 
 
-def reporting_compilation(worker: Worker, topic: str) -> AbstractContextManager[object]:
-    """While it is entered, the worker logs [its address, whether it is compiling] at each change."""
-    return event.install_listener("numba:compile", _Reporter(worker, topic))
+def watching_compilation(
+    notify: Callable[[bool], None], *, loading: bool = False
+) -> AbstractContextManager[object]:
+    """While it is entered, `notify` gets True when compiling starts and False when it ends.
+
+    With `loading`, reading a kernel from the cache counts too. Only one thread may then call kernels.
+    """
+    return event.install_listener("numba:compiler_lock" if loading else "numba:compile", _Listener(notify))

@@ -65,6 +65,11 @@ class Plan:
     def tasks(self) -> int:
         return math.ceil(self.recipe.samples / self.layout.block) * len(self.regions)
 
+    @property
+    def writing_seconds(self) -> float:
+        """The part of `seconds` that stores a sample."""
+        return _SECONDS_PER_BYTE * sum(array.sample_bytes for array in self.layout.arrays)
+
     def describe(self) -> Json:
         samples, block = self.recipe.samples, self.layout.block
         return {
@@ -78,6 +83,7 @@ class Plan:
             "bytes": self.layout.stored_bytes(samples),
             "task_memory_bytes": self.memory,
             "cpu_seconds": self.seconds * samples + self.setup,
+            "measured": None,
             "arrays": self.layout.describe(samples),
             "warnings": sound_speed_leaks(self.recipe),
         }

@@ -31,9 +31,12 @@ class RunContext(BackendPlugin):
     backoff: float = 0.0  # how long this worker paused after its last task, if that met an error
 
     def setup(self, worker: Worker) -> None:
-        from sirfarm.farm.compiling import reporting_compilation
+        from sirfarm.farm.compiling import watching_compilation
 
-        self.cleanup.enter_context(reporting_compilation(worker, compile_topic(self.folder.run)))
+        def report(compiling: bool) -> None:
+            worker.log_event(compile_topic(self.folder.run), [worker.address, compiling])
+
+        self.cleanup.enter_context(watching_compilation(report))
 
 
 def compile_topic(run: str) -> str:
