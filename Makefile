@@ -20,7 +20,7 @@ test-extra: .venv/tools
 
 # As root, with the programs that docs/kubernetes.md lists.
 test-kubernetes: .venv/test-tools
-	PATH="$$PATH:$(CURDIR)/$(BIN)" $(BIN)/python -m tests.deploy.rig
+	PATH="$$PATH:$(abspath $(BIN))" $(BIN)/python -m tests.deploy.rig
 
 lint: .venv/tools
 	$(BIN)/ruff check .

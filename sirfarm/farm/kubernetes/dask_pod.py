@@ -36,7 +36,8 @@ def dask_setup(*_: object) -> None:
     def without_traceback(*args: Any, **kwargs: Any) -> logging.LogRecord:
         record = make_record(*args, **kwargs)
         error = record.exc_info[1] if record.exc_info else None
-        if isinstance(error, OSError | asyncio.CancelledError):
+        closed_queue = error and record.funcName == "watch_stop_q"  # a race as a worker closes by itself
+        if closed_queue or isinstance(error, OSError | asyncio.CancelledError):
             record.msg, record.args, record.exc_info = f"{record.getMessage()} ({error!r})", (), None
         return record
 

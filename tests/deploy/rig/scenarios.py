@@ -72,6 +72,14 @@ class Scenarios:
         require("width_mm" in output, f"The cause is not shown:\n{output}")
         self._require_release()
 
+        say("volume: a Job that is deleted")
+        (self._deploy / "base" / "recipe.toml").write_text(_RECIPE.replace("2048", "1"))
+        self._as_printed(manual.CHANGE)
+        self._wait_for("the workers", lambda: len(self._pods("worker")) == _WORKERS)
+        kubectl("delete", "job", "sirfarm-generate")
+        self._require_release()
+        shutil.rmtree(_SHARED / "volume" / STORE, ignore_errors=True)
+
         say("volume: the corrected recipe")
         (self._deploy / "base" / "recipe.toml").write_text(_RECIPE)
         self._as_printed(manual.CHANGE)
