@@ -3,9 +3,11 @@
 import math
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
+from statistics import fmean
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from sirfarm.data.format.layout import Layout, power_of_two
 from sirfarm.engine.pulse_echo.route_choice import Route, estimate
 from sirfarm.errors import InputError
 from sirfarm.farm.clutter import clutter_seconds
+from sirfarm.farm.cost_quantiles import cost_quantiles
 from sirfarm.farm.passes import Pass, typical_passes, workload_of
 from sirfarm.farm.sample_regions import RUN, SampleRegion
 from sirfarm.model.recording import Workload
@@ -22,6 +25,7 @@ from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe import Recipe, load_recipe
 from sirfarm.recipe.bundled import bundled_recipes
 from sirfarm.recipe.io import mapping
+from sirfarm.recipe.key_errors import Refusal
 from sirfarm.recipe.leaks import sound_speed_leaks
 from sirfarm.recipe.recipe import Scan
 
@@ -47,6 +51,11 @@ _SECONDS_OF_IQ = 8e-9
 _SECONDS_OF_INTEGERS = 2e-9
 
 
+class Cost(NamedTuple):
+    seconds: float  # per sample, on one core
+    scatterers: float
+
+
 @dataclass(frozen=True)
 class Plan:
     """A function of the recipe alone: no timing, cluster or number of samples has a say in the layout."""
@@ -56,7 +65,7 @@ class Plan:
     layout: Layout
     route: str
     regions: tuple[SampleRegion, ...]  # more than one where a sample is too heavy for one task
-    seconds: float  # for one sample on one core
+    seconds: float  # for the central sample on one core
     setup: float  # seconds that each worker spends once
     memory: int  # of a worker that runs one task
     transmit_models: dict[str, dict[str, float]] = field(default_factory=dict, kw_only=True)  # by image
@@ -70,11 +79,25 @@ class Plan:
         """The part of `seconds` that stores a sample."""
         return _SECONDS_PER_BYTE * sum(array.sample_bytes for array in self.layout.arrays)
 
+    def mean_cost(self) -> Cost:
+        """Over the recipe's draws. It takes longer to estimate than `seconds`, so a run does not use it."""
+        recipe = self.recipe
+        # A run reports a sample that cannot be drawn, and a check of the outer box may fail in a smaller one.
+        with suppress(InputError, Refusal):
+            if drawn := cost_quantiles(recipe):
+                central, *others = (
+                    sum(each.seconds for each in _passes(*sample))
+                    for sample in [(recipe, recipe.central()), *drawn]
+                )
+                scatterers = fmean(own.workload.scatterers for own, _ in drawn)
+                return Cost(self.seconds - central + fmean(others), scatterers)
+        return Cost(self.seconds, recipe.workload.scatterers)
+
     def describe(self) -> Json:
-        samples, block = self.recipe.samples, self.layout.block
+        samples, block, cost = self.recipe.samples, self.layout.block, self.mean_cost()
         return {
             "samples": samples,
-            "scatterers": round(self.recipe.workload.scatterers),
+            "scatterers": round(cost.scatterers),
             "route": self.route,
             "transmit_models": self.transmit_models,
             "regions": len(self.regions),
@@ -82,7 +105,7 @@ class Plan:
             "tasks": self.tasks,
             "bytes": self.layout.stored_bytes(samples),
             "task_memory_bytes": self.memory,
-            "cpu_seconds": self.seconds * samples + self.setup,
+            "cpu_seconds": cost.seconds * samples + self.setup,
             "measured": None,
             "arrays": self.layout.describe(samples),
             "warnings": sound_speed_leaks(self.recipe),
@@ -117,10 +140,7 @@ def load_plan(
     recipe = load_recipe(given, samples=samples, seed=seed)
     scan = recipe.central()
     try:
-        still = _Pass.of(recipe, scan, recipe.still_workload, 1, moving=False)
-        moving = _Pass.of(
-            recipe, scan, recipe.moving_workload, recipe.frames if recipe.moving else 0, moving=True
-        )
+        still, moving = _passes(recipe, scan)
         models = recipe.transmit_models(scan)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
@@ -193,6 +213,12 @@ class _Pass:
     @property
     def memory(self) -> float:
         return self.route.memory + _BYTES_PER_SCATTERER * self.scatterers / len(self.depths)
+
+
+def _passes(recipe: Recipe, scan: Scan) -> tuple[_Pass, _Pass]:
+    still = _Pass.of(recipe, scan, recipe.still_workload, 1, moving=False)
+    repeats = recipe.frames if recipe.moving else 0
+    return still, _Pass.of(recipe, scan, recipe.moving_workload, repeats, moving=True)
 
 
 def _regions(still: _Pass, moving: _Pass, frames: int) -> tuple[SampleRegion, ...]:
