@@ -68,7 +68,12 @@ def cost_table() -> str:
         plan = load_plan(path, samples=1000)
         facts = plan.describe()
         transmits = " + ".join(str(sequence.transmits) for sequence in plan.recipe.sequences.values())
-        costs = facts["scatterers"], plan.seconds, facts["cpu_seconds"] / 3600, facts["bytes"] / 1e9
+        costs = (
+            facts["scatterers"],
+            plan.mean_cost().seconds,
+            facts["cpu_seconds"] / 3600,
+            facts["bytes"] / 1e9,
+        )
         cells = f"[{name}](#{name})", str(plan.recipe.frames), transmits, *map(_rounded, costs)
         rows.append(f"| {' | '.join(cells)} |")
     return "\n".join(rows) + "\n\n"
@@ -91,7 +96,7 @@ def times(names: list[str], samples: int) -> None:
         plan = load_plan(bundled_recipes()[name], samples=1 + samples)
         with stored(plan) as (_, each):
             simulation, rest = np.mean(each[1:], axis=0)  # the first also pays for the set-up
-        ratios = f"{rest / simulation:.2f} | {plan.seconds / (simulation + rest):.2f}"
+        ratios = f"{rest / simulation:.2f} | {plan.mean_cost().seconds / (simulation + rest):.2f}"
         print(f"| {name} | {simulation:.2f} s | {rest:.2f} s | {ratios} |", flush=True)
 
 

@@ -105,7 +105,7 @@ class Plan:
             "tasks": self.tasks,
             "bytes": self.layout.stored_bytes(samples),
             "task_memory_bytes": self.memory,
-            "cpu_seconds": cost.seconds * samples + self.setup,
+            "cpu_seconds": float(cost.seconds * samples + self.setup),
             "measured": None,
             "arrays": self.layout.describe(samples),
             "warnings": sound_speed_leaks(self.recipe),
@@ -154,6 +154,7 @@ def load_plan(
         + chain_seconds
         + clutter_seconds(scan)
         + recipe.label_seconds
+        + recipe.beamforming_seconds(scan)
         + _SECONDS_PER_SAMPLE
         + _SECONDS_PER_BYTE * size
     )

@@ -177,7 +177,7 @@ class Recipe:
     start: float
     sequences: dict[str, SequenceLayout] = field(repr=False)
     labels: dict[str, ArrayLayout] = field(repr=False)
-    label_seconds: float  # for one sample on one core
+    label_seconds: float  # for one sample on one core, without beamforming
     parameters: dict[str, ArrayLayout] = field(repr=False)
     schema: Schema = field(repr=False)
 
@@ -204,6 +204,13 @@ class Recipe:
                 except InputError as error:
                     raise InputError(f"labels.{name}.{error}") from None
         return models
+
+    def beamforming_seconds(self, scene: Scene) -> float:
+        return sum(
+            label.beamforming_seconds(scene, self.labels[name], moving=bool(self.moving))
+            for name, label in self.schema.labels.items()
+            if isinstance(label, ImageTable)
+        )
 
     def central(self) -> Scan:
         """A central sample, whatever the seed: what cost is estimated from."""

@@ -26,7 +26,35 @@ def test_the_layout_depends_on_neither_samples_nor_seed(tiny_file):
     few, many = load_plan(tiny_file, samples=1, seed=0), load_plan(tiny_file, samples=10**6, seed=5)
     assert [(a.chunk, a.span) for a in few.layout.arrays] == [(a.chunk, a.span) for a in many.layout.arrays]
     assert (few.seconds, few.route, few.regions) == (many.seconds, many.route, many.regions)
-    assert many.describe()["cpu_seconds"] == 10**6 * few.seconds + few.setup
+    assert few.mean_cost().seconds == many.mean_cost().seconds
+    assert many.describe()["cpu_seconds"] == pytest.approx(10**6 * few.mean_cost().seconds, rel=1e-3)
+
+
+def test_a_drawn_frequency_counts_by_its_mean_cost_and_a_drawn_box_by_its_own_size(tiny, tiny_file):
+    def plan(frequency, depth):
+        recipe = tiny(
+            ("center_frequency_mhz = 5", f"center_frequency_mhz = {frequency}"),
+            ("[4, 7]", f"[4, {depth}]"),
+            ("density_per_mm3 = 5", "per_cell = 300"),
+        )
+        made = np.mean([recipe.draw(index).phantom.layers[0].count for index in range(200)])
+        found = load_plan(tiny_file)
+        assert (cost := found.mean_cost()).scatterers == pytest.approx(made, rel=0.2)
+        return cost.seconds / found.seconds
+
+    assert plan("{ uniform = [1.5, 10] }", 40) > 1.1
+    assert plan(6, "{ uniform = [8, 40] }") < 0.8
+
+
+def test_an_image_costs_for_each_frame_that_differs_and_each_element_that_is_refocused(tiny, tiny_file):
+    def cost(acquisition="", keys=""):
+        image = f'[labels.image]\nkind = "image"\nsequence = "input"\npixel_mm = 0.02\n{keys}\n'
+        recipe = tiny(("[labels.fine]", f"[acquisition]\n{acquisition}\n{image}[labels.fine]"))
+        return recipe.beamforming_seconds(recipe.central())
+
+    assert cost("frames = 10") == cost() > 0
+    assert cost("frames = 10\nnoise = { snr_db = 20 }") == pytest.approx(10 * cost())
+    assert cost(keys='transmit_model = "refocused"') > 1.3 * cost(keys='transmit_model = "wavefront"')
 
 
 def test_light_samples_share_a_task_and_heavy_ones_do_not(tiny_file, tiny):

@@ -183,13 +183,20 @@ class ImageTable(Beamformed):
         return self._name(sequences), self.from_stored
 
     def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
-        sequence, chosen = context.sequences[self._name(context.sequences)], self._chosen()
-        transmits, receivers = sequence.transmits if chosen is None else len(chosen), len(sequence.receivers)
-        summing = _PAIR_SECONDS * math.prod(layout.shape) * (transmits + _TABLE_PAIRS) * receivers
-        filtering = _SAMPLE_SECONDS * layout.shape[0] * transmits * sequence.time_samples * receivers
         modelling = _GAIN_SECONDS * len(context.setting.probe) * (self.gain == "speckle")
         cutting = _view_seconds(context, layout) * self.field_of_view
-        return super().seconds(context, layout) + summing + filtering + modelling + cutting
+        return super().seconds(context, layout) + modelling + cutting
+
+    def beamforming_seconds(self, scene: Scene, layout: ArrayLayout, *, moving: bool) -> float:
+        """What an image costs beyond `seconds`. Refocusing sums over elements in place of transmits."""
+        name = self._name(scene.recordings)
+        recording, pixels = scene.recordings[name], math.prod(layout.shape[1:])
+        seconds = 0.0
+        for plan in self._plans(scene):
+            legs, receivers = len(plan.chosen if plan.route == "waves" else plan.firing), len(plan.columns)
+            seconds += _PAIR_SECONDS * pixels * (legs + _TABLE_PAIRS) * receivers
+            seconds += _SAMPLE_SECONDS * max(legs, len(plan.chosen)) * recording.time_samples * receivers
+        return seconds * (layout.shape[0] if moving or scene.chains[name].noise else 1)
 
     def transmit_models(self, scene: Scene) -> dict[str, float]:
         """The share of a sample's image that each model of the transmits makes."""
