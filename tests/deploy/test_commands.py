@@ -65,8 +65,7 @@ def test_pods_that_wait_for_a_scheduler_end_on_sigterm_without_a_traceback(tmp_p
     with Node("volume", tmp_path) as node:
         worker = Pod(node, "worker", "worker").start()
         job = Pod(node, "generate", "job", {"recipe.toml": TINY}).start("wait")
-        job.await_line("Waiting for a worker")
-        worker.await_line("Start Nanny")
+        job.await_line("Waiting for a worker")  # after its imports, which follow the signal's handler
         assert (worker.preempt(), job.preempt()) == (0, 1)
     assert all(pod.log().endswith("Stopped by SIGTERM.\n") for pod in (worker, job))
     assert "Traceback" not in worker.log() + job.log()

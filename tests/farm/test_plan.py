@@ -36,6 +36,7 @@ def test_a_drawn_frequency_counts_by_its_mean_cost_and_a_drawn_box_by_its_own_si
             ("center_frequency_mhz = 5", f"center_frequency_mhz = {frequency}"),
             ("[4, 7]", f"[4, {depth}]"),
             ("density_per_mm3 = 5", "per_cell = 300"),
+            ("elements = 8", "elements = 64"),
         )
         made = np.mean([recipe.draw(index).phantom.layers[0].count for index in range(200)])
         found = load_plan(tiny_file)

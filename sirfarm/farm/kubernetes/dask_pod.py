@@ -54,7 +54,7 @@ def _arguments() -> argparse.Namespace:
         server.add_argument("--health-port", type=int, required=True)
     for client in (worker, wait):
         client.add_argument("scheduler")
-        client.add_argument("--timeout", type=float, required=True, help="seconds to wait for the scheduler")
+        client.add_argument("--timeout", type=float, required=True, help="maximum seconds to connect")
     for name in ("--nanny-port", "--threads", "--memory-bytes"):
         worker.add_argument(name, type=int, required=True)
     return parser.parse_args()
