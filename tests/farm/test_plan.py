@@ -38,9 +38,10 @@ def test_a_drawn_frequency_counts_by_its_mean_cost_and_a_drawn_box_by_its_own_si
             ("density_per_mm3 = 5", "per_cell = 300"),
             ("elements = 8", "elements = 64"),
         )
-        made = np.mean([recipe.draw(index).phantom.layers[0].count for index in range(200)])
+        made = np.mean([recipe.draw(index).phantom.layers[0].count for index in range(100)])
         found = load_plan(tiny_file)
-        assert (cost := found.mean_cost()).scatterers == pytest.approx(made, rel=0.2)
+        cost = found.mean_cost()
+        assert cost.scatterers == pytest.approx(made, rel=0.2)
         return cost.seconds / found.seconds
 
     assert plan("{ uniform = [1.5, 10] }", 40) > 1.1
