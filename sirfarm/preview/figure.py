@@ -65,14 +65,20 @@ def draw_sheet(title: str, subtitle: str, samples: Sequence[Sequence[Panel]], fi
         return _file(figure, file_format, dpi)
 
 
-def draw_thumbnail(panel: Panel, file_format: str) -> bytes:
-    """The file of a panel's plot alone, without axes."""
+def draw_thumbnails(panels: Sequence[Panel], file_format: str) -> list[bytes]:
+    """The file of each panel's plot alone. They share one set of axes, which are slow to make."""
+    files = []
     with _styled():
-        figure = Figure(_sizes([panel])[0], facecolor=_GROUND)
+        figure = Figure(facecolor=_GROUND)
         axes = figure.add_axes((0, 0, 1, 1))
         axes.set_axis_off()
-        _plot(axes, panel)
-        return _file(figure, file_format, _THUMBNAIL_PIXELS / _SIDE)
+        for panel in panels:
+            figure.set_size_inches(_sizes([panel])[0])
+            _plot(axes, panel)
+            files.append(_file(figure, file_format, _THUMBNAIL_PIXELS / _SIDE))
+            for artist in (*axes.images, *axes.collections):
+                artist.remove()
+    return files
 
 
 def scale_colors(scale: Scale) -> list[str]:

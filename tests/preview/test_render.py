@@ -96,8 +96,9 @@ CHIRP = {"kind": "chirp", "start_frequency_mhz": 3.5, "end_frequency_mhz": 6.5, 
         {"acquisition.signal": "iq", "acquisition.decimation": 2, "acquisition.start_us": 3.1},
         {"acquisition.signal": "iq", "acquisition.dtype": "int16"},
         {"sequences.input.excitation": CHIRP, "pulse.center_frequency_mhz": {"uniform": [4.5, 5.5]}},
+        {"variables": {"f": {"uniform": [4, 6]}}, "pulse.center_frequency_mhz": {"variable": "f"}},
     ],
-    ids=["rf", "int16", "iq", "int16 iq", "chirp"],
+    ids=["rf", "int16", "iq", "int16 iq", "chirp", "variable"],
 )
 def test_a_store_shows_what_its_recipe_does_with_the_point_in_its_place(changes):
     stored, simulated = Preview.of(store(changes), 1, 2), Preview.of("r.toml", 1, 2)

@@ -21,14 +21,16 @@ from sirfarm.recipe.keys import OneOf, Table
 from sirfarm.recipe.probes import ProbeTable
 from sirfarm.recipe.scanner.pulses import PulseTable
 from sirfarm.recipe.units import split_unit
+from sirfarm.recipe.values import SCOPES
+from sirfarm.recipe.variables import ReadVariables
 
 _ATTENUATION = "attenuation_db_cm_mhz"
-_TEXT_KEYS = ("kind", "preset", "baffle", "window")  # suffixes of the text keys that do not name a file
+_TEXT_KEYS = ("kind", "preset", "baffle", "window", "variable")  # suffixes of text keys that name no file
 
 
 def stored_probe(sample: Sample) -> Probe:
     """The recipe's probe. If that came from files, flat rectangles in the places of its elements."""
-    if (table := _table(ProbeTable, sample.recipe["probe"])) is not None:
+    if (table := _table(sample, ProbeTable, sample.recipe["probe"])) is not None:
         with suppress(InputError):  # an earlier release may have stored a probe that is now refused
             return table.build()
     centers, normals, widths, heights = (
@@ -45,10 +47,10 @@ def stored_pulse(sample: Sample, name: str) -> Pulse:
     """A sequence's pulse. If that came from files, a Gaussian in its band."""
     draws = Draws(sample.recipe["dataset"]["seed"], sample.index)
     own = sample.recipe["sequences"][name].get("excitation")
-    if (table := _table(PulseTable, sample.recipe["pulse"])) is not None:
+    if (table := _table(sample, PulseTable, sample.recipe["pulse"])) is not None:
         if own is None:
             return table.draw(draws.within("pulse"))
-        if (excitation := _table(PulseTable, own)) is not None:
+        if (excitation := _table(sample, PulseTable, own)) is not None:
             responses = table.transducer(draws.within("pulse"))
             return excitation.excite(draws.within(f"sequences.{name}.excitation"), responses)
     attributes = sample.attributes(f"sequences/{name}")
@@ -57,7 +59,7 @@ def stored_pulse(sample: Sample, name: str) -> Pulse:
 
 def scattering_reference(sample: Sample, name: str) -> float:
     """The frequency at which the scattering law is 1: that of `[pulse]`, whatever the sequence's own."""
-    if (table := _table(PulseTable, sample.recipe["pulse"])) is None:
+    if (table := _table(sample, PulseTable, sample.recipe["pulse"])) is None:
         return float(sample.attributes(f"sequences/{name}")["center_frequency"])
     return table.draw(Draws(sample.recipe["dataset"]["seed"], sample.index).within("pulse")).center_frequency
 
@@ -100,11 +102,16 @@ def approximated(sample: Sample, name: str) -> list[str]:
     return [key for key, table in tables.items() if _names_a_file(table)]
 
 
-def _table(family: type[Table], resolved: dict[str, Any]) -> Any:
+def _table(sample: Sample, family: type[Table], resolved: dict[str, Any]) -> Any:
     """None if reading the table could open a file."""
     if _names_a_file(resolved):
         return None
-    return OneOf(family).read({key: value for key, value in resolved.items() if key != "preset"}, "", Path())
+    keys = {key: value for key, value in resolved.items() if key != "preset"}
+    scope = SCOPES.set((ReadVariables().read(sample.recipe.get("variables", {}), "variables", Path()),))
+    try:
+        return OneOf(family).read(keys, "", Path())
+    finally:
+        SCOPES.reset(scope)
 
 
 def _names_a_file(value: Any, key: str = "") -> bool:

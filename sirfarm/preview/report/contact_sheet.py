@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sirfarm.data.reading.sample_reader import SampleReader
-from sirfarm.preview.figure import draw_thumbnail, scale_colors
+from sirfarm.preview.figure import draw_thumbnails, scale_colors
 from sirfarm.preview.panel_styles import Panel, Scale
 from sirfarm.preview.render import Preview
 from sirfarm.preview.report.subsets import affordable, evenly
@@ -28,7 +28,7 @@ class Legend:
 @dataclass(frozen=True)
 class ContactSheet:
     legends: list[Legend]
-    samples: dict[int, list[str]]  # by index, a data URL per legend
+    samples: dict[int, tuple[str, ...]]  # by index, a data URL per legend
     left_out: list[str]  # labels
 
 
@@ -55,7 +55,7 @@ def contact_sheet(reader: SampleReader, done: np.ndarray, frame: int) -> Contact
     columns = [_on_one_scale(list(column)) for column in zip(*rows.values(), strict=False)]
     return ContactSheet(
         [_legend(column) for column in columns],
-        {index: [_data_url(column[n]) for column in columns] for n, index in enumerate(rows)},
+        dict(zip(rows, zip(*map(_data_urls, columns), strict=True), strict=True)),
         [name for name in tables if name not in labels],
     )
 
@@ -91,7 +91,8 @@ def _legend(panels: list[Panel]) -> Legend:
     return Legend(title, extent if fixed else "the extent differs between samples", first.scale, colors)
 
 
-def _data_url(panel: Panel) -> str:
-    speckled = panel.scale is not None and panel.scale.colors == "gray" and panel.scale.levels is None
-    file_format = "jpeg" if speckled else "png"
-    return f"data:image/{file_format};base64,{base64.b64encode(draw_thumbnail(panel, file_format)).decode()}"
+def _data_urls(panels: list[Panel]) -> list[str]:
+    scale = panels[0].scale
+    file_format = "jpeg" if scale and scale.colors == "gray" and scale.levels is None else "png"
+    files = draw_thumbnails(panels, file_format)
+    return [f"data:image/{file_format};base64,{base64.b64encode(file).decode()}" for file in files]
