@@ -224,8 +224,11 @@ def _parse_variable(raw: dict, key: str, limits: Limits, depth: int) -> tuple[la
         )
     if limits.whole and not laws.is_whole(law):
         raise Refusal(f"would give fractions. Draw {name} with integers, and give a whole scale and offset.")
-    fixed = all(isinstance(each, laws.Constant) for each in (variable.law, *terms))
-    return laws.Constant(law.typical()) if fixed else law, given
+    if not all(isinstance(each, laws.Constant) for each in (variable.law, *terms)):
+        return law, given
+    # A fixed value is not among a store's parameters, so its readers need the number in the resolved recipe.
+    value = np.asarray(law.typical())
+    return _parse((value.astype(int) if limits.whole else value).tolist(), key, limits, depth)
 
 
 def _pair(arguments: Any, form: str) -> tuple[float, float]:

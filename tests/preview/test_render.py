@@ -96,7 +96,12 @@ CHIRP = {"kind": "chirp", "start_frequency_mhz": 3.5, "end_frequency_mhz": 6.5, 
         {"acquisition.signal": "iq", "acquisition.decimation": 2, "acquisition.start_us": 3.1},
         {"acquisition.signal": "iq", "acquisition.dtype": "int16"},
         {"sequences.input.excitation": CHIRP, "pulse.center_frequency_mhz": {"uniform": [4.5, 5.5]}},
-        {"variables": {"f": {"uniform": [4, 6]}}, "pulse.center_frequency_mhz": {"variable": "f"}},
+        {
+            "variables": {"f": {"uniform": [4, 6]}, "fixed": 0.5},
+            "pulse.center_frequency_mhz": {"variable": "f"},
+            "medium": {"attenuation_db_cm_mhz": {"variable": "fixed"}},
+            "phantom.z_mm": [5, {"variable": "fixed", "scale": 24}],
+        },
     ],
     ids=["rf", "int16", "iq", "int16 iq", "chirp", "variable"],
 )
