@@ -10,7 +10,7 @@ from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Source
 
 
 class Motion(ABC):
-    """Carries all the layers before it. At time 0 it leaves them where they are."""
+    """Carries all the layers before it. Most leave them where they are at time 0."""
 
     @abstractmethod
     def forward(self, points: np.ndarray, time: float) -> np.ndarray:

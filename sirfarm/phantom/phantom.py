@@ -15,6 +15,7 @@ from sirfarm.phantom.motion import Motion, Stream
 from sirfarm.phantom.regions import Box, paint
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths, Points, ScatteringLaw, Source, Speckle
 from sirfarm.phantom.sector import Sector
+from sirfarm.phantom.shear_wave import ShearWave
 from sirfarm.phantom.stages import (
     Layer,
     Stage,
@@ -43,6 +44,7 @@ __all__ = ["Layer", "Phantom", "Scatterers", "TissueSlice"]
 
 _BLOCK_PIXELS = 1 << 20
 _MAX_INSTANCES = np.iinfo(np.uint16).max
+_STRAIN_STEP = 2e-5  # metres
 _INSTANT = 1e-7  # seconds either side of the time of a velocity
 
 
@@ -228,6 +230,26 @@ class Phantom:
     def displacement(self, points: np.ndarray, since: float, until: float) -> np.ndarray:
         """How far (point, 3) the material that is at `points` at `since` has gone by `until`."""
         return self._travel(points, since, since, until)
+
+    def strain(self, points: np.ndarray, since: float, until: float, axes: tuple[int, int]) -> np.ndarray:
+        """A component of the symmetric part of the gradient of `displacement`."""
+
+        def gradient(component: int, along: int) -> np.ndarray:
+            step = _STRAIN_STEP * np.eye(3)[along]
+            ahead, behind = (
+                self.displacement(points + own, since, until)[:, component] for own in (step, -step)
+            )
+            return np.asarray((ahead - behind) / (2 * _STRAIN_STEP))
+
+        first, second = axes
+        return gradient(*axes) if first == second else (gradient(first, second) + gradient(second, first)) / 2
+
+    def shear_speeds(self, points: np.ndarray, time: float) -> np.ndarray:
+        """The speeds that the last shear wave meets, in m/s."""
+        stages = split_stages(self.layers)
+        waves = [(stage.motion, n) for n, stage in enumerate(stages) if isinstance(stage.motion, ShearWave)]
+        wave, number = waves[-1]
+        return wave.speeds(backward_views(points, stages[number:], time)[0])
 
     def velocity(self, points: np.ndarray, time: float = 0.0) -> np.ndarray:
         return self._travel(points, time, time - _INSTANT, time + _INSTANT) / (2 * _INSTANT)

@@ -137,7 +137,14 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
         acquisition.refuse_idle_keys([layout.encoding for layout in sequences.values()])
     labels, context = (
         {},
-        LabelContext(coarsest, largest, sequences, outline.pulses, schema.medium.attenuation_units),
+        LabelContext(
+            coarsest,
+            largest,
+            sequences,
+            outline.pulses,
+            schema.medium.attenuation_units,
+            frozenset(part.kind for part in schema.phantom.parts),
+        ),
     )
     for name, label in schema.labels.items():
         with under("labels", name):

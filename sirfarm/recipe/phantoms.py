@@ -71,6 +71,7 @@ class PhantomTable(Table):
         for index, part in enumerate(self.parts):
             with under("parts", index):
                 extent = part.survey(setting)
+                part.check_after(self.parts[:index], setting)
                 has_tissue |= bool(part.tissue_keys)
                 tissue_moves |= has_tissue and part.is_motion
                 if part.has_boundary:  # its echoes come from the box, even if that holds no scatterers

@@ -17,11 +17,17 @@ DOCS = Path(__file__).parents[2] / "docs"
 every_recipe = pytest.mark.parametrize("name", bundled_recipes())
 
 
+def all_parts(table):
+    for part in table.get("parts", []):
+        yield part
+        yield from all_parts(part)
+
+
 def reduced(document):
     """The same tables and keys, with few scatterers, frames, transmits and pixels."""
     acquisition = document.setdefault("acquisition", {})
     acquisition |= {"frames": min(acquisition.get("frames", 1), 2), "tolerance": 0.05}
-    for part in document["phantom"]["parts"]:
+    for part in all_parts(document["phantom"]):
         for word in {"per_cell", "density_per_mm3"} & set(part):
             part[word] /= 100
     for sequence in document["sequences"].values():

@@ -64,7 +64,8 @@ def trace(surface: Surface, box: Box, rows: np.ndarray, thickness: float, spacin
     stepped, lines, count = isinstance(surface, VoxelSurface), [], 0
     for y, level in zip(rows, levels, strict=True):
         for line in contour_generator(x, z, level, line_type="Separate").lines(0.0):
-            places, closed = np.asarray(line) @ [1, 1j], np.array_equal(line[0], line[-1])
+            places = np.asarray(line) @ [1, 1j]
+            closed = bool(places[0] == places[-1])
             if abs(np.diff(places)).sum() < 1e-3 * step:
                 continue
             if isinstance(surface, VoxelSurface):

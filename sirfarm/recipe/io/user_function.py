@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -22,6 +23,7 @@ from sirfarm.recipe.key_errors import Refusal, shown, suggestion
 
 _MAX_BYTES = 2 * 2**20
 _ROUNDING = 1e-7  # metres: positions may have been computed in single precision
+_MAX_TRAVEL = 1.0  # metres
 _RETURN = "Return (positions, amplitudes), of shapes (N, 3) and (N,), or one array of shape (N, 4)."
 
 
@@ -52,13 +54,13 @@ class UserFunction:
     def digest(self) -> str:
         return f"{self.name} in sha256:{hashlib.sha256(self.source.strip().encode()).hexdigest()}"
 
-    def check(self, arguments: Mapping[str, Any]) -> None:
+    def check(self, arguments: Mapping[str, Any], first: tuple[str, str] = ("rng", "box")) -> None:
         """Refuse a module that does not load, or a function that cannot take these arguments."""
         function = self._load()
         try:
             inspect.signature(function).bind(None, None, **arguments)
         except (TypeError, ValueError) as error:
-            call = ", ".join(["rng", "box", *(f"{word}=..." for word in arguments)])
+            call = ", ".join([*first, *(f"{word}=..." for word in arguments)])
             raise FunctionError(
                 f"{self} cannot be called as {self.name}({call}): {error}. Make the two agree."
             ) from None
@@ -76,6 +78,28 @@ class UserFunction:
             return _checked(_rows(returned), box, most)
         except Refusal as refusal:
             raise FunctionError(f"{self} {refusal}") from None
+
+    def mover(self, arguments: Mapping[str, Any]) -> Callable[[np.ndarray, float], np.ndarray]:
+        """The function as a motion, which is loaded when it is first called."""
+        load = cache(self._load)
+
+        def move(positions: np.ndarray, time: float) -> np.ndarray:
+            function = load()
+            with self._running():
+                moved = np.asarray(function(positions.copy(), float(time), **arguments))
+            if moved.shape != positions.shape or moved.dtype.kind not in "fiu":
+                what = f"the shape {moved.shape}" if moved.dtype.kind in "fiu" else "no real numbers"
+                raise FunctionError(
+                    f"{self} returned {what}. Return the new positions, of shape {positions.shape}."
+                )
+            if not (abs(moved - positions) <= _MAX_TRAVEL).all():
+                raise FunctionError(
+                    f"{self} moved a position by over {_MAX_TRAVEL:g} m, or to NaN, at {time:g} s. "
+                    "Work in metres."
+                )
+            return moved.astype(float)
+
+        return move
 
     def __str__(self) -> str:
         return f"{self.path}:{self.name}"

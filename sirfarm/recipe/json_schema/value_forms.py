@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from sirfarm.model.windows import WINDOWS
 from sirfarm.recipe.keys import Drawn, DrawnOrFile, Fixed, Reader, ReadWindow
 from sirfarm.recipe.parts.anatomy import ReadLabelMaps, ReadPictures
+from sirfarm.recipe.parts.deformations.own_motion import ReadDisplacements
 from sirfarm.recipe.parts.property_map import ReadPropertyMaps
 from sirfarm.recipe.parts.scatterer_file import ReadScattererFiles
 from sirfarm.recipe.scanner.probe_surfaces import CadPath, FixedArray
@@ -103,7 +104,8 @@ def _path(reader: CadPath | ReadWaveforms, definitions: Definitions) -> Form:
 
 @_form.register
 def _paths(
-    reader: ReadScattererFiles | ReadPictures | ReadLabelMaps | ReadPropertyMaps, definitions: Definitions
+    reader: ReadScattererFiles | ReadDisplacements | ReadPictures | ReadLabelMaps | ReadPropertyMaps,
+    definitions: Definitions,
 ) -> Form:
     choice = closed({"choice": _list(TEXT, None)}, "choice")
     return Form({"anyOf": [TEXT, choice]}, "a path, or a `choice` of paths", drawn=True)

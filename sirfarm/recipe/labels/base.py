@@ -30,6 +30,7 @@ class LabelContext:
     sequences: dict[str, SequenceLayout]
     pulses: dict[str, Pulse]  # a typical one per sequence
     attenuation_units: str
+    part_kinds: frozenset[str] = frozenset()
 
 
 class LabelTable(Table):

@@ -80,6 +80,21 @@ class AttenuationTable(Map):
         return phantom.properties(points, times[-1])[1]
 
 
+class ShearSpeedTable(Map):
+    """The speed of the shear wave in m/s."""
+
+    kind: Literal["shear-speed"]
+    units = "m/s"
+
+    def layout(self, context: LabelContext) -> ArrayLayout:
+        if "shear-wave" not in context.part_kinds:
+            raise Refusal('is a shear speed, but the phantom has no wave. Add a part of kind = "shear-wave".')
+        return super().layout(context)
+
+    def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return phantom.shear_speeds(points, times[-1])
+
+
 class ClassesTable(Map):
     """A mask with the `class_id` of the part at each pixel, and 0 for the background."""
 
@@ -100,18 +115,41 @@ class InstancesTable(Map):
         return phantom.classes(points, times[-1])[1]
 
 
-class DisplacementTable(Map):
-    """How far the material that lay at each pixel in an earlier frame has moved by this one, in metres."""
+class _SinceEarlier(Map):
+    """The motion since an earlier frame of the material that lay at each pixel then."""
 
-    kind: Literal["displacement"]
     since: Literal["previous", "first"] = key("the earlier frame: the previous one, or the first", "previous")
-    units = "m"
-    vectors = True
 
     def layout(self, context: LabelContext) -> ArrayLayout:
         if context.setting.frames == 1:
-            raise Refusal("is a displacement, which needs two frames or more. Raise acquisition.frames.")
+            raise Refusal(f"is a {self.kind}, which needs two frames or more. Raise acquisition.frames.")
         return super().layout(context)
+
+
+class StrainTable(_SinceEarlier):
+    """The strain since an earlier frame of the material that lay at each pixel then."""
+
+    kind: Literal["strain"]
+    component: Literal["zz", "xx", "yy", "xz", "xy", "yz"] = key(
+        "the component of the symmetric part of the displacement's gradient; zz is the axial strain", "zz"
+    )
+
+    def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        if len(times) == 1:
+            return np.zeros(len(points))
+        first, second = map("xyz".index, self.component)
+        return phantom.strain(points, times[0 if self.since == "first" else -2], times[-1], (first, second))
+
+    def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
+        return 2 * len(set(self.component)) * super().seconds(context, layout)
+
+
+class DisplacementTable(_SinceEarlier):
+    """How far the material that lay at each pixel in an earlier frame has moved by this one, in metres."""
+
+    kind: Literal["displacement"]
+    units = "m"
+    vectors = True
 
     def at(self, phantom: Phantom, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         if len(times) == 1:

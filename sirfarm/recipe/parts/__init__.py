@@ -13,8 +13,10 @@ from sirfarm.recipe.parts import (
     shapes,
     speckle,
     targets,
+    vessel,
 )
 from sirfarm.recipe.parts.base import Extent, PartTable, Setting
+from sirfarm.recipe.parts.deformations import heart, own_motion, shear_wave
 
 __all__ = [
     "Extent",
@@ -24,12 +26,16 @@ __all__ = [
     "compression",
     "flow",
     "group",
+    "heart",
     "layers_texture",
     "motion",
+    "own_motion",
     "property_map",
     "python",
     "scatterer_file",
     "shapes",
+    "shear_wave",
     "speckle",
     "targets",
+    "vessel",
 ]

@@ -239,7 +239,7 @@ class LabelMapTable(MapTable):
     def _check_tissues(self) -> Self:
         if self.tissues is None and self.default_tissue is None:
             raise Refusal("is missing. Add a list of tissues, or a default_tissue.", "tissues")
-        known = {0, *(tissue.label for tissue in self._all_tissues)}
+        known = {0, *(tissue.label for tissue in self.all_tissues)}
         for member, summary in zip(self.path.members, self.path.summaries, strict=True):
             if missing := sorted(summary.labels - known):
                 listed = ", ".join(map(str, missing[:20])) + (", ..." if len(missing) > 20 else "")
@@ -251,7 +251,7 @@ class LabelMapTable(MapTable):
         return self
 
     @cached_property
-    def _all_tissues(self) -> list[TissueTable]:
+    def all_tissues(self) -> list[TissueTable]:
         """The listed tissues, then the default one for each other label in any of the maps."""
         listed = list(self.tissues.rows) if self.tissues else []
         if self.default_tissue is None:
@@ -262,11 +262,11 @@ class LabelMapTable(MapTable):
 
     @property
     def tissue_keys(self) -> list[str]:
-        return sorted({name for tissue in self._all_tissues for name in tissue.tissue_keys})
+        return sorted({name for tissue in self.all_tissues for name in tissue.tissue_keys})
 
     @property
     def _boundaries(self) -> dict[int, BoundaryTable]:
-        return {t.label: own for t in self._all_tissues if (own := t.boundary or self.boundary) is not None}
+        return {t.label: own for t in self.all_tissues if (own := t.boundary or self.boundary) is not None}
 
     @property
     def has_boundary(self) -> bool:
@@ -277,20 +277,20 @@ class LabelMapTable(MapTable):
 
     @property
     def needs_scatterers(self) -> bool:
-        return not self.tissue_keys or any(t.echogenicity_db or t.scattering_power for t in self._all_tissues)
+        return not self.tissue_keys or any(t.echogenicity_db or t.scattering_power for t in self.all_tissues)
 
     def speed_range(self, earlier: tuple[float, float]) -> tuple[float, float]:
-        for tissue in self._all_tissues:
+        for tissue in self.all_tissues:
             earlier = tissue.speed_range(earlier)
         return earlier
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         member, summary = self.path.pick(draws)
         grid = self._placement(draws, setting, summary)(partial(read_labels, member))
-        length = max((tissue.label for tissue in self._all_tissues), default=0) + 1
+        length = max((tissue.label for tissue in self.all_tissues), default=0) + 1
         listed, classes = np.zeros(length, bool), np.zeros(length, np.uint8)
         gains, materials = np.full(length, np.nan), np.full((len(MATERIAL_KEYS), length), np.nan)
-        for tissue in self._all_tissues:
+        for tissue in self.all_tissues:
             label, own = tissue.label, draws.within(f"tissues.{tissue.label}")
             if tissue.echogenicity_db is not None:
                 gains[label] = 10 ** (own.number(tissue.echogenicity_db) / 20)

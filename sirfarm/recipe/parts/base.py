@@ -153,6 +153,9 @@ class PartTable(Table):
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         """The part's layers in one sample. This is cheap: speckle is made only when it is needed."""
 
+    def check_after(self, earlier: list["PartTable"], setting: Setting) -> None:
+        """Refuse a part that cannot follow these."""
+
     def check_reach(self, earlier: Box) -> None:
         """Refuse a part that is to act on the scatterers before it, but can never touch their box."""
 

@@ -32,7 +32,7 @@ _SLENDERNESS = 5  # the minimum length of a vessel in radii, below which its sec
 _PAUSE = 1.001  # frames between two bubbles of a row, so that a frame of NaN always parts them
 
 
-def _centers(given: Value | None, setting: Setting) -> Value:
+def vessel_centers(given: Value | None, setting: Setting) -> Value:
     """By default on the plane of the images, which a thin vessel would otherwise miss."""
     if given is not None:
         return given
@@ -57,16 +57,9 @@ def _miss(what: str) -> Refusal:
     return Refusal(f"puts the {what} outside the box. Move it, or check that it is in mm.", "center_mm")
 
 
-class FlowTable(SourceTable, BodyTable, PartTable):
-    """Straight vessels of flowing blood, steady or pulsatile, in place of the tissue before them."""
+class BloodTable(SourceTable, BodyTable, PartTable):
+    """The keys of flowing blood."""
 
-    kind: Literal["flow"]
-    count: Annotated[Value, Drawn(Limits(0, 100, whole=True))] = key("the number of vessels", 1)
-    radius_mm: Annotated[Value, Drawn(Limits(0.005, 100))] = key("the radius of a vessel")
-    center_mm: Center = key("a point on its axis. Default: anywhere in the box at y = 0", None)
-    angle_deg: _Angle = key("its direction, from +x towards +z: 90 is straight away from the probe", 0)
-    tilt_deg: Annotated[Value, Drawn(Limits(-90, 90))] = key("its angle out of that plane, towards +y", 0)
-    peak_velocity_m_s: Annotated[Value, Drawn(SPEED)] = key("the velocity on the axis, averaged over a beat")
     pulsatility: Annotated[Value, Drawn(Limits(0, 100), *_HARMONICS)] = key(
         "the amplitude of the velocity on the axis, over its mean; a list gives each harmonic's", 0
     )
@@ -80,12 +73,9 @@ class FlowTable(SourceTable, BodyTable, PartTable):
     per_cell: Annotated[Value | None, Drawn(Limits(1e-4, 1e4))] = key(
         "the blood's scatterers per resolution cell", None
     )
-    echogenicity_db: Echogenicity = key("the echogenicity of the blood, relative to plain speckle", -20)
-    class_id: ClassId = key("the class of the vessels in a mask", 1)
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
-        self.require_one_of("density_per_mm3", "per_cell")
         if math.prod(self.pulsatility.shape) > _MAX_HARMONICS:
             raise Refusal(f"has too many harmonics. Keep the first {_MAX_HARMONICS}.", "pulsatility")
         if self.phase_deg.shape not in ((), self.pulsatility.shape):
@@ -101,17 +91,48 @@ class FlowTable(SourceTable, BodyTable, PartTable):
         cell = _cell(setting, (max(box.low[2], 0) + box.high[2]) / 2)
         return self.per_cell, float(1 / np.minimum(cell, box.size).prod())
 
+    def require_volume(self, setting: Setting) -> None:
+        box = setting.box
+        if box.volume == 0:
+            axis = "xyz"[box.size.argmin()]
+            raise Refusal(f"is blood in a box with no volume. Give phantom.{axis}_mm two different ends.")
+
+    def _pulses(self, draws: Draws, instances: Instances) -> tuple[np.ndarray, np.ndarray]:
+        """The heart rate of each vessel, and its complex harmonics."""
+        swings, phases = (draws.each(v, instances, "harmonic") for v in (self.pulsatility, self.phase_deg))
+        if not self.phase_deg.shape:
+            phases = np.outer(phases, 1 + np.arange(math.prod(self.pulsatility.shape)))
+        harmonics = swings.reshape(phases.shape) * np.exp(1j * phases)
+        return draws.each(self.heart_rate_hz, instances), harmonics
+
+
+class FlowTable(BloodTable):
+    """Straight vessels of flowing blood, steady or pulsatile, in place of the tissue before them."""
+
+    kind: Literal["flow"]
+    count: Annotated[Value, Drawn(Limits(0, 100, whole=True))] = key("the number of vessels", 1)
+    radius_mm: Annotated[Value, Drawn(Limits(0.005, 100))] = key("the radius of a vessel")
+    center_mm: Center = key("a point on its axis. Default: anywhere in the box at y = 0", None)
+    angle_deg: _Angle = key("its direction, from +x towards +z: 90 is straight away from the probe", 0)
+    tilt_deg: Annotated[Value, Drawn(Limits(-90, 90))] = key("its angle out of that plane, towards +y", 0)
+    peak_velocity_m_s: Annotated[Value, Drawn(SPEED)] = key("the velocity on the axis, averaged over a beat")
+    echogenicity_db: Echogenicity = key("the echogenicity of the blood, relative to plain speckle", -20)
+    class_id: ClassId = key("the class of the vessels in a mask", 1)
+
+    @model_validator(mode="after")
+    def _check_density(self) -> Self:
+        self.require_one_of("density_per_mm3", "per_cell")
+        return self
+
     def counts(self, setting: Setting) -> PartCounts:
         return {CountLimit.SHAPES: float(self.count.high)}
 
     def survey(self, setting: Setting) -> Extent:
         require_frame_rate(setting)
         box = setting.box
-        if box.volume == 0:
-            axis = "xyz"[box.size.argmin()]
-            raise Refusal(f"is blood in a box with no volume. Give phantom.{axis}_mm two different ends.")
+        self.require_volume(setting)
         axes = flow.heading(float(self.angle_deg.typical), float(self.tilt_deg.typical))
-        center, scale = _centers(self.center_mm, setting), setting.group_scale or 1
+        center, scale = vessel_centers(self.center_mm, setting), setting.group_scale or 1
         middle = (box.low + box.high) / 2 if setting.group_scale else center.typical
         widest = flow.Vessel(middle, axes, scale * float(self.radius_mm.high))
         if setting.group_scale or any(v.random for v in (center, self.angle_deg, self.tilt_deg)):
@@ -141,21 +162,12 @@ class FlowTable(SourceTable, BodyTable, PartTable):
         return [*layers, *self.draw_fillings(draws, instances, vessels)]
 
     def _vessels(self, draws: Draws, setting: Setting, instances: Instances) -> list[flow.Vessel]:
-        centers = draws.each(_centers(self.center_mm, setting), instances, "xyz")
-        angles, tilts, radii, speeds, rates = (
+        centers = draws.each(vessel_centers(self.center_mm, setting), instances, "xyz")
+        angles, tilts, radii, speeds = (
             draws.each(value, instances)
-            for value in (
-                self.angle_deg,
-                self.tilt_deg,
-                self.radius_mm,
-                self.peak_velocity_m_s,
-                self.heart_rate_hz,
-            )
+            for value in (self.angle_deg, self.tilt_deg, self.radius_mm, self.peak_velocity_m_s)
         )
-        swings, phases = (draws.each(v, instances, "harmonic") for v in (self.pulsatility, self.phase_deg))
-        if not self.phase_deg.shape:
-            phases = np.outer(phases, 1 + np.arange(math.prod(self.pulsatility.shape)))
-        harmonics = swings.reshape(phases.shape) * np.exp(1j * phases)
+        rates, harmonics = self._pulses(draws, instances)
         return [
             flow.Vessel(center, flow.heading(angle, tilt), radius, speed, rate, waves, self.class_id)
             for center, angle, tilt, radius, speed, rate, waves in zip(
@@ -209,7 +221,7 @@ class MicrobubblesTable(SourceTable, PropagationTable, PartTable):
             )
         if (most := int(self.count.high * self.bubbles.high)) > _MAX_BUBBLES:
             raise Refusal(f"allows {most:,} bubbles in all trees. Keep it to {_MAX_BUBBLES:,}.", "bubbles")
-        box, centers = setting.box, _centers(self.center_mm, setting)
+        box, centers = setting.box, vessel_centers(self.center_mm, setting)
         reach = self.radius_mm.high + self.length_mm.high * (self.forks.high + 1) / 2 * np.array([1, 0, 1])
         if (centers.low - reach > box.high).any() or (centers.high + reach < box.low).any():
             raise _miss("tree")
@@ -236,7 +248,7 @@ class MicrobubblesTable(SourceTable, PropagationTable, PartTable):
         return [*layers, *self.draw_fillings(draws, instances, trees)]
 
     def _trees(self, draws: Draws, setting: Setting, instances: Instances) -> list[Tree]:
-        centers = draws.each(_centers(self.center_mm, setting), instances, "xyz")
+        centers = draws.each(vessel_centers(self.center_mm, setting), instances, "xyz")
         angles, lengths, radii, speeds, forks, spreads = (
             draws.each(value, instances)
             for value in (

@@ -35,7 +35,7 @@ class NamedFunction(Value):
     function: UserFunction
 
 
-class _ReadFunction(Reader):
+class ReadFunction(Reader):
     def read(self, raw: Any, key_name: str, folder: Path) -> NamedFunction:
         function = UserFunction.find(raw, folder)
         return NamedFunction(key_name, Constant(np.array(0.0)), raw, function.digest, function=function)
@@ -66,7 +66,7 @@ class Argument(Value):
         return (np.rint(drawn).astype(int) if self.whole else drawn).tolist()
 
 
-class _ReadArguments(Reader):
+class ReadArguments(Reader):
     drawable = True
 
     def read(self, raw: Any, key_name: str, folder: Path) -> dict[str, Argument]:
@@ -134,8 +134,8 @@ class PythonTable(SourceTable, PartTable):
     fills_box = True
 
     kind: Literal["python"]
-    function: Annotated[NamedFunction, _ReadFunction()] = key('"file.py:name" or "package.module:name"')
-    arguments: Annotated[dict[str, Argument], _ReadArguments()] = key(
+    function: Annotated[NamedFunction, ReadFunction()] = key('"file.py:name" or "package.module:name"')
+    arguments: Annotated[dict[str, Argument], ReadArguments()] = key(
         "keyword arguments: numbers, lists, distributions, text, true or false", {}
     )
     most_scatterers: Annotated[int, Fixed(Limits(1, MAX_SCATTERERS, whole=True))] = key(

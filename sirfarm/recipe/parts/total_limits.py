@@ -14,6 +14,7 @@ class CountLimit(Enum):
     CONSTRAINED = "parts with inside = true or overlap = false", 50
     GROUPED = "parts in all instances of groups", 20_000
     BOUNDARIES = "shapes, layers, vessels and tissues with a boundary", 500
+    CURVED = "branches of curved vessels", 1000
     TARGETS = "points, wires and bubbles", 2_000_000
     WIRE_SCATTERERS = "scatterers in wires", 5_000_000
     BRANCHES = "branches of trees", 500_000

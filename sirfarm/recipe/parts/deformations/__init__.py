@@ -1,0 +1,1 @@
+"""Parts that deform the parts before them."""
