@@ -1,7 +1,6 @@
 """The loop that submits tasks to Dask and collects their results, for `generate` and `stream` alike."""
 
 import asyncio
-import logging
 import random
 import time
 from abc import ABC, abstractmethod
@@ -16,6 +15,7 @@ from typing import Any, Generic, TypeVar
 from distributed import Future, KilledWorker, WorkerPlugin
 
 from sirfarm.errors import RunError
+from sirfarm.farm.executors.dask_client import quiet_reconnection
 from sirfarm.farm.executors.kinds import Started
 from sirfarm.farm.plan import Plan
 from sirfarm.farm.progress import Progress
@@ -88,7 +88,7 @@ class TaskQueue(ABC, Generic[Group]):
             yield
         finally:
             if self.client.status != "running":
-                logging.getLogger("distributed.client").addFilter(_is_not_reconnection)
+                quiet_reconnection()
             elif not self._monitor.threads:  # local workers are about to be killed, and may be slow to answer
                 with suppress(Exception):  # the cluster may be gone, which the pending error reports
                     self.client.unregister_worker_plugin(name)
@@ -248,8 +248,3 @@ class TaskQueue(ABC, Generic[Group]):
             yield
         except Exception as error:
             raise RunError(f"The scheduler was lost, or its client closed ({error}).{self.advice}") from error
-
-
-def _is_not_reconnection(record: logging.LogRecord) -> bool:
-    """Dask logs a traceback when a client is closed while it is reconnecting to a lost scheduler."""
-    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))

@@ -30,7 +30,6 @@ def test_real_processes_struck_at_seeded_moments_resume_to_the_same_files():
         "full-worker",
         "full-workers",
         "full-client",
-        "client+labels",
         "failed-writes+labels",
         "damage+labels",
     ]

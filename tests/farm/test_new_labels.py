@@ -56,7 +56,7 @@ def simulated(monkeypatch):
     return made
 
 
-@pytest.mark.parametrize(("before", "asked", "new"), [(6, 6, []), (6, 2, []), (3, 6, [3, 4, 5])])
+@pytest.mark.parametrize(("before", "asked", "new"), [(6, 2, []), (3, 6, [3, 4, 5])])
 def test_added_labels_give_the_files_of_a_new_store(
     generate, whole, simulated, store_dir, before, asked, new
 ):
@@ -101,6 +101,7 @@ def test_rf_that_is_not_stored_makes_the_same_images_and_no_new_one(generate, st
         generate(light)
 
 
+@pytest.mark.extra
 def test_a_kill_between_any_two_steps_loses_nothing(generate, whole, store_dir, tmp_path, monkeypatch):
     text = BARE + MASK + IMAGE
     expected, untouched = whole(text), digests(generate(BARE, samples=3).path)

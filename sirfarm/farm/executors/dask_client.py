@@ -1,5 +1,6 @@
 """Dask's scheduler and workers as sirfarm starts them, and connecting to the user's scheduler."""
 
+import asyncio
 import json
 import logging
 import os
@@ -141,7 +142,17 @@ def scheduler_client(scheduler: str | os.PathLike[str], *, show: bool) -> Iterat
     try:
         yield client
     finally:
+        quiet_reconnection()
         client.close()
+
+
+def quiet_reconnection() -> None:
+    logging.getLogger("distributed.client").addFilter(_is_not_reconnection)
+
+
+def _is_not_reconnection(record: logging.LogRecord) -> bool:
+    """Dask logs a traceback when a client is closed while it is reconnecting to a lost scheduler."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
 def _connect(address: str, *, show: bool) -> Client:
