@@ -8,6 +8,7 @@ import numpy as np
 
 from sirfarm.engine.pulse_echo.route_choice import estimate
 from sirfarm.engine.simulation import simulate_recordings
+from sirfarm.farm.passes import loosened
 from sirfarm.model.medium import NEPERS_PER_DB
 from sirfarm.model.recording import Recording, Workload, last_echo
 from sirfarm.phantom.phantom import Scatterers
@@ -17,12 +18,12 @@ from sirfarm.recipe.recipe import Scan
 from sirfarm.scanner.reverberation import REFERENCE_DEPTH, Reverberation, delayed
 
 SOURCES = 400
-REFERENCE_SCATTERERS = 6000
+REFERENCE_SCATTERERS = 4000
 REFERENCE_TRANSMITS = 4
 
 _SOURCE_DEPTH = 8e-3  # below the first two wavelengths
 _WINDOW = 2.5e-3  # on either side of the reference depth
-_REFERENCE_TOLERANCE = 5e-2
+_REFERENCE_TOLERANCE = 0.1
 _SECONDS_PER_VALUE = 2e-8
 _REFERENCE_SECONDS = 1e-3  # per element
 
@@ -36,7 +37,10 @@ def cluttered(scan: Scan) -> Iterator[tuple[str, Recording, Reverberation]]:
 
 def clutter_seconds(scan: Scan) -> float:
     """About how long all the clutter of a sample takes on one core."""
-    seconds, conditions = 0.0, replace(scan.conditions, medium=scan.phantom.background, time_gain=None)
+    seconds, conditions = (
+        0.0,
+        replace(loosened(scan.conditions), medium=scan.phantom.background, time_gain=None),
+    )
     for _, recording, reverberation in cluttered(scan):
         workload = _workload(_sources(scan, reverberation)[1], SOURCES)
         values = len(recording.transmits) * recording.time_samples * len(recording.transmits.receivers)
@@ -51,7 +55,7 @@ def _workload(bounds: np.ndarray, scatterers: int) -> Workload:
 
 def clutter(scan: Scan, recording: Recording, reverberation: Reverberation) -> np.ndarray:
     """The RF (transmit, time, receiver) to add to every frame of a recording."""
-    conditions = replace(scan.conditions, medium=scan.phantom.background, time_gain=None)
+    conditions = replace(loosened(scan.conditions), medium=scan.phantom.background, time_gain=None)
     probe, rate, speed = scan.setting.probe, conditions.sampling_frequency, conditions.sound_speed
     (positions, amplitudes, power), bounds = _sources(scan, reverberation)
     begin = recording.span[0] + recording.pulse._extent(conditions.tolerance)[0]

@@ -1,6 +1,7 @@
 """The calls of the engine that one region of a sample needs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from sirfarm.farm.sample_regions import SampleRegion
@@ -9,6 +10,8 @@ from sirfarm.phantom.phantom import Scatterers
 from sirfarm.phantom.regions import Box
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe.recipe import Recipe, Scan
+
+_LOOSER, _LOOSEST = 30, 0.05
 
 
 class Pass(NamedTuple):
@@ -20,6 +23,13 @@ class Pass(NamedTuple):
     workload: Workload | None
     frame: int | None
     transmit: int | None = None  # the only one that the recordings hold
+
+
+def loosened(conditions: Conditions) -> Conditions:
+    """For sheets and clutter, whose models are themselves good to only some per cent."""
+    return replace(
+        conditions, tolerance=max(conditions.tolerance, min(_LOOSER * conditions.tolerance, _LOOSEST))
+    )
 
 
 def reverberation_name(scan: Scan, twin: str) -> str:
@@ -92,6 +102,7 @@ def _at_instant(scan: Scan, plain: Pass, time: float, depths: Depths) -> Iterato
         if reflections is None:
             yield first
             continue
+        apart = first._replace(conditions=loosened(conditions), workload=None)
         sheets = [reflections.direct(time, moving, depths)]
         bouncing = {
             reverberation_name(scan, n): r for n, r in recordings.items() if any(scan.reverberations(n))
@@ -102,10 +113,10 @@ def _at_instant(scan: Scan, plain: Pass, time: float, depths: Depths) -> Iterato
             if bouncing.keys() == recordings.keys():
                 sheets.append(later)
             else:
-                yield first._replace(recordings=bouncing, scatterers=later, workload=None)
+                yield apart._replace(recordings=bouncing, scatterers=later)
         if uniform:  # sheets need other tiles than speckle, but in tissue they share its march
             yield first
             if len((joined := Scatterers.joined(sheets)).amplitudes):
-                yield first._replace(scatterers=joined, workload=None)
+                yield apart._replace(scatterers=joined)
         else:
             yield first._replace(scatterers=Scatterers.joined([diffuse, *sheets]))

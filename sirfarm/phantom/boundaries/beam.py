@@ -17,7 +17,9 @@ from sirfarm.phantom.sector import Sector, natural_fan
 
 FADED = 1.35  # widths, at which `fade` is negligible
 
-_ERROR = 0.02  # of a mirror's echo, from its sampling in elevation
+# The error of a mirror's echo from its sampling in elevation: if it is flat and smooth, if it is wavy or a
+# little rough, and if most of its echo is diffuse.
+_ERRORS = 0.02, 0.06, 0.15
 _MAX_SOURCES = 1000
 _DEPTH_FADE = 4  # wavelengths
 _SHORT_ELEMENT = 4  # wavelengths: a shorter one forms no beam in elevation
@@ -123,13 +125,23 @@ class Beam:
         beside = np.minimum(beside, np.maximum(before, after))
         return fade(np.maximum(beside, 0) / self.fresnel(self.columns(points)[1]))
 
-    def rows(self, nearest: float, farthest: float, bend: float | None = None) -> Rows:
+    def rows(
+        self,
+        nearest: float,
+        farthest: float,
+        bend: float | None = None,
+        roughness: float = 0.0,
+        *,
+        wavy: bool = False,
+    ) -> Rows:
         """For a surface between these heights. `bend` is its curvature along y, or None if it is straight."""
         wavelength = 2 ** (round(16 * math.log2(self.wavelength)) / 16)  # so that samples share the search
+        phase = 4 * np.pi * roughness / wavelength
+        error = _ERRORS[2 if phase > 1.2 else int(phase > 0.3 or wavy)]
         ends = np.log2(np.maximum([nearest, farthest], _DEPTH_FADE * wavelength) / 1e-3)
         depths = 1e-3 * 2 ** (np.arange(round(2 * ends[0]), round(2 * ends[1]) + 1) / 2)
         steps, widths, mirrored = zip(
-            *(_sampling(self.probe, wavelength, self.band, d) for d in depths), strict=True
+            *(_sampling(self.probe, wavelength, self.band, d, error) for d in depths), strict=True
         )
         face, centers = self.probe._face.bounds[:, 1], self.probe.centers[:, 1]
         aside = float(abs(centers).max())
@@ -151,7 +163,7 @@ class Beam:
 
 @lru_cache(maxsize=256)
 def _sampling(
-    probe: Probe, wavelength: float, band: tuple[float, float], depth: float
+    probe: Probe, wavelength: float, band: tuple[float, float], depth: float, error: float
 ) -> tuple[float, float, bool]:
     """The step and the width of the fewest rows that give the middle element the echo of a whole mirror."""
     middle = int(np.linalg.norm(probe.centers - probe.centers.mean(0), axis=1).argmin())
@@ -182,7 +194,7 @@ def _sampling(
         chosen = slice((len(y) // 2 + stride // 2) % stride, None, stride)
         widths = widest * 0.92 ** np.arange(36)
         sums = stride * echoes[:, chosen] @ fade(y[chosen, None] / widths)
-        good = np.linalg.norm(sums - exact[:, None], axis=0) < _ERROR * np.linalg.norm(exact)
+        good = np.linalg.norm(sums - exact[:, None], axis=0) < error * np.linalg.norm(exact)
         if not (good := good[1:] & good[:-1]).any():  # a single good width may be luck
             break
         width = widths[1:][good][-1]

@@ -152,7 +152,11 @@ class Multiples:
         kept = abs(strengths * weights) > 3e-3 * abs(strengths).max()
         if not kept.any():
             return Scatterers(np.empty((0, 3)), np.empty(0), 0.0)
-        rows = beam.rows(heights[kept].min(), heights[kept].max())
+        roughness, wavy = (
+            math.hypot(*(facet.roughness for _, facet in bounces)),
+            any(facet.bend for _, facet in bounces),
+        )
+        rows = beam.rows(heights[kept].min(), heights[kept].max(), None, roughness, wavy=wavy)
         places = rows.places[rows.places > 0] if rows.mirrored else rows.places
         areas = tangents[:, ::-1] * [-1, 0, 1] * rows.step * (1 + rows.mirrored)
         nodes = spread(Nodes(points, areas, np.zeros(len(points), int)), places)
@@ -160,7 +164,6 @@ class Multiples:
         seed = np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, *name))
         reflections = np.outer(fade(places / rows.width), strengths * weights * kept).ravel()
         patches = Patches(nodes, reflections, np.ones(len(reflections)), patch_noise(seed, len(reflections)))
-        roughness = math.hypot(*(facet.roughness for _, facet in bounces))
         return dipoles(patches.only(reflections != 0), roughness, beam.wavelength, self.backscatter)
 
 

@@ -162,7 +162,8 @@ class Sheet:
     def _resting(self) -> tuple[Rows, Patches]:
         rows, nodes = Rows(1.0, 1.0, math.inf, False), NO_NODES
         if self._survey is not None:
-            rows = self.beam.rows(*self._survey)
+            wavy = self.surface.planar and bool(self.bend)
+            rows = self.beam.rows(*self._survey, self.boundary.roughness, wavy=wavy)
             places, spacing = rows.places, self.beam.spacing / (1 if self.surface.planar else _GRAZING)
             if self.moves:  # what begins beside the beam may move into it
                 low, high = np.clip([self._reach.low[1], self._reach.high[1]], -0.05, 0.05) / rows.step
