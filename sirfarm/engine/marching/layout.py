@@ -58,9 +58,9 @@ class Layout:
         self._aperture, self._tissue, self._sources, self._side = aperture, tissue, sources, side
         self.layers, speed = layer_edges(tissue, side), tissue.medium.sound_speed
         depths = np.linspace(max(cell[0, 0], tissue.v[0]), tissue.v[1], 4)
-        rays = np.array([self._rays(cell, v)[1] for v in depths])
-        self.excess = float(abs(rays).max())
-        spread = float(np.quantile(abs(np.diff(rays)), 0.9))
+        rays = [self._rays(cell, v)[1] for v in depths]  # more at greater depths, for a convex array
+        self.excess = float(abs(np.hstack(rays)).max())
+        spread = float(np.quantile(abs(np.hstack([np.diff(own) for own in rays])), 0.9))
         self._coda = coda + _CODA_PER_SPREAD * spread * 4
         top = np.array([cell[0], [cell[0, 0], *cell[1, 1:]]])
         nearest, farthest = self._distances(top)
