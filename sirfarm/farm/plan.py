@@ -40,6 +40,7 @@ _BLOCK_SAMPLES = 256
 _SECONDS_PER_SAMPLE = 2e-3
 _SECONDS_PER_SCATTERER = 2e-7
 _SECONDS_PER_BYTE = 2e-9
+_SECONDS_OF_TILING = 0.3  # to choose the tiles for a new band
 _WORKER_BYTES = 250e6
 _BYTES_PER_SCATTERER = 80
 _BYTES_PER_PIXEL = 100  # of one frame of a label, while it is made
@@ -87,10 +88,11 @@ class Plan:
             if drawn := cost_quantiles(recipe):
                 central, *others = (
                     sum(each.seconds for each in _passes(*sample))
-                    for sample in [(recipe, recipe.central()), *drawn]
+                    for sample in [(recipe, recipe.central()), *drawn.samples]
                 )
-                scatterers = fmean(own.workload.scatterers for own, _ in drawn)
-                return Cost(self.seconds - central + fmean(others), scatterers)
+                scatterers = fmean(own.workload.scatterers for own, _ in drawn.samples)
+                again = self.setup / recipe.workload.bands + _SECONDS_OF_TILING * bool(self.setup)
+                return Cost(self.seconds - central + fmean(others) + drawn.new_bands * again, scatterers)
         return Cost(self.seconds, recipe.workload.scatterers)
 
     def describe(self) -> Json:

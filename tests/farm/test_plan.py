@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sirfarm.data.format.layout import Layout, fixed_arrays
+from sirfarm.farm.cost_quantiles import cost_quantiles
 from sirfarm.farm.plan import count_blocks, load_plan, missing_blocks
 from tests.stores import TINY, fill
 
@@ -46,6 +47,12 @@ def test_a_drawn_frequency_counts_by_its_mean_cost_and_a_drawn_box_by_its_own_si
 
     assert plan("{ uniform = [1.5, 10] }", 40) > 1.1
     assert plan(6, "{ uniform = [8, 40] }") < 0.8
+
+
+def test_a_drawn_bandwidth_repeats_the_set_up_and_a_drawn_speed_does_not(tiny):
+    assert cost_quantiles(tiny(("{ uniform = [1480, 1600] }", "1540"))) is None
+    assert cost_quantiles(tiny()).new_bands == 0
+    assert cost_quantiles(tiny(("bandwidth = 0.7", "bandwidth = { uniform = [0.3, 0.9] }"))).new_bands > 0.1
 
 
 def test_an_image_costs_for_each_frame_that_differs_and_each_element_that_is_refocused(tiny, tiny_file):

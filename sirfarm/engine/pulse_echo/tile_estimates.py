@@ -74,6 +74,6 @@ class Sketch:
         return float(rank), float((farthest - middles).max() - (nearest - middles).min())
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def sketch_of(aperture: Aperture, band: Band) -> Sketch:
     return Sketch(aperture, band)
