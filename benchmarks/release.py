@@ -107,7 +107,7 @@ def samples(bench: Bench) -> None:
             yield f"geometric mean of {len(ratios)} recipes", "", "", geometric_mean(ratios), "", "", "", ""
 
     show(
-        "Case | Release, s | Now, s | Times faster | First sample: release | Now | In a later run | `plan` ÷ time",
+        "Case | Release, s | Now, s | Times faster | First, release | First, now | Later run | `plan` ÷ time",
         rows(),
     )
 

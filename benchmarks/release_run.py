@@ -50,7 +50,7 @@ def host(plan: Any) -> Iterator[float]:
 
     def timed(*arguments: Any, **options: Any) -> Any:
         began = process_time()
-        rf = simulate(*arguments, **options | {"backend": "gpu"})
+        rf = simulate(*arguments, **options)
         seconds[0] += process_time() - began
         return rf
 
@@ -58,7 +58,7 @@ def host(plan: Any) -> Iterator[float]:
     for index in range(plan.recipe.samples):
         seconds[0] = 0
         for region in plan.regions:
-            if isinstance(failure := tasks.simulate_region(plan.recipe, index, region), str):
+            if isinstance(failure := tasks.simulate_region(plan.recipe, index, region, "gpu"), str):
                 raise RuntimeError(failure)
         yield seconds[0]
 

@@ -93,7 +93,7 @@ class Traces:
         mixing = (weights / (weights**2).sum(0)).T.astype(np.float32)
         self._mixed = mixing.shape != (len(mixing),) * 2 or not np.array_equal(mixing, np.eye(len(mixing)))
         self._norms = (weights**2 * self._energies[self._waveforms]).sum(0)
-        bins = self._bins % self._size
+        bins, self._in_order = self._bins % self._size, bool((np.diff(plan.columns) == 1).all())
         self.tables = Tables(
             plan.columns, bins, shaping, matched, frequencies, delays, self._waveforms, weights, mixing
         )
@@ -107,30 +107,24 @@ class Traces:
     def reader(self, rf: Array) -> Callable[[int, Array], None]:
         """For one frame (transmit, time, receiver), what fills a leg's zeros (receiver, 2, over `length`)."""
         plan = self._plan
-        if (
-            plan.route == "waves"
-            and self._library is HOST
-            and max(self._size, self.length) <= MAX_CHANNEL_FFT
-        ):
-            return partial(self._write_wave, rf)
         if plan.route == "waves":
-            return lambda leg, out: self._write(self._wave(rf, leg), out)
+            return partial(self._write_wave, rf)
         if plan.route == "refocused":
             spectra = self._library.xp.empty(
                 (len(self._bins), len(plan.chosen), len(plan.columns)), np.complex64
             )
             for k in range(len(plan.chosen)):
-                spectra[:, k] = self._spectra(self._record(rf, k)).T
+                spectra[:, k] = self._spectra(self._record(rf, k).T).T
             return lambda leg, out: self._write((self._decoder(leg) @ spectra)[:, 0].T, out)
         pairs, compressor = self._unmixed(rf), self._compressor(self._waveforms[0, 0])
 
         def read(leg: int, out: Array) -> None:
-            rows = pairs[leg]
+            record = pairs[leg]
             if plan.folded:
                 first = leg if self._library is HOST else 0  # cuFFT would plan anew for each number of rows
-                rows, out = rows[first:].copy(), out[first:]
-                rows[leg + 1 - first :] += pairs[leg + 1 :, leg]
-            self._write(self._spectra(rows) * compressor, out)
+                record, out = record[:, first:].copy(), out[first:]
+                record[:, leg + 1 - first :] += pairs[leg + 1 :, :, leg].T
+            self._write_record(record, compressor, out)
 
         return read
 
@@ -144,8 +138,9 @@ class Traces:
         return np.arange(max(low, middle - reach), min(high, middle + reach) + 1)
 
     def _record(self, rf: Array, k: int) -> Array:
-        """The traces (receiver, time) of the k-th chosen transmit."""
-        return rf[int(self._plan.chosen[k])].T[self.tables.columns]
+        """The traces (time, receiver) of the k-th chosen transmit."""
+        record = rf[int(self._plan.chosen[k])]
+        return record if self._in_order else record[:, self.tables.columns]
 
     def _spectra(self, rows: Array) -> Array:
         transforms = self._library.fft
@@ -161,10 +156,6 @@ class Traces:
         scale = float(self._energies[waveform] * strength)
         return (self.tables.filter * self.tables.matched[int(waveform)] / scale).astype(np.complex64)
 
-    def _wave(self, rf: Array, leg: int) -> Array:
-        compressor = self._compressor(self._waveforms[leg, 0], self._plan.strengths[leg])
-        return self._spectra(self._record(rf, leg)) * compressor
-
     @cached_property
     def _channel_ffts(self) -> tuple[Any, Any]:
         from sirfarm.engine.cpu.channel_fft import ChannelFft  # imported here: it brings Numba
@@ -172,24 +163,28 @@ class Traces:
         return ChannelFft(self._size, np.float32), ChannelFft(self.length, np.float32)
 
     def _write_wave(self, rf: Array, leg: int, out: Array) -> None:
-        """`_wave` and `_write` on the host, with no pass over the RF but those of the two FFTs."""
-        (forward, backward), plan = self._channel_ffts, self._plan
-        record = rf[int(plan.chosen[leg])]
-        if (np.diff(plan.columns) != 1).any():
-            record = record[:, plan.columns]
-        compressor = self._compressor(self._waveforms[leg, 0], plan.strengths[leg])
-        backward.to_planes(forward.of_columns(record, self._bins), compressor, self._offsets, out)
-        out[..., :3] = 0
+        compressor = self._compressor(self._waveforms[leg, 0], self._plan.strengths[leg])
+        self._write_record(self._record(rf, leg), compressor, out)
+
+    def _write_record(self, record: Array, gains: Array, out: Array) -> None:
+        if self._library is not HOST or max(self._size, self.length) > MAX_CHANNEL_FFT:
+            self._write(self._spectra(record.T) * gains, out)
+        else:
+            forward, backward = self._channel_ffts
+            backward.to_planes(forward.of_columns(record, self._bins), gains, self._offsets, out)
+            out[..., :3] = 0
 
     def _unmixed(self, rf: Array) -> Array:
-        """The echoes (element, receiver, time) of each firing element."""
-        count, shape = len(self._plan.chosen), (len(self._plan.columns), rf.shape[1])
-        records = self._library.xp.empty((count, *shape), np.result_type(rf.dtype, np.float32))
-        for k in range(count):
-            records[k] = self._record(rf, k)
+        """The echoes (element, time, receiver) of each firing element."""
+        count, dtype = len(self._plan.chosen), np.result_type(rf.dtype, np.float32)
+        records = rf
+        if not (self._in_order and rf.dtype == dtype and np.array_equal(self._plan.chosen, range(len(rf)))):
+            records = self._library.xp.empty((count, *rf.shape[1:]), dtype)
+            for k in range(count):
+                records[k] = self._record(rf, k)
         if not self._mixed:
             return records
-        return (self.tables.mixing @ records.reshape(count, -1)).reshape(-1, *shape)
+        return (self.tables.mixing @ records.reshape(count, -1)).reshape(-1, *rf.shape[1:])
 
     def _decoder(self, leg: int) -> Array:
         """The adjoint (frequency, 1, transmit) of what the transmits did to one element's echoes."""

@@ -63,18 +63,26 @@ class BeamSums(Sums):
         length = time_axis.length + int(self._firings.delays.max())
         super().__init__((len(beams), len(receivers)), receivers, length, reach, time_axis, dtype)
         self._places = np.arange(len(receivers)) * self._sums.shape[2]
-        self._buffers = [Buffer(dtype) for _ in range(7)]
-        self._delays, self._extents = np.empty(len(self._firings.delays)), np.empty((len(beams), 2), np.int64)
+        self._padded, *self._buffers = (Buffer(dtype) for _ in range(7))
+        self._at_tile = self._firings._replace(delays=np.empty(len(self._firings.delays)))
+        self._extents = np.empty((len(beams), 2), np.int64)
+        self._rooms: dict[tuple[int, int, int], tuple[_Room, int]] = {}
 
     def add(self, skeleton: Skeleton, echoes: Echoes) -> None:
         rank, _, period = echoes.values.shape
-        firings = self._firings._replace(delays=self._delays)
-        span = _time_beams(
-            self._firings, skeleton.starts * self._time_axis.per_metre, self._delays, self._extents
-        )
-        size = 4 * next_fast_len(-(-(-(-span // _PIECES) + period) // 4), real=True)
+        firings, starts = self._at_tile, skeleton.starts * self._time_axis.per_metre
+        span = _time_beams(self._firings, starts, firings.delays, self._extents)
+        shape = rank, period, 4 * next_fast_len(-(-(-(-span // _PIECES) + period) // 4), real=True)
+        room, length = self._rooms.get(shape) or self._rooms.setdefault(shape, self._room_of(*shape))
+        expand = self._padded.take(len(starts), room.scratch.shape[1])
+        expand[:, :rank], expand[:, rank:] = skeleton.expand, 0
+        receivers = self._receivers(skeleton, echoes.start, length)
+        _add_beams(echoes.values, expand, firings, self._extents, receivers, room, self._places, self._sums)
+
+    def _room_of(self, rank: int, period: int, size: int) -> tuple[_Room, int]:
+        """For FFTs of this size. Also returns the length of the fields."""
         blocks, length = -(-rank // WIDTH), _PIECES * (size - period) + period + WIDE
-        spectra, pieces, products, signals, fields, scratch, padded = self._buffers
+        spectra, pieces, products, signals, fields, scratch = self._buffers
         room = _Room(
             plan_of(size, self._dtype),
             spectra.take(blocks, rank, (size + 1) * WIDTH),
@@ -84,10 +92,7 @@ class BeamSums(Sums):
             fields.take(blocks * WIDTH, odd_lines(length)),
             scratch.take(2 * ROWS, blocks * WIDTH),
         )
-        expand = padded.take(len(skeleton.expand), blocks * WIDTH)
-        expand[:, :rank], expand[:, rank:] = skeleton.expand, 0
-        receivers = self._receivers(skeleton, echoes.start, length)
-        _add_beams(echoes.values, expand, firings, self._extents, receivers, room, self._places, self._sums)
+        return room, length
 
 
 @kernel

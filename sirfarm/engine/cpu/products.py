@@ -32,6 +32,7 @@ from sirfarm.engine.cpu.vectors import (
     load,
     maximum,
     minimum,
+    prefetch,
     reverse,
     store,
 )
@@ -81,6 +82,7 @@ class Products:
         self._accuracy = Accuracy.of(band, per_metre, MOMENT_SHARE)
         self._buffers = [Buffer(dtype) for _ in range(6)]
         self._window = self._nodes = 0
+        self._rooms: dict[tuple[int, int, int], tuple[_Room, Array]] = {}
 
     def echoes(
         self, skeleton: Skeleton, box: Array, positions: Array, amplitudes: Array, members: Array
@@ -92,6 +94,7 @@ class Products:
             self._window = 1 << (window - 1).bit_length()
             self._series = Series.of(self._accuracy, self._window, dtype)
             self._tables = _tables(self._accuracy, self._window, dtype)
+            self._rooms.clear()
         if rules.most >= self._nodes:
             self._nodes = 2 * rules.most + 1
             self._node_room = node_room(self._nodes, dtype)
@@ -110,7 +113,8 @@ class Products:
             *(points, abs(gains), 0, skeleton.elements, aperture.frames, rules.nodes, rules.ranges),
             *(spline.pieces(dtype), self._per_metre, aperture.soft, *self._node_room),
         )
-        room, echoes = self._room(rank, batch // GROUP, window)
+        shape = rank, batch // GROUP, -(-window // 16) * 16
+        room, echoes = self._rooms.get(shape) or self._rooms.setdefault(shape, self._room(*shape))
         origins = skeleton.starts[skeleton.elements] * self._per_metre
         start, period = _sum_tile(scene, gains, boxes, origins, self._tables, room, echoes)
         return Echoes(echoes[: rank * rank * period].reshape(rank, rank, period), start)
@@ -282,6 +286,8 @@ def _add_to_time(tables: _Tables, size: int, room: _Room, start: int, needed: in
     for first in range(0, len(room.pairs), 4):
         for k in range(0, bins, LANES):
             for pair in range(4):
+                for line in range(0, 2 * LANES, 16):
+                    prefetch(totals, (first + pair) * totals.shape[1] + start + 2 * k + line)
                 at = 3 * k // LANES * plane + item(room.pairs, first + pair)
                 for part in range(2):
                     value = like(sums, 0, LANES)

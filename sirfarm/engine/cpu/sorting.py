@@ -170,3 +170,17 @@ def _starts(keys: Array, first: int, last: int, levels: int, tally: Array) -> No
     tally[0] = first
     for level in range(levels):
         tally[level + 1] += tally[level]
+
+
+def gathered(values: Array, index: Array) -> Array:
+    """`values[:, index]`, several times as fast as NumPy gives it."""
+    out = np.empty((len(values), *index.shape), values.dtype)
+    _gather(values, index.ravel(), out.reshape(len(values), -1))
+    return out
+
+
+@kernel
+def _gather(values: Array, index: Array, out: Array) -> None:
+    for row in range(len(values)):
+        for n in range(len(index)):
+            out[row, n] = values[row, np.uint64(index[n])]

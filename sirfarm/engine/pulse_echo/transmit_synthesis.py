@@ -69,10 +69,17 @@ class FullMatrix:
         for bins, drives in self._drives(delays, weights):
             if own is not None:
                 drives *= own[bins][:, waveforms]
-            spectra[:, bins] = (drives @ xp.take(matrix[bins], index, axis=1)).swapaxes(0, 1)
+            spectra[:, bins] = (drives @ self._gathered(matrix[bins], index)).swapaxes(0, 1)
         add = postprocessor.sampler(recording)
         for transmit, spectrum in zip(rf[chosen], spectra, strict=True):
             add(spectrum, shared, transmit)
+
+    def _gathered(self, spectra: Array, index: Array) -> Array:
+        if self._xp is not np:
+            return self._xp.take(spectra, index, axis=1)
+        from sirfarm.engine.cpu.sorting import gathered  # imported here: it brings Numba
+
+        return gathered(spectra, index)
 
     def _drives(self, delays: Array, weights: Array) -> Iterator[tuple[slice, Array]]:
         """The elements' drives (frequency, transmit, element), for one block of frequencies at a time."""
