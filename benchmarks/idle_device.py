@@ -32,8 +32,8 @@ class Array:
         index = index if isinstance(index, tuple) else (index,)
         if not any(isinstance(each, Array) for each in index):
             return _like(self._view[(*index, ...) if ... not in index else index])
-        axis = next(n for n, each in enumerate(index) if isinstance(each, Array))
-        return _take(self, index[axis], axis)
+        place = next(n for n, each in enumerate(index) if isinstance(each, Array))
+        return _take(self, index[place], len(self.shape) - len(index) + place if ... in index else place)
 
     def __setitem__(self, index: Any, values: Any) -> None:
         pass
@@ -47,7 +47,7 @@ class Array:
             return self
         return Array(np.broadcast_shapes(self.shape, other.shape), np.result_type(self.dtype, other.dtype))
 
-    __radd__ = __sub__ = __mul__ = __rmul__ = __truediv__ = __add__
+    __radd__ = __sub__ = __mul__ = __rmul__ = __truediv__ = __mod__ = __add__
 
     def view(self, dtype: Any) -> "Array":
         return Array(
@@ -69,7 +69,7 @@ class Array:
     def copy(self) -> "Array":
         return self
 
-    conj = copy
+    conj = __neg__ = copy
     T = property(lambda self: _like(self._view.T))
     real = imag = property(lambda self: _like(self._view.real))
 
@@ -127,7 +127,9 @@ def install() -> None:
         cuda=SimpleNamespace(
             Stream=stream,
             memory=SimpleNamespace(OutOfMemoryError=MemoryError),
-            runtime=SimpleNamespace(memGetInfo=lambda: (2**36, 2**36), getDevice=nothing),
+            runtime=SimpleNamespace(
+                memGetInfo=lambda: (2**36, 2**36), getDevice=nothing, deviceSynchronize=nothing
+            ),
         ),
     )
     scipy = SimpleNamespace(fft=fft)

@@ -17,7 +17,7 @@ from sirfarm.engine.pulse_echo.cancellation_margin import SKETCHED, with_margin
 from sirfarm.engine.pulse_echo.dynamic_range import assess
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.engine.pulse_echo.tile_estimates import Place, Sketch, sketch_of
-from sirfarm.engine.pulse_echo.tiling import SKELETON_BYTES, Tiling, mirrored_bounds
+from sirfarm.engine.pulse_echo.tiling import RUNS, SKELETON_BYTES, Tiling, mirrored_bounds
 from sirfarm.engine.pulse_echo.time_axis import TimeAxis, make_time_axis
 from sirfarm.engine.pulse_echo.transmit_synthesis import SPECTRA_AT_ONCE
 from sirfarm.engine.spline import TAPS
@@ -109,7 +109,10 @@ def choose(problem: Problem, workload: Workload, names: tuple[str, ...] = tuple(
             band = problem.shared_band(workload)
             tiling, layers, setup, ranks = _tiles(problem.aperture, band, workload, coarse)
             depths = tiling.depths
-            memory += min(ranks * len(problem.probe) * np.dtype(problem.dtype).itemsize, SKELETON_BYTES)
+            memory += min(
+                workload.bands * ranks * (len(problem.probe) * np.dtype(problem.dtype).itemsize + 16 * RUNS),
+                SKELETON_BYTES,
+            )
         scale = np.dtype(problem.dtype).itemsize / 4 / CYCLES_PER_SECOND
         layers = tuple(scale * cycles for cycles in layers)
         routes.append(Route(name, tiling, depths, layers, finishing, scale * setup, int(memory)))

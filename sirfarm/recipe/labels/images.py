@@ -23,11 +23,11 @@ from sirfarm.scanner.encoding import Encoding
 _TRANSMITS = Drawn(
     Limits(0, 1_000_000, whole=True), ((), (None,)), "a transmit, a list of transmits or { from, to, count }"
 )
-_PAIR_SECONDS = 5e-10  # for a pixel, a transmit and a receiver
+_PAIR_SECONDS = 6e-10  # for a pixel, a transmit and a receiver
 _TABLE_PAIRS = 8  # a receiver's delays cost as much as this many transmits
 _GAIN_SECONDS = 8e-4  # to predict the level of speckle, per element
 _PLAN_SECONDS = 0.01
-_SAMPLE_SECONDS = 2e-8  # for each value of the RF
+_SAMPLE_SECONDS = 8e-9  # for each value of the RF
 
 
 class Beamformed(Gridded):
