@@ -16,7 +16,7 @@ from sirfarm.engine import spline
 from sirfarm.engine.accuracy import Band
 from sirfarm.engine.cpu.jit import stage
 from sirfarm.engine.cpu.memory import aligned_zeros, odd_lines
-from sirfarm.engine.cpu.sirs import GROUP, SPARE_NODES, Scene, clear, node_delays, spread_nodes
+from sirfarm.engine.cpu.sirs import GROUP, Scene, clear, node_delays, spread_nodes
 from sirfarm.engine.cpu.vectors import floor, fma, greatest, item, like, load, maximum, store
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
@@ -135,27 +135,19 @@ def sir_terms(
 def _sum_moments(
     scene: Scene, used: int, middle: Any, scale: float, count: int, terms: Array, at: int
 ) -> None:
-    """Chebyshev's recurrence on the weights, for three nodes at a time to hide its latency."""
+    """Chebyshev's recurrence on the weights, for two nodes at a time."""
     delays, weights, zero = scene.delays, scene.weights, like(terms, 0, GROUP)
+    store(delays, used, middle)
+    store(weights, used, zero)
     twice = like(terms, 2 * scale, GROUP)
-    for n in range(used, used + SPARE_NODES * GROUP, GROUP):
-        store(delays, n, middle)
-        store(weights, n, zero)
     for to in range(at, at + count * GROUP, GROUP):
         store(terms, to, zero)
-    for n in range(0, used, 3 * GROUP):
-        x, even_x, odd_x = _first_moments(scene, n, middle, twice)
-        y, even_y, odd_y = _first_moments(scene, n + GROUP, middle, twice)
-        z, even_z, odd_z = _first_moments(scene, n + 2 * GROUP, middle, twice)
+    for n in range(0, used, 2 * GROUP):
+        x, y = (load(delays, n, GROUP) - middle) * twice, (load(delays, n + GROUP, GROUP) - middle) * twice
+        even_x, even_y = load(weights, n, GROUP), load(weights, n + GROUP, GROUP)
+        odd_x, odd_y = even_x * x * 0.5, even_y * y * 0.5
         for to in range(at, at + count * GROUP, 2 * GROUP):
-            store(terms, to, (load(terms, to, GROUP) + even_x) + even_y + even_z)
-            even_x, even_y, even_z = fma(x, odd_x, -even_x), fma(y, odd_y, -even_y), fma(z, odd_z, -even_z)
-            store(terms, to + GROUP, (load(terms, to + GROUP, GROUP) + odd_x) + odd_y + odd_z)
-            odd_x, odd_y, odd_z = fma(x, even_x, -odd_x), fma(y, even_y, -odd_y), fma(z, even_z, -odd_z)
-
-
-@stage
-def _first_moments(scene: Scene, n: int, middle: Any, twice: Any) -> tuple[Any, Any, Any]:
-    """Twice a node's place in (−1, 1), and its moments of order 0 and 1."""
-    x, weight = (load(scene.delays, n, GROUP) - middle) * twice, load(scene.weights, n, GROUP)
-    return x, weight, weight * x * 0.5
+            store(terms, to, load(terms, to, GROUP) + (even_x + even_y))
+            store(terms, to + GROUP, load(terms, to + GROUP, GROUP) + (odd_x + odd_y))
+            even_x, even_y = fma(x, odd_x, -even_x), fma(y, odd_y, -even_y)
+            odd_x, odd_y = fma(x, even_x, -odd_x), fma(y, even_y, -odd_y)

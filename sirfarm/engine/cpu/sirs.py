@@ -28,7 +28,6 @@ from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
 GROUP = 16
-SPARE_NODES = 2  # after a scene's delays and weights, for kernels that take several at a time
 
 _node_counts = kernel(quadrature_orders.node_counts, helpers=quadrature_orders.HELPERS)
 
@@ -90,7 +89,7 @@ class Quadrature:
 
 def node_room(nodes: int, dtype: Any) -> tuple[Array, Array, Array]:
     """A scene's delays, weights and places, for elements of up to so many nodes."""
-    delays, weights = aligned_zeros((2, GROUP * (nodes + SPARE_NODES)), dtype)
+    delays, weights = aligned_zeros((2, GROUP * (nodes + 1)), dtype)
     return delays, weights, np.empty(len(delays), np.int32)
 
 
