@@ -187,7 +187,6 @@ class _Pass:
     scatterers: int
     repeats: int
     other_seconds: float  # of sequences without tissue, further instants, and sheets that are simulated apart
-    share: float  # the mean sample's work on its scatterers, over that of the workload
 
     @classmethod
     def of(cls, recipe: Recipe, scan: Scan, workload: Workload, repeats: int, *, moving: bool) -> "_Pass":
@@ -207,13 +206,12 @@ class _Pass:
         seconds = (times - 1) * route.seconds * bool(count) + sum(
             n * (other.seconds + _SECONDS_PER_SCATTERER * size) for n, (other, size) in others if size
         )
-        return cls(route, depths, count, repeats, seconds, _mean_share(recipe, scan))
+        return cls(route, depths, count, repeats, seconds)
 
     @property
     def seconds(self) -> float:
-        summing = sum(self.route.layers) + _SECONDS_PER_SCATTERER * self.scatterers
-        engine = self.share * summing + len(self.depths) * self.route.finishing if self.scatterers else 0
-        return self.repeats * (engine + self.other_seconds)
+        engine = self.route.seconds + (len(self.depths) - 1) * self.route.finishing if self.scatterers else 0
+        return self.repeats * (engine + self.other_seconds + _SECONDS_PER_SCATTERER * self.scatterers)
 
     @property
     def memory(self) -> float:
@@ -224,16 +222,6 @@ def _passes(recipe: Recipe, scan: Scan) -> tuple[_Pass, _Pass]:
     still = _Pass.of(recipe, scan, recipe.still_workload, 1, moving=False)
     repeats = recipe.frames if recipe.moving else 0
     return still, _Pass.of(recipe, scan, recipe.moving_workload, repeats, moving=True)
-
-
-def _mean_share(recipe: Recipe, scan: Scan) -> float:
-    """The workload has the largest box and the central wavelength. Work grows about as frequency cubed."""
-    wavenumbers = np.linspace(*np.reciprocal(recipe.workload.wavelengths or (1.0, 1.0)), 9)
-    share = float(np.mean(wavenumbers**3) / wavenumbers.mean() ** 3)
-    box, outer = scan.setting.given_box, scan.setting.outer_box
-    if box is None or outer is None:
-        return share
-    return share * float(np.prod(box.size[outer.size > 0] / outer.size[outer.size > 0]))
 
 
 def _regions(still: _Pass, moving: _Pass, frames: int) -> tuple[SampleRegion, ...]:
