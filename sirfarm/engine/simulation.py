@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sirfarm.engine.gpu.availability import require_gpu
 from sirfarm.engine.gpu.backend import run_on_gpu
 from sirfarm.engine.marching.frame import check_row
-from sirfarm.engine.marching.simulation import simulate_in_tissue
+from sirfarm.engine.marching.simulation import Instant, simulate_in_tissue
 from sirfarm.engine.pulse_echo.cancellation_margin import with_margin
 from sirfarm.engine.pulse_echo.direct_route import run_direct
 from sirfarm.engine.pulse_echo.dynamic_range import assess
@@ -173,8 +173,8 @@ def simulate_recordings(
     reference = conditions.medium.reference_frequency or recordings[0].pulse.center_frequency
     conditions = replace(conditions, medium=replace(conditions.medium, reference_frequency=reference))
     if conditions.medium.tissue is not None:
-        frames = [(np.asarray(positions, float), amplitudes, scattering_powers)]
-        return simulate_in_tissue(probe, recordings, frames, conditions, workload, backend, warn)[0]
+        instant = Instant(recordings, np.asarray(positions, float), amplitudes, scattering_powers)
+        return simulate_in_tissue(probe, [instant], conditions, workload, backend, warn)[0]
     powers = np.broadcast_to(scattering_powers, len(amplitudes))
     positions, amplitudes, powers = _kept(amplitudes != 0, np.asarray(positions, float), amplitudes, powers)
     if not len(positions) or not any(r.transmits._active.any() for r in recordings):

@@ -1,6 +1,6 @@
 """The calls of the engine that one region of a sample needs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,6 +12,9 @@ from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe.recipe import Recipe, Scan
 
 _LOOSER, _LOOSEST = 30, 0.05
+
+_BATCH_BYTES = 600e6  # of the full matrices and scatterers that share a march
+_BYTES_PER_SCATTERER = 200
 
 
 class Pass(NamedTuple):
@@ -48,6 +51,25 @@ def passes(recipe: Recipe, scan: Scan, region: SampleRegion) -> Iterator[Pass]:
             diffuse = scan.phantom.scatterers(setting.probe, setting.margin, region.depths, time, moving=True)
             first = Pass(scan.conditions, recordings, diffuse, recipe.moving_workload, frame, transmit)
             yield from _at_instant(scan, first, time, region.depths)
+
+
+def batches(every: Iterable[Pass], elements: int) -> Iterator[list[Pass]]:
+    """Passes through the same tissue, as many as fit in memory. One through a uniform medium is alone."""
+    batch: list[Pass] = []
+    held = 0.0
+    for own in every:
+        if own.conditions.medium.tissue is None:
+            yield [own]
+            continue
+        size = 2.5 * elements**2 * max(r.time_samples for r in own.recordings.values())
+        size += _BYTES_PER_SCATTERER * len(own.scatterers.amplitudes)
+        if batch and (own.conditions.medium is not batch[0].conditions.medium or held + size > _BATCH_BYTES):
+            yield batch
+            batch, held = [], 0.0
+        batch.append(own)
+        held += size
+    if batch:
+        yield batch
 
 
 def typical_passes(scan: Scan, workload: Workload, moving: bool) -> Iterator[tuple[int, Pass]]:

@@ -12,11 +12,12 @@ from sirfarm.data.blocks import BlockWriter
 from sirfarm.data.format.layout import Layout, sample_values
 from sirfarm.data.storage.interface import WriteSession
 from sirfarm.engine.gpu.availability import GpuError, lasting_fault
+from sirfarm.engine.marching.simulation import Instant, simulate_in_tissue
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.errors import RunError
 from sirfarm.farm.blas_threads import one_thread
 from sirfarm.farm.clutter import clutter, cluttered
-from sirfarm.farm.passes import Pass, passes, reverberation_name
+from sirfarm.farm.passes import Pass, batches, passes, reverberation_name
 from sirfarm.farm.plan import Block, BlockResult, Plan
 from sirfarm.farm.sample_regions import SampleRegion, fold
 from sirfarm.phantom.scatterers import ALL_DEPTHS
@@ -123,24 +124,45 @@ class RegionError(Exception):
 
 def _simulate(recipe: Recipe, scan: Scan, warn: Callable[[str], None], region: SampleRegion) -> Sums:
     sums: Sums = {}
-    for own in passes(recipe, scan, region):
-        rf = simulate_recordings(
-            recipe.probe,
-            list(own.recordings.values()),
-            own.scatterers.positions,
-            own.scatterers.amplitudes,
-            own.conditions,
-            own.workload,
-            backend=scan.backend,
-            warn=warn,
-            scattering_powers=own.scatterers.powers,
-        )
-        _keep(sums, scan, own, rf)
+    for batch in batches(passes(recipe, scan, region), len(recipe.probe)):
+        for own, rf in zip(batch, _echoes(recipe, batch, scan.backend, warn), strict=True):
+            _keep(sums, scan, own, rf)
     if region.still and region.depths[0] == ALL_DEPTHS[0]:
         for twin, recording, reverberation in cluttered(scan):
             more: Sums = {(reverberation_name(scan, twin), None): clutter(scan, recording, reverberation)}
             sums = _add(sums, more, reuse=True)
     return sums
+
+
+def _echoes(
+    recipe: Recipe, batch: list[Pass], backend: str, warn: Callable[[str], None]
+) -> list[list[np.ndarray]]:
+    instants = [
+        Instant(
+            list(own.recordings.values()),
+            own.scatterers.positions,
+            own.scatterers.amplitudes,
+            own.scatterers.powers,
+        )
+        for own in batch
+    ]
+    conditions, workload = batch[0].conditions, batch[0].workload
+    if conditions.medium.tissue is not None:
+        return simulate_in_tissue(recipe.probe, instants, conditions, workload, backend, warn)
+    ((recordings, positions, amplitudes, powers),) = instants
+    return [
+        simulate_recordings(
+            recipe.probe,
+            recordings,
+            positions,
+            amplitudes,
+            conditions,
+            workload,
+            backend=backend,
+            warn=warn,
+            scattering_powers=powers,
+        )
+    ]
 
 
 def _keep(sums: Sums, scan: Scan, done: Pass, rf: list[np.ndarray]) -> None:

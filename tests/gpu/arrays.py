@@ -58,7 +58,7 @@ for _name in ("shape", "dtype", "size", "ndim", "nbytes"):
     setattr(ndarray, _name, property(operator.attrgetter(f"_values.{_name}")))
 for _name in ("T", "real", "imag"):
     setattr(ndarray, _name, property(on_device(operator.attrgetter(_name))))
-for _name in ("astype", "conj", "copy", "reshape", "sum", "swapaxes"):
+for _name in ("astype", "conj", "copy", "max", "reshape", "sum", "swapaxes", "transpose"):
     setattr(ndarray, _name, on_device(getattr(np.ndarray, _name)))
 for _name in ("add", "sub", "mul", "matmul", "mod", "truediv"):
     for _form in ("", "r", "i"):

@@ -56,13 +56,14 @@ class StandIn:
         pool = SimpleNamespace(**methods)
         calls = {
             f"cupy.{name}": on_device(getattr(np, name))
-            for name in ("arange", "ascontiguousarray", "concatenate", "exp", "take")
+            for name in ("arange", "ascontiguousarray", "concatenate", "exp", "maximum", "take")
         }
         calls |= {
             f"cupyx.scipy.fft.{name}": on_device(getattr(scipy.fft, name))
             for name in ("fft", "ifft", "rfft", "irfft")
         }
         calls |= {
+            "cupy.stack": lambda tup, axis=0: on_device(np.stack)(tuple(tup), axis),
             "cupy.matmul": on_device(np.matmul),
             "cupy.asarray": self._asarray,
             "cupy.asnumpy": self._asnumpy,

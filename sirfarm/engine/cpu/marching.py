@@ -4,8 +4,19 @@ import numpy as np
 
 from sirfarm.engine.cpu.fft import WIDTH, FftPlan, fft_plan, from_spectrum, product, to_spectrum
 from sirfarm.engine.cpu.jit import kernel, stage
-from sirfarm.engine.cpu.memory import Buffer, aligned_zeros
-from sirfarm.engine.cpu.vectors import fma, item, like, load, maximum, pairs, store, times_i
+from sirfarm.engine.cpu.memory import Buffer, aligned_zeros, odd_lines
+from sirfarm.engine.cpu.vectors import (
+    copy_transposed,
+    fma,
+    item,
+    like,
+    load,
+    maximum,
+    pairs,
+    prefetch,
+    store,
+    times_i,
+)
 from sirfarm.engine.marching.operations import CHUNK, FAINT, TAPS, Operations, Stencils, Step
 from sirfarm.engine.pulse_echo.postprocess import HOST
 from sirfarm.model.checks import Array
@@ -14,7 +25,7 @@ from sirfarm.model.checks import Array
 class CpuOperations(Operations):
     def __init__(self) -> None:
         super().__init__(HOST)
-        self._work, self._block = Buffer(np.float32), np.empty((CHUNK, CHUNK), np.complex64)
+        self._work, self._turned = Buffer(np.float32), Buffer(np.complex64)
 
     def empty(self, size: int) -> Array:
         return aligned_zeros(size, np.complex64)
@@ -26,17 +37,21 @@ class CpuOperations(Operations):
         columns = fields.shape[2]
         work = self._work.take(2, columns + 1, WIDTH)
         out = _floats(fields[0, :0, None] if factors is None else factors)
-        _march(_floats(fields), *map(_floats, step), fft_plan(columns), work, out, row)
+        tables = Step(*(_floats(table) if table.dtype.kind == "c" else table for table in step))
+        _march(_floats(fields), tables, fft_plan(columns), work, out, row)
 
     def divide(self, fields: Array, factors: Array, row: int) -> None:
         _divide_all(_floats(fields), _floats(factors), row)
 
     def modulate(self, spectra: Array, factors: Array, elements: Array, stencils: Stencils) -> Array:
-        out = np.empty((CHUNK, *spectra.shape[:2]), np.complex64)
-        _modulate(
-            _floats(spectra), _floats(factors), elements, stencils, _floats(self._block), self._block, out
-        )
-        return out
+        _modulate(_floats(spectra), _floats(factors), elements, stencils)
+        return spectra
+
+    def by_frequency(self, responses: Array) -> Array:
+        count = responses.shape[0] * responses.shape[1]
+        turned = self._turned.take(CHUNK, odd_lines(2 * (count + CHUNK)) // 2)
+        _transpose(responses.view(np.float64), turned.view(np.float64))
+        return turned[:, :count].reshape(CHUNK, *responses.shape[:2])
 
     def add_windows(self, traces: Array, windows: Array, rows: Array, places: Array) -> None:
         _add_windows(traces, windows, rows, places)
@@ -47,36 +62,45 @@ def _floats(values: Array) -> Array:
 
 
 @kernel
-def _march(
-    fields: Array,
-    before: Array,
-    symbols: Array,
-    after: Array,
-    plan: FftPlan,
-    work: Array,
-    out: Array,
-    row: int,
-) -> None:
+def _march(fields: Array, step: Step, plan: FftPlan, work: Array, out: Array, row: int) -> None:
     spectrum, signal, size = work[0], work[1], len(plan.order) * WIDTH
     for element in range(fields.shape[1]):
-        for tissue in range(2):
-            field = fields[tissue, element]
+        plain, actual = fields[0, element], fields[1, element]
+        _multiply(plain, step.absorber, signal, size)
+        to_spectrum(signal, plan)
+        _multiply(signal, step.plain, signal, size)
+        _inverse(signal, plan)
+        for n in range(0, size, WIDTH):
+            store(plain, n, load(signal, size - n, WIDTH))
+        _multiply(actual, step.before, actual, size)
+        first = 0
+        for references in step.references:
             for n in range(0, size, WIDTH):
-                store(spectrum, n, product(load(field, n, WIDTH), load(before, tissue * size + n, WIDTH)))
+                store(spectrum, n, load(actual, n, WIDTH))
             to_spectrum(spectrum, plan)
-            for reference in range(len(after) if tissue else 1):
-                symbol, screen = (tissue + reference) * size, reference * size
+            for reference in range(first, first + references):
+                _multiply(spectrum, step.symbols[reference], signal, size)
+                _inverse(signal, plan)
+                screen = step.after[reference]
                 for n in range(0, size, WIDTH):
-                    store(signal, n, product(load(spectrum, n, WIDTH), load(symbols, symbol + n, WIDTH)))
-                from_spectrum(signal, plan)
-                store(signal, size, load(signal, 0, WIDTH))
-                for n in range(0, size, WIDTH):
-                    value = load(signal, size - n, WIDTH)
-                    if tissue:
-                        value = product(value, load(after, screen + n, WIDTH))
-                    store(field, n, value + load(field, n, WIDTH) if reference else value)
+                    value = product(load(signal, size - n, WIDTH), load(screen, n, WIDTH))
+                    store(actual, n, value + load(actual, n, WIDTH) if reference > first else value)
+            first += references
         if len(out):
-            _divide(fields[0, element], fields[1, element], out[element, row])
+            _divide(plain, actual, out[element, row])
+
+
+@stage
+def _multiply(first: Array, second: Array, out: Array, size: int) -> None:
+    for n in range(0, size, WIDTH):
+        store(out, n, product(load(first, n, WIDTH), load(second, n, WIDTH)))
+
+
+@stage
+def _inverse(values: Array, plan: FftPlan) -> None:
+    """Sample n of the signal is left at the place `length` − n."""
+    from_spectrum(values, plan)
+    store(values, len(plan.order) * WIDTH, load(values, 0, WIDTH))
 
 
 @kernel
@@ -100,34 +124,29 @@ def _divide(plain: Array, actual: Array, out: Array) -> None:
 
 
 @kernel
-def _modulate(
-    spectra: Array,
-    factors: Array,
-    elements: Array,
-    stencils: Stencils,
-    floats: Array,
-    block: Array,
-    out: Array,
-) -> None:
-    """`floats` and `block` are one square of memory, in which points and frequencies are transposed."""
+def _modulate(spectra: Array, factors: Array, elements: Array, stencils: Stencils) -> None:
     (corners, weights), count = stencils, spectra.shape[1]
     stride, size = factors.shape[2] * WIDTH, factors[0].size
     for slot in range(len(elements)):
-        for first in range(0, count, CHUNK):
-            filled = min(CHUNK, count - first)
-            for point in range(first, first + filled):
-                node, value = elements[slot] * size + item(corners, point) * WIDTH, like(floats, 0, WIDTH)
-                for row in range(TAPS):
-                    line = like(floats, 0, WIDTH)
-                    for column in range(TAPS):
-                        weight = item(weights, (2 * point + 1) * TAPS + column)
-                        line = fma(load(factors, node + row * stride + column * WIDTH, WIDTH), weight, line)
-                    value = fma(line, item(weights, 2 * point * TAPS + row), value)
-                response = product(value, load(spectra, (slot * count + point) * WIDTH, WIDTH))
-                store(floats, (point - first) * WIDTH, response)
-            for frequency in range(CHUNK):
-                for point in range(np.uint64(filled)):
-                    out[frequency, slot, np.uint64(first) + point] = block[point, frequency]
+        ahead = (elements[min(slot + 1, len(elements) - 1)] - elements[slot]) * size
+        for point in range(count):
+            node, value = elements[slot] * size + item(corners, point) * WIDTH, like(spectra, 0, WIDTH)
+            for row in range(TAPS):
+                line = like(spectra, 0, WIDTH)
+                prefetch(factors, node + ahead + row * stride + (point + row) % TAPS * WIDTH)
+                for column in range(TAPS):
+                    weight = item(weights, (2 * point + 1) * TAPS + column)
+                    line = fma(load(factors, node + row * stride + column * WIDTH, WIDTH), weight, line)
+                value = fma(line, item(weights, 2 * point * TAPS + row), value)
+            at = (slot * count + point) * WIDTH
+            store(spectra, at, product(value, load(spectra, at, WIDTH)))
+
+
+@kernel
+def _transpose(values: Array, out: Array) -> None:
+    count = values.size // CHUNK
+    for n in range(0, count, CHUNK):
+        copy_transposed(values, n * CHUNK, CHUNK, count - n, out, n, out.shape[1])
 
 
 @kernel

@@ -13,7 +13,7 @@ _ORDER = 8  # of the low-pass exp(−(f / corner) ** order)
 _END = 1.23  # corners; the low-pass is 0.005 there
 _RINGING = 1.6  # periods of the corner frequency, on each side of an echo
 _FLOOR = 1e-3
-_MIN_WEIGHT = 0.04
+_MIN_WEIGHT = 0.02
 _POINTS = 512
 
 
@@ -60,4 +60,6 @@ class EchoBand:
         losses = 2 * np.array(depths)[:, None] * medium.wavenumber(self.frequencies).imag
         logs = np.log(self.envelope + 1e-300) + losses
         spectrum = np.exp(logs - logs.max(1, keepdims=True)).max(0)
+        # Elements hear low frequencies from all around, and those cost little, so they get the full weight.
+        spectrum = np.maximum.accumulate(spectrum[::-1])[::-1]
         return np.maximum(np.interp(chunks, self.frequencies, spectrum).max(1), _MIN_WEIGHT)

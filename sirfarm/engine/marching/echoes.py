@@ -1,23 +1,26 @@
 """The full matrix of a tile's scatterers, from their responses at the marched frequencies."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from sirfarm.engine import spline
+from sirfarm.engine.cpu.complex_skeletons import Basis, SkeletonFinder
 from sirfarm.engine.cpu.memory import Buffer, aligned_zeros
 from sirfarm.engine.cpu.sirs import GROUP, Quadrature
 from sirfarm.engine.cpu.spectra import Transform, chunked_spectra
 from sirfarm.engine.cpu.vectors import LANES
-from sirfarm.engine.marching.basis import choose_skeleton, expansion
 from sirfarm.engine.marching.layout import Layout, Tile
 from sirfarm.engine.marching.march import Factors
-from sirfarm.engine.marching.operations import CHUNK, Operations
+from sirfarm.engine.marching.operations import CHUNK, Operations, Stencils
 from sirfarm.model.checks import Array
 
 _BATCH = 256  # scatterers whose responses are held at once
 _BLOCK = 32  # transmitting elements that are expanded at once
-_PROXIES = 80
+_MIN_PROXIES = 48
+_PROXIES_PER_RANK = 2.3
+_FADE = 8  # samples
 _SLACK = 12  # samples of a basis SIR's window before the least distance
 
 
@@ -46,14 +49,14 @@ class Responses:
     def at(
         self,
         positions: Array,
-        places: Array,
+        stencils: Sequence[Stencils],
         amplitudes: Array,
         tile: Tile,
         factors: Sequence[Factors],
         elements: Array,
-        ranks: Array,
-    ) -> list[Array]:
-        """Per chunk, (frequency, element, point) for its first `ranks` elements, times √amplitudes."""
+        ranks: Sequence[int],
+    ) -> Iterator[Array]:
+        """Per chunk, (element, point, frequency) for its first `ranks` elements, times √amplitudes."""
         scene = self._quadrature.scene(
             positions, np.sqrt(abs(amplitudes)), 4 * GROUP, elements, self._per_metre
         )
@@ -62,77 +65,73 @@ class Responses:
         spectra = self._spectra.take(len(factors), len(elements), len(positions), 2 * CHUNK)
         origins = tile.nearest[elements] * self._per_metre - _SLACK
         chunked_spectra(scene, negative, origins, self._transform, self._planes, spectra)
-        return [
-            self._operations.modulate(own[:rank], grid.values, elements[:rank], grid.stencils(places[:, :2]))
-            for own, grid, rank in zip(spectra.view(np.complex64), factors, ranks, strict=True)
-        ]
+        for own, grid, stencil, rank in zip(
+            spectra.view(np.complex64), factors, stencils, ranks, strict=True
+        ):
+            yield self._operations.modulate(own[:rank], grid.values, elements[:rank], stencil)
 
 
 class TileEchoes:
-    """The echoes of one tile, as `left @ right.T` per frequency. Its basis is found on first use."""
+    """The echoes of one tile after another, as `left @ right.T` per frequency."""
 
-    def __init__(
-        self,
-        tile: Tile,
-        layout: Layout,
-        factors: Sequence[Factors],
-        responses: Responses,
-        errors: Array,
-        operations: Operations,
-    ) -> None:
-        self._tile, self._layout, self._factors, self._errors = tile, layout, factors, errors
-        self._responses, self._operations = responses, operations
-        self._all = np.arange(len(tile.nearest))
-        self._basis: tuple[Array, Array, list[Array]] | None = None
+    def __init__(self, layout: Layout, responses: Responses, errors: Array, operations: Operations) -> None:
+        """`errors` is what each chunk's basis may leave out."""
+        self._layout, self._responses, self._errors, self._operations = layout, responses, errors, operations
+        self._finder, self._proxies = SkeletonFinder(), 2 * _MIN_PROXIES
+
+    def enter(self, tile: Tile, factors: Sequence[Factors]) -> None:
+        self._tile, self._factors, self._all = tile, factors, np.arange(len(tile.nearest))
+        self._basis: tuple[Array, list[Basis]] | None = None
 
     def of(
         self, positions: Array, places: Array, amplitudes: Array, gains: Array | None
     ) -> list[tuple[Array, Array]]:
         """Per chunk, `left` and `right` (frequency, element, term). `gains` is (chunk, frequency, point)."""
+        operations, stencils = self._operations, [grid.stencils(places[:, :2]) for grid in self._factors]
+        roots = None if gains is None else operations.library.xp.asarray(np.sqrt(gains), np.float32)
 
-        def responses(part: slice, elements: Array, ranks: Array) -> list[Array]:
-            own = self._responses.at(
-                positions[part], places[part], amplitudes[part], self._tile, self._factors, elements, ranks
+        def responses(part: slice, elements: Array, ranks: Sequence[int]) -> Iterator[Array]:
+            own = [each.only(part) for each in stencils]
+            chunks = self._responses.at(
+                positions[part], own, amplitudes[part], self._tile, self._factors, elements, ranks
             )
-            if gains is None:
-                return own
-            roots = self._operations.library.xp.asarray(np.sqrt(gains[:, :, None, part]), np.float32)
-            return [chunk * root for chunk, root in zip(own, roots, strict=True)]
+            for n, chunk in enumerate(map(operations.by_frequency, chunks)):
+                if roots is not None:
+                    chunk *= roots[n, :, None, part]
+                yield chunk
 
-        if len(positions) <= _PROXIES * 0.6:
-            return [(own, own) for own in responses(slice(None), self._all, self._full_ranks)]
-        skeleton, ranks, expansions = self._basis = self._basis or self._find_basis(_PROXIES)
+        if self._basis is None and len(positions) <= self._proxies * 2 // 3:
+            whole = responses(slice(None), self._all, [len(self._all)] * len(stencils))
+            return [(own, own) for own in (chunk.copy() for chunk in whole)]
+        skeleton, bases = self._basis = self._basis or self._find_basis()
         cores: list[Array] = []
-        for first in range(0, len(positions), _BATCH):
-            products = [
-                own @ own.swapaxes(1, 2) for own in responses(slice(first, first + _BATCH), skeleton, ranks)
-            ]
+        batch = math.ceil(len(positions) / math.ceil(len(positions) / _BATCH) / GROUP) * GROUP
+        for first in range(0, len(positions), batch):
+            chunks = responses(slice(first, first + batch), skeleton, [b.weights.shape[2] for b in bases])
+            products = [own @ own.swapaxes(1, 2) for own in chunks]
             cores = [a + b for a, b in zip(cores, products, strict=True)] if first else products
-        return [(right @ core, right) for right, core in zip(expansions, cores, strict=True)]
+        return [
+            (weights @ (whitening @ core @ whitening.swapaxes(1, 2)), weights)
+            for (weights, whitening), core in zip(bases, cores, strict=True)
+        ]
 
-    @property
-    def _full_ranks(self) -> Array:
-        return np.full(len(self._factors), len(self._all))
-
-    def _find_basis(self, count: int) -> tuple[Array, Array, list[Array]]:
-        """From `count` proxy scatterers, which are denser toward the tile's faces."""
-        cell, operations = self._tile.cell, self._operations
-        shares = (np.arange(count)[:, None] * [1 / count, 0.6180339887, 0.4142135624] + 0.5 / count) % 1
+    def _find_basis(self) -> tuple[Array, list[Basis]]:
+        """From proxy scatterers, denser toward the tile's faces. The last rank sets their number."""
+        cell, operations, count = self._tile.cell, self._operations, self._proxies
+        shares = (np.arange(count)[:, None] * [0.6180339887, 1 / count, 0.4142135624] + 0.5 / count) % 1
         places = cell[0] + (shares + (1 - np.cos(np.pi * shares)) / 2) / 2 * (cell[1] - cell[0])
-        positions = self._layout.positions(places)
+        stencils = [grid.stencils(places[:, :2]) for grid in self._factors]
+        positions, ranks = self._layout.positions(places), [len(self._all)] * len(stencils)
         proxies = self._responses.at(
-            positions, places, np.ones(count), self._tile, self._factors, self._all, self._full_ranks
+            positions, stencils, np.ones(count), self._tile, self._factors, self._all, ranks
         )
-        skeleton, ranks = choose_skeleton(
-            np.array([operations.host(own[-1]) for own in proxies]), self._errors
-        )
-        if ranks.max() > count // 2:
-            return self._find_basis(count * 8 // 5)
-        return (
-            skeleton,
-            ranks,
-            [expansion(own, skeleton[:rank], operations) for own, rank in zip(proxies, ranks, strict=True)],
-        )
+        found = self._finder.find([operations.host(own) for own in proxies], self._errors)
+        if found is None:
+            self._proxies = count * 3 // 2 // GROUP * GROUP
+            return self._find_basis()
+        skeleton, bases = found
+        self._proxies = max(_MIN_PROXIES, int(_PROXIES_PER_RANK * len(skeleton) / GROUP + 1) * GROUP)
+        return skeleton, [Basis(*map(operations.library.xp.asarray, basis)) for basis in bases]
 
 
 class PairTraces:
@@ -154,7 +153,10 @@ class PairTraces:
         self.index = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
         self.samples = samples + -samples % 16
         waves = np.exp(2j * np.pi * frequencies.reshape(-1, 1) * np.arange(self.samples) / rate)
-        waves *= spectrum.reshape(-1, 1) * (np.arange(self.samples) < samples) * 2 / (period * rate)
+        # The ends hold only errors and late scattered waves. Cut sharply, they would click.
+        edge = np.minimum(np.arange(self.samples) + 0.5, period * rate - 0.5 - np.arange(self.samples))
+        fade = np.sin(np.pi / 2 * np.clip(edge / _FADE, 0, 1)) ** 2
+        waves *= spectrum.reshape(-1, 1) * fade * 2 / (period * rate)
         xp = operations.library.xp
         self._to_time = xp.asarray(
             np.stack([waves.real, -waves.imag], 1).reshape(-1, self.samples), np.float32

@@ -62,6 +62,11 @@ class Frame:
         distance = np.maximum(np.hypot(across, along), 1e-3 * self.radius)
         return self.radius * np.arctan2(across, along), self.radius * np.log(distance / self.radius)
 
+    def of_points(self, positions: Array) -> Array:
+        """From (point, xyz) to (point, vuy)."""
+        u, v = self.coordinates(positions[:, 0], positions[:, 2])
+        return np.c_[v, u, positions[:, 1]]
+
     def places(self, u: Array, v: Array) -> tuple[Array, Array]:
         """x and z of points."""
         if self.radius is None:

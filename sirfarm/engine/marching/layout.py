@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sirfarm.engine.aperture import Aperture
-from sirfarm.engine.marching.frame import Frame
+from sirfarm.engine.marching.band import EchoBand
+from sirfarm.engine.marching.operations import CHUNK
 from sirfarm.engine.marching.resolution import Resolution
 from sirfarm.engine.marching.tissue_slice import TissueSlice
 from sirfarm.model.checks import Array
 from sirfarm.model.face import bounding_box, box_distances
-from sirfarm.model.medium import Medium
 
 _DIAGONAL = 1.5  # the spread of distances across a tile, over its side
 _EARLY = 0.3  # the share of the coda's allowance that goes before the straight ray
-_CODA_PER_SPREAD = 0.4  # more of it, per spread of the rays' excess between neighbours
+_CODA_PER_SPREAD = 1.6  # more of it, per spread of the rays' excess between neighbours
 _DENSE = 3000  # scatterers in a tile, from which a smaller tile's lower rank pays
 
 
@@ -28,43 +28,39 @@ class Tile(NamedTuple):
     delays: Array  # (element,): what the tissue adds to the start of the window, in seconds
 
 
-def slice_around(
-    medium: Medium, frame: Frame, sources: Array, cell: Array, wavelength: float, resolution: Resolution
-) -> TissueSlice:
-    """The part of the slice that matters to sources (source, xz) and to points in a `cell`."""
-    u, v = frame.coordinates(*sources.T)
-    top = float(v.min())
-    bottom = max(float(cell[1, 0]), float(v.max())) + wavelength / 8
-    beside = resolution.margin * np.sqrt(wavelength * (bottom - top)) + resolution.border * wavelength
-    ends = min(u.min(), cell[0, 1]) - beside, max(u.max(), cell[1, 1]) + beside
-    return TissueSlice(medium, frame, ends, (top, bottom), wavelength)
-
-
 def layer_edges(tissue: TissueSlice, thickness: float) -> list[tuple[float, float]]:
     """Spans of v that are equally thick, and at most so many metres."""
     radius, ends = tissue.frame.radius, np.array(tissue.v)
     depths = radius * tissue.frame.scale(ends) if radius else ends
-    edges = np.linspace(*depths, int(np.ceil(np.ptp(depths) / thickness)) + 1)
+    edges = np.linspace(depths[0], depths[1], int(np.ceil(np.ptp(depths) / thickness)) + 1)
     return list(pairwise((radius * np.log(edges / radius) if radius else edges).tolist()))
 
 
 class Layout:
-    """For scatterers within `cell`. `window` is how long an element's one-way response to a tile lasts."""
+    """For scatterers in `cell`. A tile's echoes fit one `period` of `frequencies` (chunk, frequency)."""
 
     def __init__(
-        self, aperture: Aperture, tissue: TissueSlice, sources: Array, cell: Array, side: float, coda: float
+        self,
+        aperture: Aperture,
+        tissue: TissueSlice,
+        sources: Array,
+        cell: Array,
+        resolution: Resolution,
+        band: EchoBand,
     ) -> None:
-        """`side` is a tile's in metres, and `coda` the least allowance in seconds for scattered waves."""
+        side, speed = resolution.tile * tissue.wavelength, tissue.medium.sound_speed
         self._aperture, self._tissue, self._sources, self._side = aperture, tissue, sources, side
-        self.layers, speed = layer_edges(tissue, side), tissue.medium.sound_speed
+        self.layers = layer_edges(tissue, side)
         depths = np.linspace(max(cell[0, 0], tissue.v[0]), tissue.v[1], 4)
-        rays = [self._rays(cell, v)[1] for v in depths]  # more at greater depths, for a convex array
-        self.excess = float(abs(np.hstack(rays)).max())
-        spread = float(np.quantile(abs(np.hstack([np.diff(own) for own in rays])), 0.9))
-        self._coda = coda + _CODA_PER_SPREAD * spread * 4
+        steps = np.concatenate([np.diff(self._rays(cell, v)[1]) for v in depths], 1)
+        spread = float(np.quantile(abs(steps), 0.9))
+        self._coda = resolution.coda * tissue.wavelength / speed + band.ringing + _CODA_PER_SPREAD * spread
         top = np.array([cell[0], [cell[0, 0], *cell[1, 1:]]])
         nearest, farthest = self._distances(top)
-        self.window = float(_DIAGONAL * side + (farthest - nearest).max()) / speed + spread + self._coda
+        one_way = float(_DIAGONAL * side + (farthest - nearest).max()) / speed + spread + self._coda
+        count = int(np.ceil(2 * one_way * band.end / CHUNK)) * CHUNK
+        self.period = count / band.end
+        self.frequencies = (np.arange(count).reshape(-1, CHUNK) + 0.5) / self.period
 
     def tiles(self, places: Array) -> list[list[Tile]]:
         """Those of each layer, for scatterers at `places` (scatterer, vuy)."""
@@ -85,12 +81,11 @@ class Layout:
         while pending:
             own = places[members := pending.pop()]
             cell = bounding_box(own)
-            nearest, farthest = (
-                ends.min(1) if i == 0 else ends.max(1) for i, ends in enumerate(self._distances(cell))
-            )
+            least, greatest = self._distances(cell)
+            nearest, farthest = least.min(1), greatest.max(1)
             near = rays[:, max(np.searchsorted(u, cell[0, 1]) - 1, 0) : np.searchsorted(u, cell[1, 1]) + 1]
             lasting = (farthest - nearest) / self._tissue.medium.sound_speed + np.ptp(near, axis=1) / 2
-            spare = self.window - self._coda - lasting
+            spare = self.period / 2 - self._coda - lasting
             width, height = np.ptp(cell[:, 1]) * scale, np.ptp(cell[:, 2])
             aside = abs(cell[:, 2]).max() * height / max(float(nearest.min()), abs(cell[:, 2]).max(), 1e-9)
             crowded = len(members) > _DENSE and width > self._side
@@ -100,6 +95,7 @@ class Layout:
                 pending += [members[lower], members[~lower]]
             else:
                 early = _EARLY * (self._coda + np.maximum(spare, 0))
+                members = members[np.argsort(own[:, 1], kind="stable")]  # so that batches share nodes
                 yield Tile(members, cell, nearest, farthest, (near.min(1) + near.mean(1)) / 2 - early)
 
     def positions(self, places: Array) -> Array:

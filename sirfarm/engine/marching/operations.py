@@ -4,6 +4,7 @@ They define what the route computes, and are what runs on a GPU. `cpu/marching.p
 Fields are complex64, with a chunk of eight frequencies along their last axis.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,14 @@ FAINT = 0.02  # of the background's greatest power in a row. Below it, the tissu
 
 
 class Step(NamedTuple):
-    """One step of the march, as host arrays. Index 0 is for the background."""
+    """From one plane of the stored grid to the next, as host arrays. The tissue may take several substeps."""
 
-    before: Array  # (2, u, frequency): screens, with the absorbing border
-    symbols: Array  # (1 + reference, wavenumber, frequency): propagators, over the length of the FFT
-    after: Array  # (reference, u, frequency): screens, times each reference's share
+    absorber: Array  # (u, frequency)
+    plain: Array  # (wavenumber, frequency): the background's propagator, over the length of the FFT
+    before: Array  # (u, frequency): the first screen, with the absorber
+    references: Array  # (substep,): how many each has
+    symbols: Array  # (reference, wavenumber, frequency): the references' propagators, likewise
+    after: Array  # (reference, u, frequency): the screens that follow, times each reference's share
 
 
 class Stencils(NamedTuple):
@@ -29,6 +33,9 @@ class Stencils(NamedTuple):
 
     corners: Array  # (point,): the first node, as row · columns + column
     weights: Array  # (point, 2, tap): along v, and along u
+
+    def only(self, part: slice) -> "Stencils":
+        return Stencils(self.corners[part], self.weights[part])
 
 
 class Operations:
@@ -48,13 +55,15 @@ class Operations:
     def march(self, fields: Array, step: Step, factors: Array | None, row: int) -> None:
         """Advance `fields` (background or tissue, element, u, frequency), and store their ratio."""
         xp, fft, _ = self.library
-        before, symbols, after = (xp.asarray(table) for table in step)
-        spectra = fft.fft(fields * before[:, None], axis=2)
-        fields[0] = fft.ifft(spectra[0] * symbols[0], axis=1, norm="forward")
-        fields[1] = sum(
-            fft.ifft(spectra[1] * symbol, axis=1, norm="forward") * screen
-            for symbol, screen in zip(symbols[1:], after, strict=True)
-        )
+        absorber, plain, before, symbols, after = map(xp.asarray, (*step[:3], *step[4:]))
+        fields[0] = fft.ifft(fft.fft(fields[0] * absorber, axis=1) * plain, axis=1, norm="forward")
+        field = fields[1] * before
+        for first, stop in pairwise([0, *np.cumsum(step.references).tolist()]):
+            spectra = fft.fft(field, axis=1)
+            field = sum(
+                fft.ifft(spectra * symbols[n], axis=1, norm="forward") * after[n] for n in range(first, stop)
+            )
+        fields[1] = field
         if factors is not None:
             self.divide(fields, factors, row)
 
@@ -66,7 +75,7 @@ class Operations:
         factors[:, row] = 1 + (actual - plain) * plain.conj() / xp.maximum(power, floor)
 
     def modulate(self, spectra: Array, factors: Array, elements: Array, stencils: Stencils) -> Array:
-        """Host `spectra` (slot, point, frequency) times Φ, as (frequency, slot, point)."""
+        """Host `spectra` (slot, point, frequency) times Φ. They may be overwritten."""
         xp, (_, rows, columns, _) = self.library.xp, factors.shape
         nodes = xp.asarray(elements[:, None] * rows * columns + stencils.corners)
         flat, weights = factors.reshape(-1, CHUNK), xp.asarray(stencils.weights[..., None])
@@ -74,7 +83,11 @@ class Operations:
             flat[nodes + (row * columns + column)] * (weights[:, 0, row] * weights[:, 1, column])
             for row, column in np.ndindex(TAPS, TAPS)
         )
-        return xp.ascontiguousarray((xp.asarray(spectra) * interpolated).transpose(2, 0, 1))
+        return xp.asarray(spectra) * interpolated
+
+    def by_frequency(self, responses: Array) -> Array:
+        """From (slot, point, frequency) to (frequency, slot, point). It is valid until the next call."""
+        return self.library.xp.ascontiguousarray(responses.transpose(2, 0, 1))
 
     def add_windows(self, traces: Array, windows: Array, rows: Array, places: Array) -> None:
         """Add these `rows` of `windows` to the flattened `traces`, at `places` in different traces."""

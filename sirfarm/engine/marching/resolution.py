@@ -1,28 +1,43 @@
 """How finely the marched route resolves its model. Lengths are in wavelengths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-MIN_TOLERANCE = 1e-2  # the accuracy of the defaults below, against the same model refined
+_FINEST, _COARSEST = 1e-2, 5e-2  # tolerances. The defaults below are for the first
 
 
 @dataclass(frozen=True)
 class Resolution:
-    step: float = 0.9  # away from the array
+    step: float = 1.0  # away from the array, in smooth tissue
     column: float = 0.45  # along the array, of the shortest wavelength
-    sampling: float = 0.2  # of the tissue
-    border: float = 12.0  # that absorbs, on each side
+    sampling: float = 0.16  # of the tissue
+    border: float = 14.0  # that absorbs, on each side
     margin: float = 1.0  # of tissue beside the array and the scatterers, in Fresnel radii
     coda: float = 3.0  # of path, by which scattered waves may follow the straight ray
-    tile: float = 10.0
-    basis_error: float = 2.5e-3  # of an element's response in a tile
+    basis_error: float = 3e-3  # of an element's response in a tile
     sir_error: float = 4e-3  # the tolerance of the elements' responses in the background
-    band_error: float = 2.5e-3  # the share of the pulse's two-norm that is cut
+    band_error: float = 4e-3  # the share of the pulse's two-norm that is cut
+    sharp: float = 0.02  # the contrast in refractive index from which a boundary gets a finer grid
+    tile: float = 10.0
+
+    @classmethod
+    def of(cls, tolerance: float) -> "Resolution":
+        own, slack = cls(), min(max(tolerance, _FINEST), _COARSEST) / _FINEST
+        return replace(
+            own,
+            sampling=own.sampling * slack**0.4,
+            coda=own.coda / slack**0.4,
+            basis_error=own.basis_error * slack**1.15,
+            sir_error=own.sir_error * slack**0.5,
+            band_error=own.band_error * slack,
+            sharp=own.sharp * slack,
+        )
 
     def refined(self, factor: float) -> "Resolution":
         """For studies of convergence."""
         return Resolution(
             *(size / factor for size in (self.step, self.column, self.sampling)),
             *(size * factor for size in (self.border, self.margin, self.coda)),
-            self.tile,
             *(error / factor**2 for error in (self.basis_error, self.sir_error, self.band_error)),
+            self.sharp,
+            self.tile,
         )

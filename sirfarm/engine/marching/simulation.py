@@ -1,7 +1,8 @@
-"""Pulse-echo RF through tissue that varies, for several sets of scatterers that share one march."""
+"""Pulse-echo RF through tissue that varies, for several instants that share one march."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,29 +20,46 @@ from sirfarm.model.recording import Conditions, Recording, Workload
 _LAST_STAGE_TOLERANCE = 3e-3  # a share of the route's own error
 
 
+class Instant(NamedTuple):
+    """Scatterers, and the recordings that hear them."""
+
+    recordings: Sequence[Recording]
+    positions: Array
+    amplitudes: Array
+    scattering_powers: float | Array = 0.0
+
+
 def simulate_in_tissue(
     probe: Probe,
-    recordings: Sequence[Recording],
-    frames: Sequence[tuple[Array, Array, float | Array]],
+    instants: Sequence[Instant],
     conditions: Conditions,
     workload: Workload | None,
     backend: str,
     warn: Callable[[str], None],
-    resolution: Resolution = Resolution(),  # noqa: B008
+    resolution: Resolution | None = None,
 ) -> list[list[Array]]:
-    """For each frame's positions, amplitudes and scattering powers, the RF of each recording."""
-    out = [silence(recordings, conditions) for _ in frames]
-    columns = [(p, a, np.broadcast_to(n, len(a)), np.full(len(a), i)) for i, (p, a, n) in enumerate(frames)]
+    """For each instant, the RF of its recordings. The medium must have its reference frequency."""
+    out = [silence(instant.recordings, conditions) for instant in instants]
+    columns = [
+        (positions, amplitudes, np.broadcast_to(powers, len(amplitudes)), np.full(len(amplitudes), number))
+        for number, (_, positions, amplitudes, powers) in enumerate(instants)
+    ]
     scatterers = Scatterers(*map(np.concatenate, zip(*columns, strict=True)))
     scatterers = scatterers.only(scatterers.amplitudes != 0)
-    if not len(scatterers.amplitudes) or not any(r.transmits._active.any() for r in recordings):
+    recordings = list(
+        {id(r): r for each in instants for r in each.recordings if r.transmits._active.any()}.values()
+    )
+    if not len(scatterers.amplitudes) or not recordings:
         return out
     # The last stage applies the least scattering power, and each scatterer the rest of its own.
     least, reference = float(scatterers.powers.min()), conditions.medium.reference_frequency
     assert reference is not None
-    filtered = scattered(recordings, least, reference)
+    recordings, resolution = (
+        list(scattered(recordings, least, reference)),
+        resolution or Resolution.of(conditions.tolerance),
+    )
     conditions = replace(conditions, tolerance=_LAST_STAGE_TOLERANCE)
-    conditions, audible, warning = assess(probe, filtered, conditions, *scatterers[:2], workload)
+    conditions, audible, warning = assess(probe, recordings, conditions, *scatterers[:2], workload)
     if warning:
         warn(warning)
     if not audible.any():
@@ -50,18 +68,13 @@ def simulate_in_tissue(
     scatterers = scatterers._replace(
         amplitudes=scatterers.amplitudes / scale, powers=scatterers.powers - least
     )
-    route = MarchedRoute(Problem(probe, filtered, conditions), scatterers.only(audible), resolution)
+    route = MarchedRoute(Problem(probe, recordings, conditions), scatterers.only(audible), resolution)
+    heard = [scattered(instant.recordings, least, reference) for instant in instants]
     if backend == "gpu":
         device = Device(np.float32)
-        device.run(lambda _: route.write_rf(Operations(device.library), out))
+        out = device.run(lambda _: route.rf(Operations(device.library), heard, out))
     else:
-        route.write_rf(host_operations(), out)
-    for rf in (rf for frame in out for rf in frame):
-        rf *= scale
-    return out
+        from sirfarm.engine.cpu.marching import CpuOperations  # imported here: it brings Numba
 
-
-def host_operations() -> Operations:
-    from sirfarm.engine.cpu.marching import CpuOperations  # imported here: it brings Numba
-
-    return CpuOperations()
+        out = route.rf(CpuOperations(), heard, out)
+    return [[np.multiply(rf, scale, out=rf) for rf in own] for own in out]

@@ -1,5 +1,8 @@
 """The tissue's slice y = 0, sampled in the coordinates of marching."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
 from scipy import fft
 
@@ -7,37 +10,68 @@ from sirfarm.engine.marching.frame import Frame
 from sirfarm.model.checks import Array
 from sirfarm.model.medium import Medium
 
-_GOLDEN, _SILVER = (np.sqrt(5) - 1) / 2, np.sqrt(2) - 1
+_POINTS, _STRIDE = 13, 5  # a Fibonacci lattice in a cell
+_BEND = 2e-3  # the second difference of the refractive index that marks a boundary
+_BOUNDARY = 0.4  # wavelengths within which a change counts as sharp
 _RAY_POINTS = 64
 
 
+@dataclass(frozen=True)
 class TissueSlice:
     """Between the ends `u` and `v`. Properties are held as their excess over the background's."""
 
-    def __init__(
-        self, medium: Medium, frame: Frame, u: tuple[float, float], v: tuple[float, float], spacing: float
-    ) -> None:
-        """`spacing`, in metres, is that of a coarse map of the slowness, from which delays are estimated."""
-        self.medium, self.frame, self.u, self.v = medium, frame, u, v
-        self._coarse = self.sample(v, spacing)[0]
+    medium: Medium
+    frame: Frame
+    u: tuple[float, float]
+    v: tuple[float, float]
+    wavelength: float  # at the pulse's centre
+    border: float  # that absorbs, within each end of u
+
+    def widened(self, factor: float) -> "TissueSlice":
+        more = (factor - 1) * self.border
+        return replace(self, u=(self.u[0] - more, self.u[1] + more), border=factor * self.border)
+
+    @cached_property
+    def _coarse(self) -> Array:
+        """The slowness on a grid of wavelengths, from which delays are estimated."""
+        step = self.wavelength / float(self.frame.scale(self.v[1]))
+        rows, columns = (np.arange(low, high, step) for low, high in (self.v, self.u))
+        return self._excess(*np.meshgrid(columns, rows + (self.v[1] - rows[-1]) / 2))[0]
 
     @property
     def width(self) -> float:
         return self.u[1] - self.u[0]
 
-    def sample(self, v: tuple[float, float], spacing: float) -> Array:
-        """The slowness and the attenuation, of shape (2, row, column), in cells that fill this span of v.
+    def sample(self, v: tuple[float, float], spacing: float) -> tuple[Array, float]:
+        """The mean slowness and attenuation, of shape (2, row, column), of cells that fill this span of v.
 
-        Each column's points are offset by another fraction of a cell, and so are each row's. The steps
-        that a boundary would make on a regular grid become fine noise, which the marching grid filters out.
+        A cell at a boundary is averaged over many points. Otherwise the boundary's steps would scatter.
+        The greatest contrast of a boundary, in the refractive index, is returned too.
         """
-        assert self.medium.tissue is not None
         step = spacing / float(self.frame.scale(v[1]))
-        rows = np.arange(max(int(np.ceil((v[1] - v[0]) / step)), 4))[:, None]
-        columns = np.arange(fft.next_fast_len(int(self.width / step) + 1, real=True))
-        u = self.u[0] + (columns + (rows * _SILVER + 0.5) % 1 - 0.5) * self.width / len(columns)
-        depths = v[0] + (rows + (columns * _GOLDEN + 0.5) % 1) * (v[1] - v[0]) / len(rows)
-        speed, attenuation = self.medium.tissue.properties(*self.frame.places(u, depths))
+        rows = max(int(np.ceil((v[1] - v[0]) / step)), 4)
+        columns = fft.next_fast_len(int(self.width / step) + 1, real=True)
+        height, width = (v[1] - v[0]) / rows, self.width / columns
+        u, depths = self.u[0] + width * np.arange(columns), v[0] + height * (np.arange(-1, rows + 1) + 0.5)
+        excess = self._excess(*np.meshgrid(u, np.maximum(depths, self.v[0] + height / 64)))
+        speed = self.medium.sound_speed
+        loss = (
+            abs(self.medium.wavenumber(speed / self.wavelength, np.inf, 1.0)) * self.wavelength / (2 * np.pi)
+        )
+        index = excess[0] * speed + 1j * excess[1] * np.float32(loss)
+        bends = abs(np.diff(index, 2, axis=0))
+        bends[:, 1:-1] += abs(np.diff(index[1:-1], 2, axis=1))
+        excess, (row, column) = excess[:, 1:-1], np.nonzero(bends > _BEND)
+        across, down = (np.arange(_POINTS) * [[1], [_STRIDE]] % _POINTS + 0.5) / _POINTS - 0.5
+        inside = u[column, None] + width * across, depths[row + 1, None] + height * down
+        if len(row):
+            excess[:, row, column] = self._excess(*inside).mean(-1)
+        lag = max(min(round(_BOUNDARY * self.wavelength / spacing), rows // 2), 1)
+        return excess, max(float(abs(np.diff(a, 2, axis=0)).max()) for a in (index[::lag], index.T[::lag]))
+
+    def _excess(self, u: Array, v: Array) -> Array:
+        assert self.medium.tissue is not None
+        speed, attenuation = self.medium.tissue.properties(*self.frame.places(u, v))
         excess = np.empty((2, *u.shape), np.float32)
         excess[0], excess[1] = 1 / speed - 1 / self.medium.sound_speed, attenuation - self.medium.attenuation
         return excess

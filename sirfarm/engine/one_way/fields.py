@@ -52,6 +52,8 @@ def field_signal(
             - `dispersion`: whether the loss is causal. Default: False.
             - `reference_frequency`: where `sound_speed` is the phase speed, in Hz. Default: the
               excitation's centre frequency.
+            - `property_map`: a `PropertyMap` of tissue that refracts and attenuates the field of one row of
+              elements. The error is then about 1e-2, whatever the tolerance.
             - `baffle`: "soft" or "rigid". Default: a probe's own, and soft for a surface.
             - `delays` in seconds and `apodization`: one per element. A NaN delay silences its element.
             - `quadrature`: "gauss-legendre" (default), "lobatto", "midpoint", "trapezoid" or "simpson".
@@ -87,7 +89,7 @@ def impulse_response(
         points: Field points in metres, of shape (point, 3), or a grid (..., 3).
         sampling_frequency: In Hz.
         basis: The spline basis.
-        **options: The options of `field_signal`, except `attenuation`.
+        **options: The options of `field_signal`, except `attenuation` and `property_map`.
 
     Returns:
         The SIR in m/s, with values of shape (point, time).
@@ -103,6 +105,8 @@ def impulse_response(
     request = Request(surface, points, **options)
     if request.medium.attenuation:
         raise InputError("An attenuated SIR has no end in time. Give attenuation to field_signal instead.")
+    if request.medium.tissue is not None:
+        raise InputError("Refraction needs a finite band. Give property_map to field_signal instead.")
     impulse = checked_excitation([1.0], sampling_frequency)
     return request.field(replace(impulse, values=impulse.values * impulse.rate), basis)
 

@@ -89,37 +89,40 @@ class Radiation:
 
     def spectra(self, coefficients: Excitation) -> Iterator[tuple[Array, Array, Array, int]]:
         """For some points at a time: their indices, first times, signals' real FFTs, and the FFTs' size."""
-        groups = list(self._beams()) if self._loss else []
+        groups = list(self._beams(self._firing)) if self._loss else []
         beams = max((len(weights) for _, _, weights in groups), default=1)
         tail = self._tail(coefficients)
         spread = len(coefficients.values) + 2 * tail
         for which in self._chunks(max(beams, 2) * (self._longest + spread)):
             starts = self._starts[which]
-            length = int((self._stops[which] - starts).max())
-            size = fft.next_fast_len(length + spread, real=True)
+            size = fft.next_fast_len(int((self._stops[which] - starts).max()) + spread, real=True)
             pulse = fft.rfft(np.pad(coefficients.values, (tail, 0)), size)
-            if self._loss:
-                spectra = np.sum([self._damped(which, size, *group) for group in groups], axis=0)
-            else:
-                firing = self._firing
-                sirs = self._summed(firing, which, starts, length, firing.weights[None])[0]
-                spectra = fft.rfft(sirs, size)
+            spectra = self._spectra_of(self._firing, which, size)
             yield which, starts + coefficients.first - tail, spectra * pulse, size
 
     def transform(self, frequency: float) -> Array:
         """The Fourier transform of each point's SIR, for complex weights and no delays."""
-        omega = np.array(2 * np.pi * frequency / self._rate)
-        s = np.asarray(1j * omega + self._decays(omega))
-        weights = np.array([self._firing.weights.real, self._firing.weights.imag])
-        waves = np.exp(-s * np.arange(self._longest)).view(float).reshape(-1, 2)
         out = np.empty(len(self._points), complex)
         for which in self._chunks(2 * self._longest):
-            starts = self._starts[which]
-            length = int((self._stops[which] - starts).max())
-            sirs = self._summed(self._firing, which, starts, length, weights)
-            real, imaginary = sirs @ waves[:length] @ [1, 1j]
-            out[which] = (real + 1j * imaginary) * np.exp(-s * starts)
-        return out / self._basis.response(s)
+            out[which] = self._transform_of(self._firing, which, frequency)
+        return out
+
+    def _spectra_of(self, firing: Firing, which: Array, size: int) -> Array:
+        """The real FFTs of these elements' basis SIRs, in the points' windows."""
+        if self._loss:
+            return np.sum([self._damped(which, size, *group) for group in self._beams(firing)], axis=0)
+        starts = self._starts[which]
+        length = int((self._stops[which] - starts).max())
+        return fft.rfft(self._summed(firing, which, starts, length, firing.weights[None])[0], size)
+
+    def _transform_of(self, firing: Firing, which: Array, frequency: float) -> Array:
+        omega, starts = np.array(2 * np.pi * frequency / self._rate), self._starts[which]
+        s, length = np.asarray(1j * omega + self._decays(omega)), int((self._stops[which] - starts).max())
+        sirs = self._summed(
+            firing, which, starts, length, np.array([firing.weights.real, firing.weights.imag])
+        )
+        real, imaginary = sirs @ np.exp(-s * np.arange(length)).view(float).reshape(-1, 2) @ [1, 1j]
+        return (real + 1j * imaginary) * np.exp(-s * starts) / self._basis.response(s)
 
     def _decays(self, omegas: Array) -> Array:
         """The complex decay per time sample, at frequencies in radians per time sample."""
@@ -175,16 +178,16 @@ class Radiation:
         for first in range(0, len(order), step):
             yield order[first : first + step]
 
-    def _beams(self) -> Iterator[tuple[Firing, Array, Array]]:
+    def _beams(self, whole: Firing) -> Iterator[tuple[Firing, Array, Array]]:
         """Groups of elements, each with a few delays, and weights (delay, element) that stand for its own.
 
         A path's loss follows from its time less its delay. The loss is smooth in the delay, so it is
         interpolated between Chebyshev points, in groups that differ by two nepers at most.
         """
-        lags = self._firing.delays * self._rate
+        lags = whole.delays * self._rate
         bins = np.floor((lags - lags.min()) * self._loss / 2)
         for index in np.unique(bins):
-            firing, own = self._firing.only(bins == index), lags[bins == index]
+            firing, own = whole.only(bins == index), lags[bins == index]
             knots = min(np.unique(own), self._knots(own), key=len)
             yield firing, knots, _lagrange(knots, own) * firing.weights
 

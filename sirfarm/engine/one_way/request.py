@@ -15,6 +15,7 @@ from sirfarm.engine.one_way.bases import BASES, FINEST, Basis
 from sirfarm.engine.one_way.excitation import Excitation
 from sirfarm.engine.one_way.field_nodes import Choice, Counts
 from sirfarm.engine.one_way.radiation import MAX_TIME_SAMPLES, Firing, Radiation
+from sirfarm.engine.one_way.refraction import RefractedRadiation
 from sirfarm.errors import InputError
 from sirfarm.model.checks import (
     Array,
@@ -25,6 +26,7 @@ from sirfarm.model.checks import (
 )
 from sirfarm.model.medium import Medium
 from sirfarm.model.probe import Probe
+from sirfarm.model.property_map import PropertyMap, with_map
 from sirfarm.model.surface import Surface
 
 MAX_VALUES = 2**28  # in one result: 2 GiB
@@ -62,6 +64,7 @@ class Options(TypedDict, total=False):
     attenuation_power: float
     dispersion: bool
     reference_frequency: float | None
+    property_map: PropertyMap | None
     quadrature: str
     nodes: Counts
     tolerance: float | None
@@ -82,7 +85,8 @@ class Request:
         if not len(self.points):
             raise InputError("points is empty, but must hold one row of x, y, z for each point.")
         self.shape = grid.shape[:-1] if gridded else (len(self.points),)
-        self.medium = Medium(**{name: options[name] for name in _MEDIUM_OPTIONS if name in options})
+        background = Medium(**{name: options[name] for name in _MEDIUM_OPTIONS if name in options})
+        self.medium = with_map(background, options.get("property_map"))
         self.sound_speed = float(self.medium.sound_speed)
         given = options.get("tolerance")
         self.tolerance = None if given is None else within("tolerance", given, 1e-6, 1e-1)
@@ -104,7 +108,8 @@ class Request:
     ) -> Radiation:
         spacing = self.sound_speed / given_rate
         choice = replace(self._choice, tolerance=band.tolerance, spacing=spacing, dense=dense)
-        return Radiation(self.firing, self.points, band, choice, basis, dtype, rate=rate, medium=self.medium)
+        kind = Radiation if self.medium.tissue is None else RefractedRadiation
+        return kind(self.firing, self.points, band, choice, basis, dtype, rate=rate, medium=self.medium)
 
     def pulsed(
         self, excitation: Excitation, name: str | None, *, derivative: bool

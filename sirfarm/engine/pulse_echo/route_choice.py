@@ -13,6 +13,7 @@ from sirfarm.engine.accuracy import SPLINE_SHARE, Band, finishing_precision
 from sirfarm.engine.aperture import Aperture
 from sirfarm.engine.attenuation import decay_rates
 from sirfarm.engine.cost import CYCLES_PER_SECOND, Firing
+from sirfarm.engine.marching.cost import marched_cost
 from sirfarm.engine.pulse_echo.cancellation_margin import SKETCHED, with_margin
 from sirfarm.engine.pulse_echo.dynamic_range import assess
 from sirfarm.engine.pulse_echo.problem import Problem
@@ -21,6 +22,7 @@ from sirfarm.engine.pulse_echo.tiling import RUNS, SKELETON_BYTES, Tiling, mirro
 from sirfarm.engine.pulse_echo.time_axis import TimeAxis, make_time_axis
 from sirfarm.engine.pulse_echo.transmit_synthesis import SPECTRA_AT_ONCE
 from sirfarm.engine.spline import TAPS
+from sirfarm.model.checks import Array
 from sirfarm.model.probe import Probe
 from sirfarm.model.recording import Conditions, Recording, Workload
 
@@ -78,8 +80,24 @@ def estimate(
     low, high = workload.bounds
     points = np.random.default_rng(0).uniform(low, high, (SKETCHED, 3))
     conditions = assess(probe, recordings, conditions, points, np.ones(SKETCHED)).conditions
+    if conditions.medium.tissue is not None:
+        return _marched(Problem(probe, recordings, conditions), workload, points)
     conditions = with_margin(probe, recordings, conditions, points, np.ones(SKETCHED))
     return choose(Problem(probe, recordings, conditions), workload)
+
+
+def _marched(problem: Problem, workload: Workload, points: Array) -> Route:
+    """Each region of depth marches from the probe again, so the march counts as finishing."""
+    bounds = np.array(workload.bounds)
+    time_axis = make_time_axis(problem.probe, problem.recordings, problem.conditions, bounds, 2)
+    finishing, memory = _finishing("tiled-pairs", problem, time_axis)
+    own, depths = (
+        marched_cost(problem, points, workload.scatterers),
+        np.linspace(bounds[0, 2], bounds[1, 2], 65).tolist(),
+    )
+    layers = (own.echoes / CYCLES_PER_SECOND / 64,) * 64
+    finishing += own.marching / CYCLES_PER_SECOND
+    return Route("marched", None, tuple(depths), layers, finishing, 0.0, int(memory + own.memory))
 
 
 @lru_cache(maxsize=8)

@@ -1,0 +1,61 @@
+"""All elements' fields at all marched frequencies, one layer of tissue after another."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sirfarm.engine.marching.frame import Frame
+from sirfarm.engine.marching.march import Factors, Layer, Marcher
+from sirfarm.engine.marching.operations import Operations
+from sirfarm.engine.marching.resolution import Resolution
+from sirfarm.engine.marching.tissue_slice import TissueSlice
+from sirfarm.model.checks import Array
+from sirfarm.model.medium import Medium
+
+# Chunks below this share of the centre frequency diffract farther, so their slice is so many times as wide.
+_LOW, _WIDER = 0.62, 3.0
+
+
+def slice_around(
+    medium: Medium, frame: Frame, sources: Array, cell: Array, wavelength: float, resolution: Resolution
+) -> TissueSlice:
+    """The part of the slice that matters to sources (source, xz) and to points in a `cell` (end, vuy)."""
+    u, v = frame.coordinates(*sources.T)
+    top = float(v.min())
+    bottom = max(float(cell[1, 0]), float(v.max())) + wavelength / 8
+    beside = resolution.margin * np.sqrt(wavelength * (bottom - top)) + resolution.border * wavelength
+    ends = min(u.min(), cell[0, 1]) - beside, max(u.max(), cell[1, 1]) + beside
+    return TissueSlice(medium, frame, ends, (top, bottom), wavelength, resolution.border * wavelength)
+
+
+class Wavefield:
+    def __init__(
+        self,
+        tissue: TissueSlice,
+        sources: Array,
+        chunks: Array,
+        weights: Sequence[float],
+        resolution: Resolution,
+        operations: Operations,
+        *,
+        through_last_stage: bool,
+    ) -> None:
+        """`chunks` (chunk, frequency) have these `weights` in the spectrum, whose peak has 1.
+
+        The last stage of pulse-echo RF attenuates by the time of arrival, and so also over the delay that
+        the tissue adds. With `through_last_stage`, the factors anticipate that.
+        """
+        medium, spacing = tissue.medium, resolution.sampling * tissue.wavelength
+        low = chunks[:, -1] < _LOW * medium.sound_speed / tissue.wavelength
+        self._slices = [(tissue, spacing), (tissue.widened(_WIDER), spacing / _LOW)][: 1 + low.any()]
+        self._marchers = []
+        for chunk, weight, which in zip(chunks, weights, low.astype(int).tolist(), strict=True):
+            unit = medium.wavenumber(chunk) if through_last_stage else 2 * np.pi * chunk / medium.sound_speed
+            marcher = Marcher(self._slices[which][0], sources, chunk, unit, weight, resolution, operations)
+            self._marchers.append((which, marcher))
+
+    def cross(self, v: tuple[float, float], *, keep: bool) -> list[Factors]:
+        """March through the next layer. Each chunk's factors, if kept, are valid until the next call."""
+        layers = [Layer(tissue, v, spacing) for tissue, spacing in self._slices]
+        factors = [marcher.cross(layers[which], keep=keep) for which, marcher in self._marchers]
+        return [own for own in factors if own is not None]
