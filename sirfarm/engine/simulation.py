@@ -236,7 +236,7 @@ def _rounded_out(bounds: Array, workload: Workload) -> tuple[Point, Point]:
     return tuple((low + first * step).tolist()), tuple((low + last * step).tolist())
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=3)
 def _time_axis(problem: Problem, bounds: tuple[Point, Point], stages: int) -> TimeAxis:
     return make_time_axis(problem.probe, problem.recordings, problem.conditions, np.array(bounds), stages)
 

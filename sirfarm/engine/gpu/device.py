@@ -62,7 +62,7 @@ class Device:
         """Nested tuples and lists with their arrays on the device, which get there in one transfer."""
         arrays = list(_arrays_in(tables))
         places = np.cumsum([0, *(-(-array.nbytes // ALIGNMENT) * ALIGNMENT for array in arrays)]).tolist()
-        packed = np.zeros(places[-1], np.uint8)
+        packed = np.empty(places[-1], np.uint8)
         for array, place in zip(arrays, places, strict=False):
             packed[place : place + array.nbytes].view(array.dtype).reshape(array.shape)[...] = array
         there = self.xp.asarray(packed)

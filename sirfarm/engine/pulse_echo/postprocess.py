@@ -166,10 +166,12 @@ class Postprocessor:
 
 def host_postprocessor(time_axis: TimeAxis, length: int) -> Postprocessor:
     """One that the frames of a sample share. Each thread has its own, since it holds buffers."""
+    if time_axis.period > MAX_CHANNEL_FFT:  # its tables would be too large to keep
+        return Postprocessor(time_axis, length)
     return _kept_postprocessor(time_axis, length, threading.get_ident())
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=3)
 def _kept_postprocessor(time_axis: TimeAxis, length: int, thread: int) -> Postprocessor:
     return Postprocessor(time_axis, length)
 

@@ -44,7 +44,8 @@ class FullMatrix:
         waveforms = np.broadcast_to(recording.pulse._index, transmits.delays.shape)
         turns = -2j * np.pi * postprocessor.time_axis.frequencies
         for k, i in np.argwhere(transmits._active):
-            drive = transmits.apodization[k, i] * np.exp(turns * transmits.delays[k, i])
+            delay = transmits.delays[k, i]
+            drive = transmits.apodization[k, i] * (np.exp(turns * delay) if delay else 1)
             spectra = postprocessor.spectra(self._traces, self._index[i, transmits.receivers])
             add(spectra, pulses[waveforms[k, i]] * drive, rf[k])
 
