@@ -57,7 +57,7 @@ def product_cycles(
     """The echoes between a tile's skeleton elements. Its `window` and `depth` are in time samples."""
     batches, rest = batch_count(scatterers, window, depth), max(window - depth, window / 4)
     bins, terms = rest + (window - rest) / batches + 4, place.sir * per_metre + 6
-    sir = 80 + place.nodes * (1.8 + 0.17 * min(terms, _MAX_MOMENTS)) + bins * (1.1 + 0.125 * terms)
+    sir = 80 + place.nodes * (2.4 + 0.22 * min(terms, _MAX_MOMENTS)) + bins * (1.1 + 0.125 * terms)
     summing = (scatterers + 8) * rank * (sir + 0.135 * (rank + 4) * bins)
     return 3e5 + 200 * scatterers + summing + rank**2 * (0.12 * batches * bins * (bins + 50) + 5 * window)
 

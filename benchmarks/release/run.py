@@ -1,7 +1,7 @@
 """Time the samples of one recipe with whichever sirfarm this interpreter has. `benchmarks.release` runs it.
 
-    python release_run.py store|host RECIPE SAMPLES
-    python release_run.py compile
+    python run.py store|host RECIPE SAMPLES
+    python run.py compile
 
 It prints the CPU seconds of each sample, and those that `plan` predicts, as JSON. With `store`, a sample is
 drawn, simulated and written as a worker does it. With `host`, only the engine is timed, on a device that

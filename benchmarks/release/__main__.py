@@ -3,7 +3,7 @@
     python -m benchmarks.release PYTHON [SECTION ...] [--only NAME ...] [--samples N]
 
 PYTHON is the interpreter of an environment that holds the release. Times are CPU seconds. Each case runs in a
-new process, with compiled kernels and an empty cache of skeletons. All sections take about 15 minutes.
+new process, with compiled kernels and an empty cache of skeletons. All sections take about 20 minutes.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from benchmarks.speed import DENSE, MATRIX, PLANE, show
 
-_RUNNER = Path(__file__).with_name("release_run.py")
+_RUNNER = Path(__file__).with_name("run.py")
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _W = {"W-plane": PLANE, "W-matrix": MATRIX, "W-dense": DENSE}
 _DRAWN_SAMPLES = 24
@@ -85,7 +85,7 @@ class Bench:
             self._python(release, str(_RUNNER), "compile")
 
     def _python(self, release: bool, *arguments: str, **variables: str) -> str:
-        variables |= _ONE_THREAD | {"PYTHONPATH": "" if release else str(_RUNNER.parents[1])}
+        variables |= _ONE_THREAD | {"PYTHONPATH": "" if release else str(_RUNNER.parents[2])}
         command = [self._options.python.absolute() if release else sys.executable, "-P", *arguments]
         return subprocess.check_output(command, cwd=self._folder, env=os.environ | variables, text=True)
 
