@@ -369,10 +369,13 @@ def add_legs(
     """
     legs = len(transmit_legs)
     tables = _Tables(
-        aligned_zeros((legs, _TILES, _ENTRY), np.float32),
-        *(np.empty(shape, np.int64) for shape in ((legs, _TILES, 2), (legs, 2))),
-        aligned_zeros((_TILES, _TILES, _ENTRY), np.float32),
-        *(np.empty(shape, np.int64) for shape in ((_TILES, _TILES + 1, 2), (_TILES, 2), (_TILES, 4))),
+        sent=aligned_zeros((legs, _TILES, _ENTRY), np.float32),
+        sending=np.empty((legs, _TILES, 2), np.int64),
+        sent_ends=np.empty((legs, 2), np.int64),
+        heard=aligned_zeros((_TILES, _TILES, _ENTRY), np.float32),
+        hearing=np.empty((_TILES, _TILES + 1, 2), np.int64),
+        heard_ends=np.empty((_TILES, 2), np.int64),
+        tiles=np.empty((_TILES, 4), np.int64),
     )
     geometry = transmit_legs, lowest, receive_legs, pixels.reshape(3, -1), scales
     _sum(traces, *geometry, tables, images, sums, sums[: 2 * first])

@@ -91,6 +91,7 @@ class Tiled:
         geometry = Geometry(
             positions, aperture.frames, nodes, pieces, float(time_axis.per_metre), aperture.soft
         )
+        scatterers: tuple[Geometry, Array, Bundles]
         scatterers = geometry, amplitudes.astype(problem.dtype), bundles_of(tiles, groups, order, slices)
         sweeps = [
             _sweep(table, begins, spans, groups, len(receivers), time_axis)

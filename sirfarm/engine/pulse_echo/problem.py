@@ -62,7 +62,10 @@ def problem_of(probe: Probe, recordings: Sequence[Recording], conditions: Condit
 
 @lru_cache(maxsize=8)
 def _problem_of(probe: Probe, keys: tuple[Any, ...], conditions: Conditions) -> Problem:
-    recordings = [Recording(*key[:3], None if key[3] is None else np.array(key[3])) for key in keys]
+    recordings = [
+        Recording(pulse, transmits, length, None if lags is None else np.array(lags))
+        for pulse, transmits, length, lags in keys
+    ]
     return Problem(probe, recordings, conditions)
 
 
