@@ -52,15 +52,23 @@ def _pixels(panel: Axes, label: zarr.Group, kind: str, power: float) -> str:
             values = values * 1e6**power / 100
         digits = 0 if kind == "sound-speed" else 2
         style, note = {"cmap": "viridis"}, f"\n{values.min():.{digits}f} to {values.max():.{digits}f} {unit}"
+    elif kind == "shear-speed":
+        style, note = {"cmap": "viridis"}, f"\n{values.min():.1f} to {values.max():.1f} m/s"
     elif kind in ("velocity", "displacement"):
-        values = values[..., 2] * (1 if kind == "velocity" else 1e3)
+        if kind == "displacement" and abs(values).max() < 1e-4 and len(label["values"][0]) > 2:
+            values = label["values"][0, label["values"].shape[1] * 2 // 3]  # a wave, before it has left
+        unit, factor = (
+            ("m/s", 1) if kind == "velocity" else ("mm", 1e3) if abs(values).max() >= 1e-4 else ("µm", 1e6)
+        )
+        values = values[..., 2] * factor
         most = np.nanmax(abs(values))
         style = {"cmap": "RdBu", "vmin": -most, "vmax": most}
-        note = f" in z, ±{most:.2f} {'m/s' if kind == 'velocity' else 'mm'}"
+        note = f" in z, ±{most:.2f} {unit}"
     else:
         if np.iscomplexobj(values):
             values = 20 * np.log10(np.maximum(abs(values), 1e-30))
-        top = np.nanpercentile(values[np.isfinite(values)], 99.9) + 3
+        # A scanner lets walls and calcium saturate, so that the tissue stays grey.
+        top = min(np.nanpercentile(values[np.isfinite(values)], [99.9, 85]) + np.array([3, 20]))
         values = np.fmax(values, top - _RANGE_DB)
         style = {"cmap": "gray", "vmin": top - _RANGE_DB, "vmax": top}
     panel.imshow(values, extent=_extent(label), **style)

@@ -103,42 +103,38 @@ def _instants(scan: Scan) -> dict[tuple[float, int | None], list[str]]:
 
 def _at_instant(scan: Scan, plain: Pass, time: float, depths: Depths) -> Iterator[Pass]:
     """A pass that lacks boundaries, split by medium and with the boundaries added."""
-    diffuse, transmit, moving, reflections = (
-        plain.scatterers,
-        plain.transmit,
-        plain.frame is not None,
-        scan.reflections,
-    )
     for conditions, fired in scan.simulations(time):
         recordings = {
-            name: own if transmit is None else own.of_transmits([transmit])
+            name: own if plain.transmit is None else own.of_transmits([plain.transmit])
             for name, own in fired.items()
             if name in plain.recordings
         }
-        if not recordings:
-            continue
-        first, uniform = (
-            plain._replace(conditions=conditions, recordings=recordings),
-            conditions.medium.tissue is None,
-        )
-        if reflections is None:
-            yield first
-            continue
-        apart = first._replace(conditions=loosened(conditions), workload=None)
-        sheets = [reflections.direct(time, moving, depths)]
-        bouncing = {
-            reverberation_name(scan, n): r for n, r in recordings.items() if any(scan.reverberations(n))
-        }
-        if bouncing and len(
-            (later := reflections.multiples(time, moving, depths, uniform=uniform)).amplitudes
-        ):
-            if bouncing.keys() == recordings.keys():
-                sheets.append(later)
-            else:
-                yield apart._replace(recordings=bouncing, scatterers=later)
-        if uniform:  # sheets need other tiles than speckle, but in tissue they share its march
-            yield first
-            if len((joined := Scatterers.joined(sheets)).amplitudes):
-                yield apart._replace(scatterers=joined)
-        else:
-            yield first._replace(scatterers=Scatterers.joined([diffuse, *sheets]))
+        if recordings:
+            own = plain._replace(conditions=conditions, recordings=recordings)
+            yield from _with_boundaries(scan, own, time, depths)
+
+
+def _with_boundaries(scan: Scan, plain: Pass, time: float, depths: Depths) -> Iterator[Pass]:
+    if (reflections := scan.reflections) is None:
+        yield plain
+        return
+    moving, uniform, recordings = (
+        plain.frame is not None,
+        plain.conditions.medium.tissue is None,
+        plain.recordings,
+    )
+    sheets, later = [reflections.direct(time, moving, depths)], Scatterers.joined([])
+    bouncing = {reverberation_name(scan, n): r for n, r in recordings.items() if any(scan.reverberations(n))}
+    if bouncing:
+        later = reflections.multiples(time, moving, depths, uniform=uniform)
+    if shared := bouncing.keys() == recordings.keys():
+        sheets.append(later)
+    apart = plain._replace(conditions=loosened(plain.conditions), workload=None)
+    if uniform:  # sheets need other tiles than speckle, but in tissue they share its march
+        yield plain
+        if len((joined := Scatterers.joined(sheets)).amplitudes):
+            yield apart._replace(scatterers=joined)
+    else:
+        yield plain._replace(scatterers=Scatterers.joined([plain.scatterers, *sheets]))
+    if not shared and len(later.amplitudes):
+        yield apart._replace(recordings=bouncing, scatterers=later)

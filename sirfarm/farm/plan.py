@@ -155,6 +155,7 @@ def load_plan(
         + moving.seconds
         + chain_seconds
         + clutter_seconds(scan)
+        + recipe.motion_seconds * len(regions)
         + recipe.label_seconds
         + recipe.beamforming_seconds(scan)
         + _SECONDS_PER_SAMPLE
@@ -162,7 +163,14 @@ def load_plan(
     )
     block = power_of_two(min(_TASK_SECONDS / seconds, _BLOCK_BYTES / size), 1, _BLOCK_SAMPLES)
     rows = block * sum(array.sample_bytes for array in single.ledger)
-    memory = int(_WORKER_BYTES + max(still.memory, moving.memory) + rf_bytes + _label_bytes(recipe) + rows)
+    memory = int(
+        _WORKER_BYTES
+        + recipe.motion_bytes
+        + max(still.memory, moving.memory)
+        + rf_bytes
+        + _label_bytes(recipe)
+        + rows
+    )
     route = (moving if moving.seconds > still.seconds else still).route.name
     layout, setup = Layout.of_recipe(recipe, block), still.route.setup + moving.route.setup
     return Plan(

@@ -183,6 +183,8 @@ def _assemble(path: Path, text: str, schema: Schema) -> Recipe:
         label_seconds=sum(label.seconds(context, labels[name]) for name, label in schema.labels.items()),
         parameters=draws.layouts,
         schema=schema,
+        motion_seconds=extent.seconds,
+        motion_bytes=extent.memory,
     )
 
 

@@ -180,6 +180,8 @@ class Recipe:
     label_seconds: float  # for one sample on one core, without beamforming
     parameters: dict[str, ArrayLayout] = field(repr=False)
     schema: Schema = field(repr=False)
+    motion_seconds: float = 0.0  # to prepare the motions of a sample, in each of its tasks
+    motion_bytes: float = 0.0
 
     @property
     def still_workload(self) -> Workload:

@@ -27,6 +27,8 @@ def reduced(document):
     """The same tables and keys, with few scatterers, frames, transmits and pixels."""
     acquisition = document.setdefault("acquisition", {})
     acquisition |= {"frames": min(acquisition.get("frames", 1), 2), "tolerance": 0.05}
+    if "reverberation" in acquisition:  # boundaries and marched waves are sampled by the wavelength
+        document["pulse"]["center_frequency_mhz"] = 1.5
     for part in all_parts(document["phantom"]):
         for word in {"per_cell", "density_per_mm3"} & set(part):
             part[word] /= 100

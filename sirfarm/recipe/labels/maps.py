@@ -17,6 +17,7 @@ from sirfarm.recipe.scene import Scene
 
 _SECONDS_PER_PIXEL = 1e-7
 _SECONDS_PER_MOVING_PIXEL = 3e-7
+_SECONDS_PER_INVERTED_PIXEL = 3e-6
 
 
 class Map(Gridded):
@@ -44,7 +45,8 @@ class Map(Gridded):
     def seconds(self, context: LabelContext, layout: ArrayLayout) -> float:
         pixels = math.prod(map(len, layout.coordinates.values()))
         if context.extent.moving:
-            return _SECONDS_PER_MOVING_PIXEL * pixels * context.setting.frames
+            each = _SECONDS_PER_INVERTED_PIXEL if context.extent.iterative else _SECONDS_PER_MOVING_PIXEL
+            return each * pixels * context.setting.frames
         return _SECONDS_PER_PIXEL * pixels
 
 

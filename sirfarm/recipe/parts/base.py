@@ -95,6 +95,9 @@ class Extent:
     most: float
     targets: int = 0  # the maximum number of targets
     moving: float = 0  # those of the typical number that move
+    seconds: float = 0  # that a sample's motions take to prepare
+    memory: float = 0  # the bytes that they hold
+    iterative: bool = False  # whether a label must invert a motion by iteration
 
     def __add__(self, other: "Extent") -> "Extent":
         return Extent(
@@ -103,6 +106,9 @@ class Extent:
             self.most + other.most,
             self.targets + other.targets,
             self.moving + other.moving,
+            self.seconds + other.seconds,
+            self.memory + other.memory,
+            self.iterative or other.iterative,
         )
 
 

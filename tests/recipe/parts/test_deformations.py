@@ -142,6 +142,7 @@ def test_the_heart_ejects_its_fraction_while_its_wall_keeps_its_volume_and_twist
     assert not phantom.displacement(np.array([[0, 0, 4 * MM]]), 0, 0.36).any()
 
 
+@pytest.mark.extra
 def test_the_shear_waves_speed_in_the_rf_is_its_label():
     stiff = {"kind": "layer", "top_mm": -50, "thickness_mm": 50, "shear_speed_m_s": 3}
     right = {"kind": "group", "parts": [stiff], "center_mm": [0, 0, 13], "rotation_deg": -90}

@@ -91,7 +91,9 @@ class HeartTable(MaterialTable, PartTable):
                 * np.sin(min(greatest(self.rotation_deg)[0], np.pi / 2))
             )
         slack = slack * np.array([0.2, 1, 0.2])
-        return replace(earlier, bounds=Box(box.low - slack, box.high + slack), moving=earlier.typical)
+        return replace(
+            earlier, bounds=Box(box.low - slack, box.high + slack), moving=earlier.typical, iterative=True
+        )
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         center = self._middle(setting) if self.center_mm is None else draws.array(self.center_mm, "xyz")

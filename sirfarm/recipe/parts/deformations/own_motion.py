@@ -126,7 +126,7 @@ class MotionTable(PartTable):
             with under("function"), redirect_stdout(sys.stderr):
                 seen = box | self._try_out(box, setting)
             low, high = box.low + _SLACK * (seen.low - box.low), box.high + _SLACK * (seen.high - box.high)
-        return replace(earlier, bounds=Box(low, high), moving=earlier.typical)
+        return replace(earlier, bounds=Box(low, high), moving=earlier.typical, iterative=True)
 
     def _try_out(self, box: Box, setting: Setting) -> Box:
         """Where some trial samples, which are the same whatever the seed, take a grid of points."""

@@ -21,6 +21,8 @@ from sirfarm.recipe.values import Limits, Value
 
 _MAX_VALUES = 200_000_000  # that are kept of the wave: 800 MB
 _MAX_UPDATES = 10_000_000_000
+_SECONDS_PER_UPDATE = 5e-9
+_TYPICAL_CONTRAST = 2  # of the fastest shear speed to the background's
 _FOCUSING = 4  # bounds the displacement, over that of the push
 
 
@@ -67,7 +69,17 @@ class ShearWaveTable(PartTable):
 
     def carry(self, earlier: Extent, setting: Setting) -> Extent:
         box, slack = earlier.bounds, _FOCUSING * greatest(self.amplitude_um) * np.array([0, 0, 1])
-        return replace(earlier, bounds=Box(box.low - slack, box.high + slack), moving=earlier.typical)
+        speed = float(self.speed_m_s.typical)
+        push = Push(0, 0, float(self.width_mm.typical), speed)
+        mesh = Mesh.of(push, setting.box, (speed, _TYPICAL_CONTRAST * speed), setting.duration)
+        return replace(
+            earlier,
+            bounds=Box(box.low - slack, box.high + slack),
+            moving=earlier.typical,
+            seconds=earlier.seconds + _SECONDS_PER_UPDATE * mesh.values * mesh.substeps,
+            memory=earlier.memory + 4 * mesh.values,
+            iterative=True,
+        )
 
     def draw(self, draws: Draws, setting: Setting) -> list[Layer]:
         x = float(setting.box.low[0]) if self.push_x_mm is None else draws.number(self.push_x_mm)
