@@ -71,7 +71,9 @@ def test_a_spheres_echo_follows_its_radius(radius):
 
 def test_roughness_weakens_the_mirror_echo_and_spreads_it():
     narrow, rough = {"pulse__bandwidth": 0.2}, {"reflection": 0.1, "roughness_um": 20}
-    traces, (scene, *_) = zip(*(rf_of(mirror(15, boundary=rough), index=n, **narrow) for n in range(8)), strict=True)
+    traces, (scene, *_) = zip(
+        *(rf_of(mirror(15, boundary=rough), index=n, **narrow) for n in range(8)), strict=True
+    )
     rf = np.mean(traces, axis=0)  # the law is that of the mean over surfaces
     echo, loss = image_echo(scene, 0.1, 30 * MM), np.exp(-2 * (2 * np.pi * 5e6 / SPEED * 20e-6) ** 2)
     assert rf[0, :, 0] @ echo / (echo @ echo) == pytest.approx(loss, abs=0.1)
