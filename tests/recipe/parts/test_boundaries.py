@@ -136,3 +136,33 @@ def test_too_much_boundary_is_refused():
     huge = {"phantom.x_mm": [-900, 900], "phantom.z_mm": [2, 900], "pulse.center_frequency_mhz": 60}
     with pytest.raises(sirfarm.InputError, match="more than 5,000,000 patches"):
         load_plan(changed({"phantom.parts": [ball(5, 400)]} | huge, BASE))
+
+
+@pytest.mark.extra
+def test_a_boundary_and_its_multiple_pass_through_the_tissue():
+    """A flat layer of fat delays and attenuates the first echo once, and the multiple twice."""
+    fat = {
+        "kind": "layer",
+        "top_mm": -1,
+        "thickness_mm": 5,
+        "sound_speed_m_s": 1450,
+        "attenuation_db_cm_mhz": 1,
+    }
+    plane = {"kind": "plane", "angles_deg": 0}
+    values, _ = sample(
+        fat,
+        mirror(7, boundary={"reflection": 0.5}),
+        probe=ARRAY,
+        pulse__bandwidth=0.3,
+        sequences={"a": plane, "b": plane | {"without": ["tissue"]}},
+        acquisition={"time_samples": 460, "tolerance": 0.02, "reverberation": {"face_reflection": 0.5}},
+    )
+    through, uniform = (
+        abs(hilbert(values[f"sequences/{name}/rf"][0, 0, :, 12:20].sum(1))) ** 2 for name in "ab"
+    )
+    for order, samples in (1, np.arange(130, 260)), (2, np.arange(310, 440)):
+        late, early = (samples @ own[samples] / own[samples].sum() / 20e6 for own in (through, uniform))
+        assert late - early == pytest.approx(order * 8 * MM * (1 / 1450 - 1 / SPEED), rel=0.08)
+        assert 10 * np.log10(through[samples].sum() / uniform[samples].sum()) == pytest.approx(
+            -4 * order, abs=1
+        )
