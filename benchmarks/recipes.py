@@ -19,7 +19,6 @@ import zarr
 
 from benchmarks.gallery import draw
 from sirfarm.data.writer import open_store
-from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.farm import tasks
 from sirfarm.farm.plan import Plan, block_of, load_plan
 from sirfarm.recipe.bundled import bundled_recipes
@@ -37,14 +36,15 @@ class Times(NamedTuple):
 def stored(plan: Plan) -> Iterator[tuple[zarr.Group, list[Times]]]:
     """Make the plan's samples one by one in this process, as a worker does."""
     inside: list[float] = []
+    echoes = tasks.batch_echoes
 
-    def timed(*arguments: Any, **options: Any) -> list[np.ndarray]:
+    def timed(*arguments: Any, **options: Any) -> Any:
         began = time.perf_counter()
-        rf = simulate_recordings(*arguments, **options)
+        rf = echoes(*arguments, **options)
         inside.append(time.perf_counter() - began)
         return rf
 
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(tasks, "simulate_recordings", timed):
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(tasks, "batch_echoes", timed):
         path, times = Path(folder, "store.zarr"), []
         with open_store(path, plan.recipe, plan.layout, overwrite=False) as store:
             for index in range(plan.recipe.samples):

@@ -14,7 +14,13 @@ from tests.engine import paper
 from tests.needs import need
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
-NAMES = ["1-recipe-to-picture", "2-train-a-network", "3-own-transducer", "4-validation"]
+NAMES = [
+    "1-recipe-to-picture",
+    "2-train-a-network",
+    "3-own-transducer",
+    "4-validation",
+    "5-estimate-sound-speed",
+]
 SETTINGS = {"SIRFARM_SMALL": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
@@ -72,6 +78,15 @@ def test_the_validation_finds_the_papers_orders_and_errors():
     assert max(ratios) < 2.2
     for (case, megahertz, point), errors in paper.published().items():
         assert megahertz != 80 or quoted[case.replace("-", ", ")][point] == errors["bspline5"]
+
+
+@pytest.mark.extra
+def test_the_network_estimates_the_sound_speed_of_unseen_samples_better_than_the_best_constant():
+    need(find_spec("torch"), "PyTorch")
+    scores, seen, unseen = run(NAMES[4], "scores", "seen['index']", "unseen['index']")
+    assert len(unseen) >= 3
+    assert not set(seen) & set(unseen)
+    assert scores["network"] < 0.9 * scores["best constant"]
 
 
 def test_every_notebook_is_run():

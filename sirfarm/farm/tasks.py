@@ -125,7 +125,7 @@ class RegionError(Exception):
 def _simulate(recipe: Recipe, scan: Scan, warn: Callable[[str], None], region: SampleRegion) -> Sums:
     sums: Sums = {}
     for batch in batches(passes(recipe, scan, region), len(recipe.probe)):
-        for own, rf in zip(batch, _echoes(recipe, batch, scan.backend, warn), strict=True):
+        for own, rf in zip(batch, batch_echoes(recipe, batch, scan.backend, warn), strict=True):
             _keep(sums, scan, own, rf)
     if region.still and region.depths[0] == ALL_DEPTHS[0]:
         for twin, recording, reverberation in cluttered(scan):
@@ -134,9 +134,10 @@ def _simulate(recipe: Recipe, scan: Scan, warn: Callable[[str], None], region: S
     return sums
 
 
-def _echoes(
+def batch_echoes(
     recipe: Recipe, batch: list[Pass], backend: str, warn: Callable[[str], None]
 ) -> list[list[np.ndarray]]:
+    """The RF of each pass's recordings."""
     instants = [
         Instant(
             list(own.recordings.values()),

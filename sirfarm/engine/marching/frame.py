@@ -38,7 +38,8 @@ class Frame:
             )
         angles = np.arctan2(*normals.T)
         mean = float(np.arctan2(*normals.sum(0)))
-        frame = cls(*centers.mean(0), mean)
+        x, z = centers.mean(0)
+        frame = cls(x, z, mean)
         if np.ptp(angles) > _MIN_ARC:  # the circle whose radii fit the normals best
             spread = normals - normals.mean(0)
             radius = float((spread * centers).sum() / (spread**2).sum())

@@ -34,10 +34,9 @@ class Resolution:
 
     def refined(self, factor: float) -> "Resolution":
         """For studies of convergence."""
-        return Resolution(
-            *(size / factor for size in (self.step, self.column, self.sampling)),
-            *(size * factor for size in (self.border, self.margin, self.coda)),
-            *(error / factor**2 for error in (self.basis_error, self.sir_error, self.band_error)),
-            self.sharp,
-            self.tile,
-        )
+        finer = {name: getattr(self, name) / factor for name in ("step", "column", "sampling")}
+        wider = {name: getattr(self, name) * factor for name in ("border", "margin", "coda")}
+        errors = {
+            name: getattr(self, name) / factor**2 for name in ("basis_error", "sir_error", "band_error")
+        }
+        return replace(self, **finer, **wider, **errors)

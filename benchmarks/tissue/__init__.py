@@ -1,0 +1,1 @@
+"""Tissue that varies: accuracy against the wave equation, and speed."""
