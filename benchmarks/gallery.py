@@ -23,7 +23,7 @@ def draw(store: zarr.Group, path: Path) -> None:
     extent = _extent(store[f"labels/{names[0]}"])
     shape, count = (extent[2] - extent[3]) / (extent[1] - extent[0]), len(names) + len(tracks)
     width = min(2.5 / shape, 3.2)
-    figure = Figure((0.5 + (width + 0.2) * count, width * shape + 0.6), dpi=100, layout="constrained")
+    figure = Figure((0.5 + (width + 0.2) * count, width * shape + 0.75), dpi=100, layout="constrained")
     axes = figure.subplots(1, count, sharex=True, sharey=True, squeeze=False)[0]
     for name, panel in zip(names + tracks, axes, strict=True):
         label = store[f"labels/{name}"]

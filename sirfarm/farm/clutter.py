@@ -8,9 +8,8 @@ import numpy as np
 
 from sirfarm.engine.pulse_echo.route_choice import estimate
 from sirfarm.engine.simulation import simulate_recordings
-from sirfarm.farm.passes import loosened
 from sirfarm.model.medium import NEPERS_PER_DB
-from sirfarm.model.recording import Recording, Workload, last_echo
+from sirfarm.model.recording import Conditions, Recording, Workload, last_echo
 from sirfarm.phantom.phantom import Scatterers
 from sirfarm.phantom.regions import Box
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Speckle
@@ -35,12 +34,13 @@ def cluttered(scan: Scan) -> Iterator[tuple[str, Recording, Reverberation]]:
             yield twin, recording, own
 
 
+def _conditions(scan: Scan) -> Conditions:
+    return replace(scan.conditions, medium=scan.phantom.background, time_gain=None)
+
+
 def clutter_seconds(scan: Scan) -> float:
     """About how long all the clutter of a sample takes on one core."""
-    seconds, conditions = (
-        0.0,
-        replace(loosened(scan.conditions), medium=scan.phantom.background, time_gain=None),
-    )
+    seconds, conditions = 0.0, _conditions(scan)
     for _, recording, reverberation in cluttered(scan):
         workload = _workload(_sources(scan, reverberation)[1], SOURCES)
         values = len(recording.transmits) * recording.time_samples * len(recording.transmits.receivers)
@@ -55,7 +55,7 @@ def _workload(bounds: np.ndarray, scatterers: int) -> Workload:
 
 def clutter(scan: Scan, recording: Recording, reverberation: Reverberation) -> np.ndarray:
     """The RF (transmit, time, receiver) to add to every frame of a recording."""
-    conditions = replace(loosened(scan.conditions), medium=scan.phantom.background, time_gain=None)
+    conditions = _conditions(scan)
     probe, rate, speed = scan.setting.probe, conditions.sampling_frequency, conditions.sound_speed
     (positions, amplitudes, power), bounds = _sources(scan, reverberation)
     begin = recording.span[0] + recording.pulse._extent(conditions.tolerance)[0]

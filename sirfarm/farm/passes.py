@@ -1,7 +1,6 @@
 """The calls of the engine that one region of a sample needs."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 from sirfarm.farm.sample_regions import SampleRegion
@@ -10,8 +9,6 @@ from sirfarm.phantom.phantom import Scatterers
 from sirfarm.phantom.regions import Box
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe.recipe import Recipe, Scan
-
-_LOOSER, _LOOSEST = 30, 0.05
 
 _BATCH_BYTES = 600e6  # of the full matrices and scatterers that share a march
 _BYTES_PER_SCATTERER = 200
@@ -26,13 +23,6 @@ class Pass(NamedTuple):
     workload: Workload | None
     frame: int | None
     transmit: int | None = None  # the only one that the recordings hold
-
-
-def loosened(conditions: Conditions) -> Conditions:
-    """For sheets and clutter, whose models are themselves good to only some per cent."""
-    return replace(
-        conditions, tolerance=max(conditions.tolerance, min(_LOOSER * conditions.tolerance, _LOOSEST))
-    )
 
 
 def reverberation_name(scan: Scan, twin: str) -> str:
@@ -129,7 +119,7 @@ def _with_boundaries(scan: Scan, plain: Pass, time: float, depths: Depths) -> It
         later = reflections.multiples(time, moving, depths, uniform=uniform)
     if shared := bouncing.keys() == recordings.keys():
         sheets.append(later)
-    apart = plain._replace(conditions=loosened(plain.conditions), workload=None)
+    apart = plain._replace(workload=None)
     if uniform:  # sheets need other tiles than speckle, but in tissue they share its march
         yield plain
         if len((joined := Scatterers.joined(sheets)).amplitudes):
