@@ -77,7 +77,7 @@ def simulate(
         property_map: Sound speed and attenuation that vary in space, for a probe with one row of elements.
             `sound_speed` and `attenuation` are then the background's.
         tolerance: The bound on the relative two-norm error of each transmit, from 1e-6 to 1e-1. With a
-            property map the bound is at least 1e-2.
+            property map it is a target, and the error is about 1e-2 at best.
         backend: "cpu", or "gpu" for CuPy's current device.
 
     Returns:
