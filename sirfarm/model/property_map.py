@@ -1,5 +1,7 @@
 """Sound speed and attenuation on a grid, as the Python functions take them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -32,6 +32,8 @@ def reduced(document):
     for part in all_parts(document["phantom"]):
         for word in {"per_cell", "density_per_mm3"} & set(part):
             part[word] /= 100
+    if any(label["kind"] in ("sound-speed", "attenuation") for label in document["labels"].values()):
+        document["probe"]["elements"] = 16  # marching costs the same for any number of scatterers
     for sequence in document["sequences"].values():
         if sequence["kind"] == "full-matrix":
             sequence["elements"] = [0, 60, 127]

@@ -119,7 +119,7 @@ def test_a_radial_window_spans_all_the_rings(load):
         (RINGS | {"rings_mm": [[0, 1]]}, ["both elements and rings_mm"]),
         (custom()["probe"], ["probe.surfaces", "empty"]),
         (custom(DISC | {"rotations_deg": [[0, 0, 1]] * 2})["probe"], ["surfaces[0].rotations_deg", "2 rows"]),
-        (custom({"kind": "file", "path": "a.step"})["probe"], ["probe.surfaces[0].path", ".3dm"]),
+        (custom({"kind": "file", "path": "a.stl"})["probe"], ["probe.surfaces[0].path", ".3dm"]),
     ],
 )
 def test_refusals_name_the_key(refusal, probe, words):

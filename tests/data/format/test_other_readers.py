@@ -22,7 +22,8 @@ from sirfarm.data.storage.local_disk import Disk
 from sirfarm.recipe import load_recipe
 from tests.stores import counting_rf, counting_sample, digests, fill
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Dask's threads, from other tests, use `random` while Hypothesis watches it.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Do not use the `random` module")
 
 # Written by the first release, with `fill(path, recipe, block=2)`. Never write it again.
 FORMAT_1 = Path(__file__).parents[1] / "format1.zarr"
