@@ -49,6 +49,7 @@ def test_a_second_run_compiles_nothing_and_repeats_bit_for_bit(tmp_path):
     assert np.array_equal(first, second)
 
 
+@pytest.mark.extra
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="runs AVX2 code")
 def test_the_kernels_run_on_avx2_and_compile_for_neon(tmp_path):
     native, *_ = run(tmp_path / "native")
