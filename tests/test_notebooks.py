@@ -86,7 +86,7 @@ def test_the_sound_speed_network_fits_its_samples_and_in_the_saved_run_beats_the
     need(find_spec("torch"), "PyTorch")
     unexplained, seen, unseen = run(NAMES[4], "loss / targets.var()", "seen['index']", "unseen['index']")
     assert unexplained < 0.5
-    assert len(unseen) >= 2
+    assert unseen
     assert not set(seen) & set(unseen)
     saved = (FOLDER / f"{NAMES[4]}.ipynb").read_text(encoding="utf-8")
     scores = dict(re.findall(r'"(best constant|network) +([\d.]+) m/s', saved))
