@@ -89,7 +89,8 @@ def beamform(
 
 def decibels(image: Array) -> Array:
     """The B-mode: 20 · log10 of the magnitude, no lower than `FLOOR_DB`."""
-    return 20 * np.log10(np.maximum(abs(image), np.float32(10 ** (FLOOR_DB / 20))))
+    with np.errstate(divide="ignore"):
+        return np.maximum(20 * np.log10(abs(image)), np.float32(FLOOR_DB))
 
 
 def _check_fit(
