@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.fft import next_fast_len
 
-from sirfarm.engine.cpu.channel_fft import Plan, backward, forward, plan_of
+from sirfarm.engine.cpu.complex_vectors import WIDTH, times_i
 from sirfarm.engine.cpu.expand import ROWS, WIDE, Receivers, Sums, listen, product_stage
-from sirfarm.engine.cpu.fft import WIDTH
+from sirfarm.engine.cpu.fft import Plan, backward, forward, plan_of
 from sirfarm.engine.cpu.firings import Firings
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.memory import Buffer, odd_lines
@@ -30,7 +30,6 @@ from sirfarm.engine.cpu.vectors import (
     polynomials,
     prefetch,
     store,
-    times_i,
 )
 from sirfarm.engine.pulse_echo.beams import Beam
 from sirfarm.engine.pulse_echo.time_axis import TimeAxis
@@ -200,7 +199,7 @@ def _multiply(room: _Room) -> None:
     spectra, pieces, products, scratch = room.spectra, room.pieces, room.products, room.scratch
     (blocks, rank, stride), width = spectra.shape, scratch.shape[1]
     for place in range(len(room.plan.places)):
-        frequency = item(room.plan.fft.order, place)
+        frequency = item(room.plan.order, place)
         here, mirror = (
             place * WIDTH,
             item(room.plan.places, len(room.plan.places) - frequency if frequency else 0),

@@ -5,13 +5,12 @@ filters around an FFT need no pass of their own. Sizes must have no prime factor
 `to_planes` above 11.
 """
 
-import math
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sirfarm.engine.cpu.fft import WIDTH, FftPlan, fft_plan, from_spectrum, to_spectrum
+from sirfarm.engine.cpu.complex_vectors import HALF, WIDTH, conjugate, imag, real, times, times_i
+from sirfarm.engine.cpu.fft import Plan, backward, forward, plan_of, turned
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.memory import aligned_zeros, odd_lines
 from sirfarm.engine.cpu.sirs import clear
@@ -24,43 +23,11 @@ from sirfarm.engine.cpu.vectors import (
     load,
     section,
     store,
-    times_i,
     unzip,
 )
 from sirfarm.model.checks import Array
 
 _BOTH = 2 * WIDTH
-
-
-class Plan(NamedTuple):
-    fft: FftPlan
-    places: Array  # where each frequency lies in a spectrum, in numbers
-    primes: Array  # factors of the size that the passes of `fft` leave to `_prime_passes`
-
-
-@lru_cache(maxsize=256)
-def plan_of(size: int, dtype: Any) -> Plan:
-    primes: list[int] = []
-    for prime in (7, 11):
-        while size // math.prod(primes) % prime == 0:
-            primes.append(prime)
-    radices = fft_plan(size // math.prod(primes)).radices.astype(np.int64)
-    order = np.arange(size).reshape([*radices[::-1], *primes]).T.ravel()
-    roots = np.exp(-2j * np.pi * np.arange(size) / size)
-    twiddles = np.stack([roots.real, roots.real, -roots.imag, roots.imag], 1).astype(dtype)
-    return Plan(FftPlan(radices, twiddles, order), np.argsort(order) * WIDTH, np.array(primes, np.int64))
-
-
-@kernel
-def forward(values: Array, plan: Plan) -> None:
-    """The DFT of `values` (time, lane), in place."""
-    to_spectrum(values, plan.fft)
-
-
-@kernel
-def backward(values: Array, plan: Plan) -> None:
-    """The same DFT, from the order of a spectrum to the order of time."""
-    from_spectrum(values, plan.fft)
 
 
 class ChannelFft:
@@ -205,7 +172,8 @@ def _column_spectra(signals: Array, paired: bool, bins: Array, plan: Plan, value
     length, width = signals.shape
     for first in range(0, width, WIDTH):
         for n in range(length):
-            store(values, n * WIDTH, _load_some(signals, n * width + first, width - first, values))
+            value = _load_some(signals, n * width + first, width - first, values)
+            store(values, n * WIDTH, value if paired else unzip(value))
         clear(values, length * WIDTH, (len(plan.places) - length) * WIDTH)
         forward(values, plan)
         for k in range(len(bins)):
@@ -213,20 +181,20 @@ def _column_spectra(signals: Array, paired: bool, bins: Array, plan: Plan, value
                 re, im = _separated(values, plan, item(bins, k))
                 _store_complex(out, k, first, re * 0.5, im * 0.5, values)
             else:
-                _store_some(out, k, first, load(values, item(plan.places, item(bins, k)), WIDTH), values)
+                value = load(values, item(plan.places, item(bins, k)), WIDTH)
+                _store_some(out, k, first, interleave(real(value), imag(value)), values)
 
 
 @stage
 def _filtered(spectra: Array, k: int, column: int, gains: Array, spare: Array) -> Any:
     value = _load_some(spectra, k * spectra.shape[1] + column, spectra.shape[1] - column, spare)
-    return fma(value, item(gains, 2 * k), times_i(value) * item(gains, 2 * k + 1))
+    return times(unzip(value), item(gains, 2 * k), item(gains, 2 * k + 1))
 
 
 @kernel
 def _add_real(spectra: Array, gains: Array, plan: Plan, values: Array, out: Array) -> None:
     """Bins past half the size fold back, as they do when a signal is sampled."""
     size, width = len(plan.places), out.shape[1]
-    conjugate = interleave(like(values, 1, 8), like(values, -1, 8))
     for first in range(0, width, WIDTH):
         clear(values, 0, size * WIDTH)
         frequency = 0
@@ -238,32 +206,29 @@ def _add_real(spectra: Array, gains: Array, plan: Plan, values: Array, out: Arra
             )  # reversed, as `backward` reverses time
             store(values, to, load(values, to, WIDTH) + (a + b))
             to = item(plan.places, frequency)
-            store(values, to, fma(a - b, conjugate, load(values, to, WIDTH)))
+            store(values, to, load(values, to, WIDTH) + conjugate(a - b))
             frequency = frequency + 1 if frequency + 1 < size else 0
         backward(values, plan)
         for n in range(len(out)):
-            value = like(out, unzip(load(values, n * WIDTH, WIDTH)), WIDTH)
+            value = like(out, load(values, n * WIDTH, WIDTH), WIDTH)
             if first + WIDTH <= width:
                 store(out, n * width + first, load(out, n * width + first, WIDTH) + value)
             else:
                 for channel in range(width - first):
-                    out[n, first + channel] += item(values, n * WIDTH + channel % 8 * 2 + channel // 8)
+                    out[n, first + channel] += item(values, n * WIDTH + channel)
 
 
 @stage
 def _prime_passes(values: Array, plan: Plan, spare: Array) -> None:
     """The passes that follow `backward`, as plain small DFTs."""
-    size, roots, count = len(plan.places), plan.fft.twiddles, 1
-    for radix in plan.fft.radices:
-        count *= radix
-    for prime in plan.primes:
+    size, roots, count = len(plan.places), plan.twiddles, len(plan.places) // plan.primes.prod()
+    for prime in plan.primes[::-1]:
         step, turn = count * WIDTH, size // (count * prime)
         for block in range(0, size * WIDTH, prime * step):
             for j in range(count):
                 at = block + j * WIDTH
                 for n in range(prime):
-                    value, k = load(values, at + n * step, WIDTH), 4 * n * j * turn
-                    store(spare, n * WIDTH, fma(value, item(roots, k), times_i(value) * item(roots, k + 3)))
+                    store(spare, n * WIDTH, turned(load(values, at + n * step, WIDTH), roots, n * j * turn))
                 for m in range(prime // 2 + 1):
                     even, odd, k = load(spare, 0, WIDTH), like(spare, 0, WIDTH), 0
                     for n in range(1, prime // 2 + 1):
@@ -271,8 +236,8 @@ def _prime_passes(values: Array, plan: Plan, spare: Array) -> None:
                         k = k - size if k >= size else k
                         a, b = load(spare, n * WIDTH, WIDTH), load(spare, (prime - n) * WIDTH, WIDTH)
                         even, odd = (
-                            fma(a + b, item(roots, 4 * k), even),
-                            fma(a - b, item(roots, 4 * k + 3), odd),
+                            fma(a + b, item(roots, 2 * k), even),
+                            fma(a - b, item(roots, 2 * k + 1), odd),
                         )
                     store(values, at + m * step, even + times_i(odd))
                     if m:
@@ -289,13 +254,12 @@ def _to_planes(spectra: Array, gains: Array, bins: Array, plan: Plan, buffers: A
             store(values, item(plan.places, item(bins, k)), _filtered(spectra, k, first, gains, values))
         backward(values, plan)
         _prime_passes(values, plan, buffers[1])
-        for row in range(first, min(first + WIDTH, width), 8):
-            if row + 8 <= width:
+        for part in range(2):
+            if first + WIDTH <= width:
+                to, pitch = (first + part) * out.shape[1], 2 * out.shape[1]
                 for n in range(0, size, 8):
-                    copy_transposed(
-                        values, n * WIDTH + row - first, WIDTH, 8, out, row * out.shape[1] + n, out.shape[1]
-                    )
+                    copy_transposed(values, n * WIDTH + part * HALF, WIDTH, 8, out, to + n, pitch)
             else:
-                for own in range(row, width):
+                for row in range(first + part, width, 2):
                     for n in range(size):
-                        out[own, n] = item(values, n * WIDTH + own - first)
+                        out[row, n] = item(values, n * WIDTH + part * HALF + (row - first) // 2)

@@ -4,97 +4,132 @@ They serve convolutions, so they work in place and leave the spectrum in digit-r
 FFTs, with the products between them as passes of their own, take several times as long.
 """
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sirfarm.engine.cpu.jit import stage
-from sirfarm.engine.cpu.vectors import fma, item, load, pairs, repeat, store, times_i
+from sirfarm.engine.cpu.complex_vectors import WIDTH, times, times_i
+from sirfarm.engine.cpu.jit import kernel, stage
+from sirfarm.engine.cpu.vectors import fma, item, load, store
 from sirfarm.model.checks import Array
 
-WIDTH = 16  # floats in a vector of eight complex numbers
-
+_CACHED = 320  # samples that stay in the first-level cache
 _SIN_120 = float(np.sin(2 * np.pi / 3))
 _COS_72, _SIN_72, _COS_144, _SIN_144 = (float(f(k * 2 * np.pi / 5)) for k in (1, 2) for f in (np.cos, np.sin))
 
 
-class FftPlan(NamedTuple):
-    radices: Array
-    twiddles: Array  # (index, 4): the cosine, nothing, and the sine with both signs
-    order: Array  # the index of the frequency at each place of a spectrum
+class Plan(NamedTuple):
+    passes: Array  # (pass, 4): the radix, the span, the span over the radix, and the size over the span
+    block: int  # the span from which one block takes all its passes before the next
+    twiddles: Array  # (index, cosine or sine)
+    order: Array  # the frequency at each place of a spectrum
+    places: Array  # where each frequency lies in a spectrum, in numbers
+    primes: Array  # the factors 7 and 11 of the size, which the passes leave to their caller
 
 
 @lru_cache(maxsize=256)
-def fft_plan(length: int) -> FftPlan:
-    """For a length whose prime factors are 2, 3 and 5."""
-    radices: list[int] = []
-    for radix in (5, 3, 4, 2):
-        while length // int(np.prod(radices)) % radix == 0:
-            radices.append(radix)
-    order = np.arange(length).reshape(radices[::-1]).T.ravel()
-    roots = np.exp(-2j * np.pi * np.arange(length) / length)
-    twiddles = np.stack([roots.real, roots.real, -roots.imag, roots.imag], 1).astype(np.float32)
-    return FftPlan(np.array(radices), twiddles, order)
+def plan_of(size: int, dtype: Any = np.float32) -> Plan:
+    factors: list[int] = []
+    for factor in (7, 11, 5, 3, 4, 2):
+        while size // math.prod(factors) % factor == 0:
+            factors.append(factor)
+    spans = [math.prod(factors[n:]) for n in range(len(factors))]
+    passes = [(f, span, span // f, size // span) for f, span in zip(factors, spans, strict=True) if f < 7]
+    order = np.arange(size).reshape(factors[::-1]).T.ravel()
+    roots = np.exp(-2j * np.pi * np.arange(size) / size)
+    return Plan(
+        np.array(passes, np.int64).reshape(-1, 4),
+        next((span for _, span, _, _ in passes if span <= _CACHED), 1),
+        roots.view(float).astype(dtype).reshape(-1, 2),
+        order,
+        np.argsort(order) * WIDTH,
+        np.array([factor for factor in factors if factor >= 7], np.int64),
+    )
+
+
+@kernel
+def forward(values: Array, plan: Plan) -> None:
+    """The DFT of `values` (time, lane), by decimation in frequency."""
+    for first in range(0, len(plan.order), plan.block):
+        for n in range(len(plan.passes)):
+            span = plan.passes[n, 1]
+            if span <= plan.block or first % span == 0:
+                _pass(values, first, first + max(span, plan.block), plan, n, False)
+
+
+@kernel
+def backward(values: Array, plan: Plan) -> None:
+    """The same DFT from the order of a spectrum to that of time. It leaves a signal's sample n at −n."""
+    for stop in range(plan.block, len(plan.order) + 1, plan.block):
+        for n in range(len(plan.passes) - 1, -1, -1):
+            span = plan.passes[n, 1]
+            if span <= plan.block or stop % span == 0:
+                _pass(values, stop - max(span, plan.block), stop, plan, n, True)
 
 
 @stage
-def product(a: Any, b: Any) -> Any:
-    """Of two vectors of complex numbers."""
-    return fma(a, pairs(b, 0, 0), times_i(a) * pairs(b, 1, 1))
+def _pass(values: Array, first: int, stop: int, plan: Plan, n: int, before: bool) -> None:
+    """Each radix is a constant in its own copy of the loops."""
+    radix, count, turn = plan.passes[n, 0], plan.passes[n, 2], plan.passes[n, 3]
+    if radix == 4:
+        _butterflies(values, first, stop, plan.twiddles, 4, count, turn, before)
+    elif radix == 3:
+        _butterflies(values, first, stop, plan.twiddles, 3, count, turn, before)
+    elif radix == 5:
+        _butterflies(values, first, stop, plan.twiddles, 5, count, turn, before)
+    else:
+        _butterflies(values, first, stop, plan.twiddles, 2, count, turn, before)
 
 
 @stage
-def to_spectrum(values: Array, plan: FftPlan) -> None:
-    """The DFT, by decimation in frequency."""
-    span = len(plan.order)
-    for radix in plan.radices:
-        _butterflies(values, plan, radix, span, False, span > radix)
-        span //= radix
+def _butterflies(
+    values: Array, first: int, stop: int, table: Array, radix: int, count: int, turn: int, before: bool
+) -> None:
+    """The twiddles come `before` the small DFTs, or after them. The first of each span needs none."""
+    step, begin, end = count * WIDTH, first * WIDTH, stop * WIDTH
+    while begin < end:
+        _butterfly(values, begin, step, table, radix, 0, False, False)
+        for j in range(1, count):
+            _butterfly(values, begin + j * WIDTH, step, table, radix, j * turn, before, not before)
+        begin += radix * step
 
 
 @stage
-def from_spectrum(values: Array, plan: FftPlan) -> None:
-    """The DFT of a spectrum, by decimation in time. Place −n holds the length times the signal at n."""
-    span = 1
-    for radix in plan.radices[::-1]:
-        span *= radix
-        _butterflies(values, plan, radix, span, span > radix, False)
-
-
-@stage
-def _butterflies(values: Array, plan: FftPlan, radix: int, span: int, before: bool, after: bool) -> None:
-    """One pass over blocks of `span`, with the twiddles `before` or `after` the small DFTs."""
-    table, count, turn = plan.twiddles, span // radix, 4 * (len(plan.order) // span)
-    step = count * WIDTH
-    for block in range(0, len(plan.order) * WIDTH, span * WIDTH):
-        for j in range(count):
-            at, k = block + j * WIDTH, j * turn
-            a, b = load(values, at, WIDTH), _turned(load(values, at + step, WIDTH), table, k, before)
-            if radix == 2:
-                a, b = a + b, a - b
+def _butterfly(
+    values: Array, at: int, step: int, table: Array, radix: int, k: int, before: bool, after: bool
+) -> None:
+    a, b = load(values, at, WIDTH), _turned_if(before, load(values, at + step, WIDTH), table, k)
+    if radix == 2:
+        a, b = a + b, a - b
+    else:
+        c = _turned_if(before, load(values, at + 2 * step, WIDTH), table, 2 * k)
+        if radix == 3:
+            middle, side = fma(b + c, -0.5, a), times_i(c - b)
+            a, b, c = a + (b + c), fma(side, _SIN_120, middle), fma(side, -_SIN_120, middle)
+        else:
+            d = _turned_if(before, load(values, at + 3 * step, WIDTH), table, 3 * k)
+            if radix == 4:
+                a, b, c, d = four_point(a, b, c, d)
             else:
-                c = _turned(load(values, at + 2 * step, WIDTH), table, 2 * k, before)
-                if radix == 3:
-                    middle, side = fma(b + c, -0.5, a), times_i(c - b) * _SIN_120
-                    a, b, c = a + b + c, middle + side, middle - side
-                else:
-                    d = _turned(load(values, at + 3 * step, WIDTH), table, 3 * k, before)
-                    if radix == 4:
-                        side = times_i(d - b)
-                        a, b, c, d = (a + c) + (b + d), a - c + side, (a + c) - (b + d), a - c - side
-                    else:
-                        e = _turned(load(values, at + 4 * step, WIDTH), table, 4 * k, before)
-                        a, b, c, d, e = _five(a, b, c, d, e)
-                        store(values, at + 4 * step, _turned(e, table, 4 * k, after))
-                    store(values, at + 3 * step, _turned(d, table, 3 * k, after))
-                store(values, at + 2 * step, _turned(c, table, 2 * k, after))
-            store(values, at + step, _turned(b, table, k, after))
-            store(values, at, a)
+                e = _turned_if(before, load(values, at + 4 * step, WIDTH), table, 4 * k)
+                a, b, c, d, e = _five_point(a, b, c, d, e)
+                store(values, at + 4 * step, _turned_if(after, e, table, 4 * k))
+            store(values, at + 3 * step, _turned_if(after, d, table, 3 * k))
+        store(values, at + 2 * step, _turned_if(after, c, table, 2 * k))
+    store(values, at + step, _turned_if(after, b, table, k))
+    store(values, at, a)
 
 
 @stage
-def _five(a: Any, b: Any, c: Any, d: Any, e: Any) -> tuple[Any, Any, Any, Any, Any]:
+def four_point(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+    side = times_i(d - b)
+    return (a + c) + (b + d), a - c + side, (a + c) - (b + d), a - c - side
+
+
+@stage
+def _five_point(a: Any, b: Any, c: Any, d: Any, e: Any) -> tuple[Any, Any, Any, Any, Any]:
     outer, inner, wide, narrow = b + e, c + d, times_i(e - b), times_i(d - c)
     first, second = fma(outer, _COS_72, fma(inner, _COS_144, a)), fma(outer, _COS_144, fma(inner, _COS_72, a))
     one, two = fma(wide, _SIN_72, narrow * _SIN_144), fma(wide, _SIN_144, narrow * -_SIN_72)
@@ -102,7 +137,10 @@ def _five(a: Any, b: Any, c: Any, d: Any, e: Any) -> tuple[Any, Any, Any, Any, A
 
 
 @stage
-def _turned(value: Any, twiddles: Array, at: int, turning: bool) -> Any:
-    if not turning:
-        return value
-    return fma(value, item(twiddles, at), pairs(value, 1, 0) * repeat(load(twiddles, at + 2, 2), WIDTH))
+def turned(value: Any, twiddles: Array, index: int) -> Any:
+    return times(value, item(twiddles, 2 * index), item(twiddles, 2 * index + 1))
+
+
+@stage
+def _turned_if(turning: bool, value: Any, twiddles: Array, index: int) -> Any:
+    return turned(value, twiddles, index) if turning else value

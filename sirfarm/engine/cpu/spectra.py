@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sirfarm.engine.cpu.jit import kernel, stage
+from sirfarm.engine.cpu.jit import stage
 from sirfarm.engine.cpu.memory import aligned, aligned_zeros
 from sirfarm.engine.cpu.moments import MAX_MOMENTS, Accuracy, Series, sir_terms, term_spectra
 from sirfarm.engine.cpu.sirs import GROUP, Scene
-from sirfarm.engine.cpu.vectors import LANES, fma, interleave, item, like, load, maximum, minimum, store
+from sirfarm.engine.cpu.vectors import LANES, fma, item, like, load, maximum, minimum, store
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
@@ -130,20 +130,3 @@ def _store_planes(re: Any, im: Any, phases: Array, at: int, out: Array, to: int,
     store(out, to, re)
     store(out, to + plane, im)
     store(out, to + 2 * plane, re + im)
-
-
-@kernel
-def chunked_spectra(
-    scene: Scene, negative: Array, origins: Array, transform: Transform, planes: Array, out: Array
-) -> None:
-    """The same for all slots, as `out` (chunk, slot, scatterer, 16): eight complex numbers in each row."""
-    slots, count, plane = out.shape[1], out.shape[2], GROUP * LANES
-    for slot in range(slots):
-        for group in range(0, count, GROUP):
-            element_spectra(scene, group, slot, origins[slot], negative, transform, planes, 0, LANES)
-            for chunk in range(len(out)):
-                first = 3 * (8 * chunk // LANES) * plane + 8 * chunk % LANES
-                for s in range(min(GROUP, count - group)):
-                    at = first + s * LANES
-                    both = interleave(load(planes, at, 8), load(planes, at + plane, 8))
-                    store(out, ((chunk * slots + slot) * count + group + s) * 16, both)

@@ -139,6 +139,19 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), emit
 
 
+@_plain
+def stream(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Store a vector past the caches. It must begin on a cache line."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1], vector.llvm)
+        hint = builder.module.add_metadata([_INDEX(1)])
+        builder.store(values[2], address, align=64).set_metadata("nontemporal", hint)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, vector), emit
+
+
 @_literal
 def like(_: Any, array: Any, value: Any, lanes: Any) -> Any:
     """A scalar or a vector, as a vector of the array's type of number."""
@@ -169,11 +182,12 @@ def reverse(_: Any, vector: Any) -> Any:
     )
 
 
-@_literal
-def pairs(_: Any, vector: Any, first: Any, second: Any) -> Any:
-    """Each pair of lanes, replaced by its members `first` and `second`, which are 0 or 1."""
-    order = [lane + pick.literal_value for lane in range(0, vector.lanes, 2) for pick in (first, second)]
-    return vector(vector, first, second), lambda _, b, __, values: _shuffle(b, values[0], values[0], order)
+@_plain
+def joined(_: Any, first: Any, second: Any) -> Any:
+    """A vector twice as long, of one after the other."""
+    return Vector(first.number, 2 * first.lanes)(first, second), lambda _, b, __, values: _shuffle(
+        b, values[0], values[1], range(2 * first.lanes)
+    )
 
 
 @_plain
@@ -183,13 +197,6 @@ def interleave(_: Any, even: Any, odd: Any) -> Any:
     return Vector(even.number, 2 * even.lanes)(even, odd), lambda _, b, __, values: _shuffle(
         b, values[0], values[1], order
     )
-
-
-@_plain
-def times_i(_: Any, vector: Any) -> Any:
-    """Of complex numbers, which are pairs of lanes."""
-    order = [pick for lane in range(0, vector.lanes, 2) for pick in (vector.lanes + lane + 1, lane)]
-    return vector(vector), lambda _, b, __, values: _shuffle(b, values[0], b.fneg(values[0]), order)
 
 
 @_plain

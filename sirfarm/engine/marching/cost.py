@@ -8,7 +8,7 @@ from sirfarm.engine.marching.band import EchoBand
 from sirfarm.engine.marching.frame import Frame
 from sirfarm.engine.marching.layout import Layout
 from sirfarm.engine.marching.resolution import Resolution
-from sirfarm.engine.marching.wavefield import slice_around
+from sirfarm.engine.marching.tissue_slice import slice_around
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.model.checks import Array
 from sirfarm.model.face import bounding_box

@@ -1,137 +1,138 @@
 """The full matrix of a tile's scatterers, from their responses at the marched frequencies."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from sirfarm.engine import spline
-from sirfarm.engine.cpu.complex_skeletons import Basis, SkeletonFinder
-from sirfarm.engine.cpu.memory import Buffer, aligned_zeros
+from sirfarm.engine.cpu.complex_vectors import split_parts
+from sirfarm.engine.cpu.marched.matrices import Windows
+from sirfarm.engine.cpu.marched.responses import Sirs, Stencils, fill_series
+from sirfarm.engine.cpu.marched.skeletons import SkeletonFinder
+from sirfarm.engine.cpu.memory import Buffer, aligned
+from sirfarm.engine.cpu.moments import MAX_MOMENTS, Accuracy, Series, term_spectra
 from sirfarm.engine.cpu.sirs import GROUP, Quadrature
-from sirfarm.engine.cpu.spectra import Transform, chunked_spectra
 from sirfarm.engine.cpu.vectors import LANES
-from sirfarm.engine.marching.layout import Layout, Tile
+from sirfarm.engine.marching.layout import CHUNK, Layout, Tile
 from sirfarm.engine.marching.march import Factors
-from sirfarm.engine.marching.operations import CHUNK, Operations, Stencils
+from sirfarm.engine.marching.operations import Operations
 from sirfarm.model.checks import Array
 
-_BATCH = 256  # scatterers whose responses are held at once
-_BLOCK = 32  # transmitting elements that are expanded at once
+PADDING = 2 * LANES  # samples. Each half of a window is a multiple of this
+
+_BATCH = 512  # scatterers whose SIRs are held at once
 _MIN_PROXIES = 48
 _PROXIES_PER_RANK = 2.3
 _FADE = 8  # samples
 _SLACK = 12  # samples of a basis SIR's window before the least distance
 
 
-class Responses:
-    """Each element's response h · Φ at points of a tile, less the flight over the least distance."""
+class ElementSirs:
+    """Each element's SIR at points of a tile, less the flight over the least distance."""
 
     def __init__(
         self,
         quadrature: Quadrature,
+        accuracy: Accuracy,
         frequencies: Array,
         rate: float,
         speed: float,
         reach: float,
-        operations: Operations,
     ) -> None:
         """The basis SIRs are sampled at `rate`, and spread over at most `reach` metres."""
-        self._quadrature, self._per_metre, self._operations = quadrature, rate / speed, operations
-        cycles = np.pad(frequencies.ravel(), (0, -frequencies.size % LANES), mode="edge") / rate
-        s = 2j * np.pi * cycles
-        gains = (1 - spline.EMPHASIS * np.exp(-s)) / spline.response(s, 1) * np.exp(s * _SLACK)
+        self._quadrature, self._per_metre = quadrature, rate / speed
         window = int(reach * self._per_metre) + 2 * _SLACK + spline.TAPS
-        self._transform = Transform.of(cycles, gains, window, np.float32)
-        self._planes = aligned_zeros((3 * len(cycles) // LANES, GROUP * LANES), np.float32)
-        self._spectra = Buffer(np.float32)
+        s, times = 2j * np.pi * frequencies[:, None, None] / rate, np.arange(window * 3 // 2 + 2) - 0.5
+        gains = (1 - spline.EMPHASIS * np.exp(-s)) / spline.response(s, 1) * np.array([[1], [1j]])
+        self._phases = aligned(split_parts(gains * np.exp(s * (_SLACK - times[:, None, None]))), np.float32)
+        waves = term_spectra(accuracy, frequencies.ravel() / rate, window)
+        self._waves = aligned(waves.reshape(len(waves), -1, CHUNK).swapaxes(0, 1), np.float32)
+        self._series, self._terms = Series.of(accuracy, window, np.float32), Buffer(np.float32)
+        self._most = max(MAX_MOMENTS, window + spline.TAPS)
 
     def at(
-        self,
-        positions: Array,
-        stencils: Sequence[Stencils],
-        amplitudes: Array,
-        tile: Tile,
-        factors: Sequence[Factors],
-        elements: Array,
-        ranks: Sequence[int],
-    ) -> Iterator[Array]:
-        """Per chunk, (element, point, frequency) for its first `ranks` elements, times √amplitudes."""
+        self, positions: Array, amplitudes: Array, gains: Array | None, tile: Tile, elements: Array
+    ) -> list[Sirs]:
+        """Per chunk, times the roots of the amplitudes and of any `gains` (chunk, point, frequency)."""
         scene = self._quadrature.scene(
             positions, np.sqrt(abs(amplitudes)), 4 * GROUP, elements, self._per_metre
         )
-        negative = np.zeros(len(scene.gains), np.uint8)
-        negative[: len(amplitudes)] = amplitudes < 0
-        spectra = self._spectra.take(len(factors), len(elements), len(positions), 2 * CHUNK)
-        origins = tile.nearest[elements] * self._per_metre - _SLACK
-        chunked_spectra(scene, negative, origins, self._transform, self._planes, spectra)
-        for own, grid, stencil, rank in zip(
-            spectra.view(np.complex64), factors, stencils, ranks, strict=True
-        ):
-            yield self._operations.modulate(own[:rank], grid.values, elements[:rank], stencil)
+        count, shape = len(scene.gains), (len(elements), len(scene.gains) // GROUP)
+        signs = np.zeros(count, np.float32)
+        signs[: len(amplitudes)] = amplitudes < 0
+        roots = np.zeros((len(self._waves), 0 if gains is None else count, CHUNK), np.float32)
+        if gains is not None:
+            np.sqrt(gains, out=roots[:, : len(amplitudes)])
+        series = (
+            self._terms.take(len(elements) * count * self._most),
+            np.empty((*shape, 3), np.int64),
+            np.empty((*shape, GROUP), np.int32),
+        )
+        chunks = [Sirs(*series, *own) for own in zip(self._waves, self._phases, roots, strict=True)]
+        fill_series(scene, signs, tile.nearest[elements] * self._per_metre - _SLACK, self._series, chunks[0])
+        return chunks
 
 
 class TileEchoes:
-    """The echoes of one tile after another, as `left @ right.T` per frequency."""
+    """The echoes of one tile after another."""
 
-    def __init__(self, layout: Layout, responses: Responses, errors: Array, operations: Operations) -> None:
-        """`errors` is what each chunk's basis may leave out."""
-        self._layout, self._responses, self._errors, self._operations = layout, responses, errors, operations
-        self._finder, self._proxies = SkeletonFinder(), 2 * _MIN_PROXIES
+    def __init__(
+        self, layout: Layout, sirs: ElementSirs, elements: int, errors: Array, operations: Operations
+    ) -> None:
+        """`errors` is what each chunk's skeleton may leave out."""
+        self._layout, self._sirs, self._errors, self._operations = layout, sirs, errors.tolist(), operations
+        self._finder, self._proxies = SkeletonFinder(elements, len(errors)), 2 * _MIN_PROXIES
+        self._all, self._full = (
+            np.arange(elements),
+            operations.zeros(len(errors), elements + 1, elements + 1 | 1),
+        )
 
     def enter(self, tile: Tile, factors: Sequence[Factors]) -> None:
-        self._tile, self._factors, self._all = tile, factors, np.arange(len(tile.nearest))
-        self._basis: tuple[Array, list[Basis]] | None = None
+        self._tile, self._factors = tile, factors
+        self._weights: list[Array] = []
+        self._finder.restart()
 
     def of(
         self, positions: Array, places: Array, amplitudes: Array, gains: Array | None
-    ) -> list[tuple[Array, Array]]:
-        """Per chunk, `left` and `right` (frequency, element, term). `gains` is (chunk, frequency, point)."""
-        operations, stencils = self._operations, [grid.stencils(places[:, :2]) for grid in self._factors]
-        roots = None if gains is None else operations.library.xp.asarray(np.sqrt(gains), np.float32)
-
-        def responses(part: slice, elements: Array, ranks: Sequence[int]) -> Iterator[Array]:
-            own = [each.only(part) for each in stencils]
-            chunks = self._responses.at(
-                positions[part], own, amplitudes[part], self._tile, self._factors, elements, ranks
-            )
-            for n, chunk in enumerate(map(operations.by_frequency, chunks)):
-                if roots is not None:
-                    chunk *= roots[n, :, None, part]
-                yield chunk
-
-        if self._basis is None and len(positions) <= self._proxies * 2 // 3:
-            whole = responses(slice(None), self._all, [len(self._all)] * len(stencils))
-            return [(own, own) for own in (chunk.copy() for chunk in whole)]
-        skeleton, bases = self._basis = self._basis or self._find_basis()
-        cores: list[Array] = []
-        batch = math.ceil(len(positions) / math.ceil(len(positions) / _BATCH) / GROUP) * GROUP
+    ) -> tuple[Array, Array]:
+        """The matrices (chunk, element, element) and their order of elements, valid until the next call."""
+        if not self._weights and len(positions) > self._proxies:
+            self._weights = self._find_weights()
+        operations, order = self._operations, self._finder.order
+        ranks = [own.shape[1] for own in self._weights] or [len(order)] * len(self._factors)
+        stencils = [grid.stencils(places) for grid in self._factors]
+        batch = math.ceil(len(positions) / math.ceil(len(positions) / _BATCH) / (4 * GROUP)) * 4 * GROUP
         for first in range(0, len(positions), batch):
-            chunks = responses(slice(first, first + batch), skeleton, [b.weights.shape[2] for b in bases])
-            products = [own @ own.swapaxes(1, 2) for own in chunks]
-            cores = [a + b for a, b in zip(cores, products, strict=True)] if first else products
-        return [
-            (weights @ (whitening @ core @ whitening.swapaxes(1, 2)), weights)
-            for (weights, whitening), core in zip(bases, cores, strict=True)
-        ]
+            part = slice(first, first + batch)
+            own = None if gains is None else gains[:, part]
+            chunks = self._sirs.at(positions[part], amplitudes[part], own, self._tile, order[: max(ranks)])
+            for n, (sirs, rank, (corners, weights)) in enumerate(zip(chunks, ranks, stencils, strict=True)):
+                where = Stencils(corners[part], weights[part])
+                operations.add_products(
+                    self._full[n], first > 0, sirs, self._factors[n].values, order[:rank], where
+                )
+        for n, weights in enumerate(self._weights):
+            if weights.shape[1] < len(order):
+                operations.expand(self._full[n], weights, order)
+        return self._full, order
 
-    def _find_basis(self) -> tuple[Array, list[Basis]]:
+    def _find_weights(self) -> list[Array]:
         """From proxy scatterers, denser toward the tile's faces. The last rank sets their number."""
-        cell, operations, count = self._tile.cell, self._operations, self._proxies
+        cell, count, found = self._tile.cell, self._proxies, []
         shares = (np.arange(count)[:, None] * [0.6180339887, 1 / count, 0.4142135624] + 0.5 / count) % 1
         places = cell[0] + (shares + (1 - np.cos(np.pi * shares)) / 2) / 2 * (cell[1] - cell[0])
-        stencils = [grid.stencils(places[:, :2]) for grid in self._factors]
-        positions, ranks = self._layout.positions(places), [len(self._all)] * len(stencils)
-        proxies = self._responses.at(
-            positions, stencils, np.ones(count), self._tile, self._factors, self._all, ranks
-        )
-        found = self._finder.find([operations.host(own) for own in proxies], self._errors)
-        if found is None:
-            self._proxies = count * 3 // 2 // GROUP * GROUP
-            return self._find_basis()
-        skeleton, bases = found
-        self._proxies = max(_MIN_PROXIES, int(_PROXIES_PER_RANK * len(skeleton) / GROUP + 1) * GROUP)
-        return skeleton, [Basis(*map(operations.library.xp.asarray, basis)) for basis in bases]
+        chunks = self._sirs.at(self._layout.positions(places), np.ones(count), None, self._tile, self._all)
+        for n, (sirs, grid) in enumerate(zip(chunks, self._factors, strict=True)):
+            responses = self._operations.responses(sirs, grid.values, self._all, grid.stencils(places))
+            if (weights := self._finder.weights(n, responses, count, self._errors[n])) is None:
+                self._proxies = count * 3 // 2 // GROUP * GROUP
+                self._finder.restart()
+                return self._find_weights()
+            found.append(weights)
+        rank = max(weights.shape[1] for weights in found)
+        self._proxies = max(_MIN_PROXIES, int(_PROXIES_PER_RANK * rank / GROUP + 1) * GROUP)
+        return found
 
 
 class PairTraces:
@@ -147,53 +148,25 @@ class PairTraces:
         operations: Operations,
     ) -> None:
         """A tile's window is one `period` of the `frequencies`, at which `spectrum` filters."""
-        self.count, samples = elements * (elements + 1) // 2, int(period * rate)
         self._frequencies, self._rate, self._operations = frequencies, rate, operations
         i, j = np.indices((elements, elements))
         self.index = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
-        self.samples = samples + -samples % 16
-        waves = np.exp(2j * np.pi * frequencies.reshape(-1, 1) * np.arange(self.samples) / rate)
+        self._pairs = np.ascontiguousarray(np.transpose(np.tril_indices(elements)))
+        self.count, self._half = len(self._pairs), int(period * rate / 2)
+        times = np.arange(self._half + -self._half % PADDING) + 0.5
         # The ends hold only errors and late scattered waves. Cut sharply, they would click.
-        edge = np.minimum(np.arange(self.samples) + 0.5, period * rate - 0.5 - np.arange(self.samples))
-        fade = np.sin(np.pi / 2 * np.clip(edge / _FADE, 0, 1)) ** 2
-        waves *= spectrum.reshape(-1, 1) * fade * 2 / (period * rate)
-        xp = operations.library.xp
-        self._to_time = xp.asarray(
-            np.stack([waves.real, -waves.imag], 1).reshape(-1, self.samples), np.float32
-        )
-        self._blocks = []
-        for first in range(0, elements, _BLOCK):
-            stop = min(first + _BLOCK, elements)
-            senders, receivers = np.nonzero(j[first:stop, :stop] <= i[first:stop, :stop])
-            self._blocks.append((first, stop, senders * stop + receivers, senders + first, receivers))
-        self._spectra = xp.empty(frequencies.size * 2 * _BLOCK * elements, np.float32)
+        fade = np.sin(np.pi / 2 * np.clip((self._half - times) / _FADE, 0, 1)) ** 2
+        angles = 2 * np.pi * frequencies.reshape(-1, 1) * times / rate
+        gains = spectrum.reshape(-1, 1) * fade * 2 / (period * rate)
+        self._waves = aligned(np.stack([np.cos(angles), np.sin(angles)]) * gains, np.float32)
 
     def add(
-        self,
-        traces: Array,
-        first_sample: int,
-        echoes: list[tuple[Array, Array]],
-        flights: Array,
-        delays: Array,
+        self, traces: Array, first_sample: int, full: Array, order: Array, flights: Array, delays: Array
     ) -> None:
-        """Add `echoes`, which lack each element's flight time. Its window begins `delays` after that."""
-        operations, xp = self._operations, self._operations.library.xp
+        """Add matrices that lack each element's flight time. Its window begins `delays` after that."""
         starts = np.floor((flights + delays) * self._rate).astype(np.int64)
-        turns = self._frequencies[..., None, None] * (starts / self._rate - flights)[:, None]
-        factors = []
-        for (left, right), shift in zip(
-            echoes, xp.asarray(np.exp(2j * np.pi * turns), np.complex64), strict=True
-        ):
-            # As real products, the real and imaginary parts come out in planes of their own.
-            conjugate = (left * shift).conj()
-            planes = xp.stack([conjugate, conjugate * np.complex64(1j)], 1).view(np.float32)
-            factors.append((planes, (right * shift).view(np.float32).swapaxes(1, 2)[:, None]))
-        for first, stop, rows, senders, receivers in self._blocks:
-            spectra = self._spectra[: self._frequencies.size * 2 * (stop - first) * stop]
-            for out, (left, right) in zip(
-                spectra.reshape(-1, CHUNK, 2, stop - first, stop), factors, strict=True
-            ):
-                xp.matmul(left[:, :, first:stop], right[..., :stop], out=out)
-            windows = spectra.reshape(len(self._to_time), -1).T @ self._to_time
-            places = self.index[senders, receivers] * traces.shape[1] + starts[senders] + starts[receivers]
-            operations.add_windows(traces, windows, rows, places - first_sample)
+        advances = ((starts + (self._half - 0.5) / 2) / self._rate - flights)[order, None, None]
+        i, j = order[self._pairs.T]
+        middles = self.index[i, j] * traces.shape[1] + starts[i] + starts[j] + (self._half - first_sample)
+        shifts = split_parts(np.exp(2j * np.pi * self._frequencies * advances))
+        self._operations.add_windows(traces, full, Windows(self._pairs, middles, shifts, self._waves))

@@ -8,11 +8,12 @@ import numpy as np
 
 from sirfarm.engine.aperture import Aperture
 from sirfarm.engine.marching.band import EchoBand
-from sirfarm.engine.marching.operations import CHUNK
 from sirfarm.engine.marching.resolution import Resolution
 from sirfarm.engine.marching.tissue_slice import TissueSlice
 from sirfarm.model.checks import Array
 from sirfarm.model.face import bounding_box, box_distances
+
+CHUNK = 8  # frequencies that are marched together, on one grid
 
 _DIAGONAL = 1.5  # the spread of distances across a tile, over its side
 _EARLY = 0.3  # the share of the coda's allowance that goes before the straight ray

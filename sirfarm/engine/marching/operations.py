@@ -1,49 +1,37 @@
 """The dense operations of the marched route, written against an array library.
 
-They define what the route computes, and are what runs on a GPU. `cpu/marching.py` has faster equivalents.
-Fields are complex64, with a chunk of eight frequencies along their last axis.
+They define what the route computes, and are what runs on a GPU. `cpu/marched` has faster equivalents.
+Their own arrays are complex64, with a chunk of eight frequencies along the last axis. Tables come from the
+host's kernels, as vectors.
 """
 
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
+from sirfarm.engine.cpu.complex_vectors import HALF, WIDTH, split_parts
+from sirfarm.engine.cpu.marched.matrices import Windows
+from sirfarm.engine.cpu.marched.propagators import Step
+from sirfarm.engine.cpu.marched.responses import TAPS, Sirs, Stencils, fill_responses
+from sirfarm.engine.cpu.marched.steps import FAINT
+from sirfarm.engine.cpu.memory import Buffer
 from sirfarm.engine.pulse_echo.postprocess import Library
 from sirfarm.model.checks import Array
 
-CHUNK = 8
-TAPS = 4  # of the interpolation along u and along v
-FAINT = 0.02  # of the background's greatest power in a row. Below it, the tissue's factor fades to 1
-
-
-class Step(NamedTuple):
-    """From one plane of the stored grid to the next, as host arrays. The tissue may take several substeps."""
-
-    absorber: Array  # (u, frequency)
-    plain: Array  # (wavenumber, frequency): the background's propagator, over the length of the FFT
-    before: Array  # (u, frequency): the first screen, with the absorber
-    references: Array  # (substep,): how many each has
-    symbols: Array  # (reference, wavenumber, frequency): the references' propagators, likewise
-    after: Array  # (reference, u, frequency): the screens that follow, times each reference's share
-
-
-class Stencils(NamedTuple):
-    """Where points lie in a layer's grid, as host arrays."""
-
-    corners: Array  # (point,): the first node, as row · columns + column
-    weights: Array  # (point, 2, tap): along v, and along u
-
-    def only(self, part: slice) -> "Stencils":
-        return Stencils(self.corners[part], self.weights[part])
+_NO_FACTORS = np.zeros((0, 0, 0, WIDTH), np.float32)
 
 
 class Operations:
     def __init__(self, library: Library) -> None:
-        self.library = library
+        self.library, self._responses = library, Buffer(np.float32)
 
-    def empty(self, size: int) -> Array:
-        return self.library.xp.empty(size, np.complex64)
+    def zeros(self, *shape: int) -> Array:
+        """A chunk at each place."""
+        return self.library.xp.zeros((*shape, HALF), np.complex64)
+
+    def upload(self, vectors: Array) -> Array:
+        values = self.library.xp.asarray(vectors)
+        return values[..., :HALF] + np.complex64(1j) * values[..., HALF:]
 
     def host(self, values: Array) -> Array:
         return values if isinstance(values, np.ndarray) else self.library.xp.asnumpy(values)
@@ -52,46 +40,76 @@ class Operations:
         """Which bin of the DFT each entry of a symbol stands for."""
         return np.arange(columns)
 
-    def march(self, fields: Array, step: Step, factors: Array | None, row: int) -> None:
-        """Advance `fields` (background or tissue, element, u, frequency), and store their ratio."""
-        xp, fft, _ = self.library
-        absorber, plain, before, symbols, after = map(xp.asarray, (*step[:3], *step[4:]))
-        fields[0] = fft.ifft(fft.fft(fields[0] * absorber, axis=1) * plain, axis=1, norm="forward")
-        field = fields[1] * before
-        for first, stop in pairwise([0, *np.cumsum(step.references).tolist()]):
-            spectra = fft.fft(field, axis=1)
-            field = sum(
-                fft.ifft(spectra * symbols[n], axis=1, norm="forward") * after[n] for n in range(first, stop)
+    def march(self, fields: Array, step: Step, factors: Array, row: int, first: int) -> None:
+        """Advance `fields` (element, background or tissue, u), and `divide` them if `factors` has rows."""
+        fft, ends = self.library.fft, np.cumsum(step.references).tolist()
+        symbols, after = (self.upload(table[: ends[-1]]) for table in (step.symbols, step.after))
+        fields[:, 1] *= self.upload(step.before)
+        for substep, references in enumerate(pairwise([0, *ends])):
+            spectra = fft.fft(fields[:, min(substep, 1)], axis=1)
+            fields[:, min(substep, 1)] = sum(
+                fft.ifft(spectra * symbols[n], axis=1, norm="forward") * after[n] for n in range(*references)
             )
-        fields[1] = field
-        if factors is not None:
-            self.divide(fields, factors, row)
+        if factors.shape[1]:
+            self.divide(fields, factors, row, first)
 
-    def divide(self, fields: Array, factors: Array, row: int) -> None:
-        """Store the field in the tissue over that in the background, in `factors` (element, row, u, f)."""
-        xp, (plain, actual) = self.library.xp, fields
+    def divide(self, fields: Array, factors: Array, row: int, first: int) -> None:
+        """Store the tissue's field over the background's in `factors` (element, row, u from `first` on)."""
+        xp, plain, actual = self.library.xp, fields[:, 0], fields[:, 1]
         power = (plain * plain.conj()).real
         floor = FAINT * power.max(axis=1, keepdims=True) + 1e-30
-        factors[:, row] = 1 + (actual - plain) * plain.conj() / xp.maximum(power, floor)
+        ratio = 1 + (actual - plain) * plain.conj() / xp.maximum(power, floor)
+        factors[:, row] = ratio[:, first : first + factors.shape[2]]
 
-    def modulate(self, spectra: Array, factors: Array, elements: Array, stencils: Stencils) -> Array:
-        """Host `spectra` (slot, point, frequency) times Φ. They may be overwritten."""
-        xp, (_, rows, columns, _) = self.library.xp, factors.shape
+    def resampled(self, fields: Array, columns: int) -> Array:
+        """By Fourier interpolation. The `fields` may be overwritten."""
+        fft, half = self.library.fft, (min(fields.shape[2], columns) - 1) // 2
+        spectra, out = fft.fft(fields, axis=2, norm="forward"), self.zeros(len(fields), 2, columns)
+        out[:, :, : half + 1], out[:, :, -half:] = spectra[:, :, : half + 1], spectra[:, :, -half:]
+        return fft.ifft(out, axis=2, norm="forward")
+
+    def responses(self, sirs: Sirs, factors: Array, elements: Array, stencils: Stencils) -> Array:
+        """h · Φ as the host's vectors (slot, at least the points). They are valid until the next call."""
+        return split_parts(self.host(self._modulated(sirs, factors, elements, stencils)))
+
+    def add_products(
+        self, matrix: Array, adding: bool, sirs: Sirs, factors: Array, elements: Array, stencils: Stencils
+    ) -> None:
+        """Store or add the responses' products, summed over the points, in the first rows of `matrix`."""
+        own, rank = self._modulated(sirs, factors, elements, stencils), len(elements)
+        matrix[:rank, :rank] = _products(own, own) + (matrix[:rank, :rank] if adding else 0)
+
+    def expand(self, matrix: Array, weights: Array, order: Array) -> None:
+        """Fill the rows after the skeleton's, from the host's `weights` (element, skeleton element)."""
+        rank, count = weights.shape[1], len(order)
+        others = self.upload(weights[order[rank:]])
+        matrix[rank:count, :rank] = _products(others, matrix[:rank, :rank])
+        matrix[rank:count, rank:count] = _products(matrix[rank:count, :rank], others)
+
+    def add_windows(self, traces: Array, full: Array, windows: Windows) -> None:
+        """Add the echoes whose matrices are `full` (chunk, element, element) to the traces."""
+        xp, shifts, length = self.library.xp, self.upload(windows.shifts), windows.waves.shape[2]
+        (i, j), waves = xp.asarray(windows.pairs.T), xp.asarray(windows.waves)
+        spectra = (full[:, i, j].swapaxes(0, 1) * shifts[i] * shifts[j]).reshape(len(i), -1)
+        even, odd = spectra.real @ waves[0], spectra.imag @ waves[1]
+        places = xp.asarray(windows.middles)[:, None] + xp.arange(-length, length)
+        traces.reshape(-1)[places] += xp.concatenate(((even + odd)[:, ::-1], even - odd), axis=1)
+
+    def _room(self, sirs: Sirs, elements: Array) -> Array:
+        return self._responses.take(len(elements), sirs.delays[0].size + 1, WIDTH)
+
+    def _modulated(self, sirs: Sirs, factors: Array, elements: Array, stencils: Stencils) -> Array:
+        xp, (_, rows, columns, _), count = self.library.xp, factors.shape, len(stencils.corners)
+        spectra = self._room(sirs, elements)
+        fill_responses(sirs, 0, count, _NO_FACTORS, elements, stencils, spectra)
         nodes = xp.asarray(elements[:, None] * rows * columns + stencils.corners)
-        flat, weights = factors.reshape(-1, CHUNK), xp.asarray(stencils.weights[..., None])
-        interpolated = sum(
+        flat, weights = factors.reshape(-1, HALF), xp.asarray(stencils.weights[..., None])
+        return self.upload(spectra[:, :count]) * sum(
             flat[nodes + (row * columns + column)] * (weights[:, 0, row] * weights[:, 1, column])
             for row, column in np.ndindex(TAPS, TAPS)
         )
-        return xp.asarray(spectra) * interpolated
 
-    def by_frequency(self, responses: Array) -> Array:
-        """From (slot, point, frequency) to (frequency, slot, point). It is valid until the next call."""
-        return self.library.xp.ascontiguousarray(responses.transpose(2, 0, 1))
 
-    def add_windows(self, traces: Array, windows: Array, rows: Array, places: Array) -> None:
-        """Add these `rows` of `windows` to the flattened `traces`, at `places` in different traces."""
-        xp = self.library.xp
-        traces.reshape(-1)[xp.asarray(places)[:, None] + xp.arange(windows.shape[1])] += windows[
-            xp.asarray(rows)
-        ]
+def _products(left: Array, right: Array) -> Array:
+    """Per frequency, left (row, term) times the transpose of right (column, term)."""
+    return (left.transpose(2, 0, 1) @ right.transpose(2, 1, 0)).transpose(1, 2, 0)

@@ -16,6 +16,7 @@ class Resolution:
     basis_error: float = 3e-3  # of an element's response in a tile
     sir_error: float = 4e-3  # the tolerance of the elements' responses in the background
     band_error: float = 4e-3  # the share of the pulse's two-norm that is cut
+    curvature: float = 6e-4  # of the refractive index's square, which two reference media may leave out
     sharp: float = 0.02  # the contrast in refractive index from which a boundary gets a finer grid
     tile: float = 10.0
 
@@ -37,6 +38,7 @@ class Resolution:
         finer = {name: getattr(self, name) / factor for name in ("step", "column", "sampling")}
         wider = {name: getattr(self, name) * factor for name in ("border", "margin", "coda")}
         errors = {
-            name: getattr(self, name) / factor**2 for name in ("basis_error", "sir_error", "band_error")
+            name: getattr(self, name) / factor**2
+            for name in ("basis_error", "sir_error", "band_error", "curvature")
         }
         return replace(self, **finer, **wider, **errors)

@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sirfarm.engine import spline
-from sirfarm.engine.accuracy import Band
+from sirfarm.engine.accuracy import MOMENT_SHARE, Band
+from sirfarm.engine.cpu.moments import Accuracy
 from sirfarm.engine.cpu.sirs import quadrature_of
 from sirfarm.engine.marching.band import EchoBand
-from sirfarm.engine.marching.echoes import PairTraces, Responses, TileEchoes
+from sirfarm.engine.marching.echoes import PADDING, ElementSirs, PairTraces, TileEchoes
 from sirfarm.engine.marching.frame import Frame
 from sirfarm.engine.marching.layout import Layout, Tile
 from sirfarm.engine.marching.operations import Operations
 from sirfarm.engine.marching.resolution import Resolution
-from sirfarm.engine.marching.wavefield import Wavefield, slice_around
+from sirfarm.engine.marching.tissue_slice import slice_around
+from sirfarm.engine.marching.wavefield import Wavefield
 from sirfarm.engine.pulse_echo.postprocess import Postprocessor
 from sirfarm.engine.pulse_echo.problem import Problem
 from sirfarm.engine.pulse_echo.scattering import scattered
@@ -55,7 +57,7 @@ class MarchedRoute:
         self._tiles = layout.tiles(self._places)
         starts = [tile.nearest / speed + tile.delays for layer in self._tiles for tile in layer]
         rate = band.end / spline.USABLE_BAND
-        span = 2 * float(np.min(starts)), 2 * float(np.max(starts)) + self._period
+        span = 2 * float(np.min(starts)) - PADDING / rate, 2 * float(np.max(starts)) + self._period
         traces = TraceFormat(rate, span, lambda s, rate: band.response(s * rate / (2j * np.pi)))
         self._time_axis = time_axis_for(traces, problem.recordings, problem.conditions)
 
@@ -93,9 +95,10 @@ class MarchedRoute:
             through_last_stage=True,
         )
         errors = resolution.basis_error / weights
-        echoes = TileEchoes(self._layout, self._responses(operations), errors, operations)
+        echoes = TileEchoes(self._layout, self._sirs(), len(self._sources), errors, operations)
         for v, tiles in zip(self._layout.layers, self._tiles, strict=True):
-            factors = wavefield.cross(v, keep=bool(tiles))
+            ends = np.array([tile.cell[:, 1] for tile in tiles])
+            factors = wavefield.cross(v, np.array([ends.min(), ends.max()]) if tiles else None)
             for tile in tiles:
                 echoes.enter(tile, factors)
                 self._add_tile(tile, echoes, pairs, traces)
@@ -106,16 +109,18 @@ class MarchedRoute:
             own = tile.members[instants[tile.members] == instant]
             gains = None
             if powers[own].any():
-                gains = (self._frequencies[..., None] / medium.reference_frequency) ** powers[own]
-            factors = echoes.of(positions[own], self._places[own], amplitudes[own], gains)
+                logs = np.log(self._frequencies / medium.reference_frequency).astype(np.float32)
+                gains = np.exp(logs[:, None] * powers[own, None].astype(np.float32))
+            full, order = echoes.of(positions[own], self._places[own], amplitudes[own], gains)
             flights = tile.nearest / medium.sound_speed
-            pairs.add(traces[instant], self._time_axis.first, factors, flights, tile.delays)
+            pairs.add(traces[instant], self._time_axis.first, full, order, flights, tile.delays)
 
-    def _responses(self, operations: Operations) -> Responses:
+    def _sirs(self) -> ElementSirs:
         problem, speed = self._problem, self._tissue.medium.sound_speed
         band = Band.of(self._pulses, speed, self._resolution.sir_error)
         rate = max(band.per_metre(0.5) * speed, self._band.end / spline.USABLE_BAND)
         reach = max(float((tile.farthest - tile.nearest).max()) for layer in self._tiles for tile in layer)
-        return Responses(
-            quadrature_of(problem.aperture, band), self._frequencies, rate, speed, reach, operations
+        accuracy = Accuracy.of(band, rate / speed, MOMENT_SHARE)
+        return ElementSirs(
+            quadrature_of(problem.aperture, band), accuracy, self._frequencies, rate, speed, reach
         )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sirfarm.engine.cpu.marched.operations import CpuOperations
 from sirfarm.engine.gpu.device import Device
 from sirfarm.engine.marching.operations import Operations
 from sirfarm.engine.marching.resolution import Resolution
@@ -74,7 +75,5 @@ def simulate_in_tissue(
         device = Device(np.float32)
         out = device.run(lambda _: route.rf(Operations(device.library), heard, out))
     else:
-        from sirfarm.engine.cpu.marching import CpuOperations  # imported here: it brings Numba
-
         out = route.rf(CpuOperations(), heard, out)
     return [[np.multiply(rf, scale, out=rf) for rf in own] for own in out]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from sirfarm.engine.marching.frame import Frame
+from sirfarm.engine.marching.resolution import Resolution
 from sirfarm.model.checks import Array
 from sirfarm.model.medium import Medium
 
@@ -91,6 +92,18 @@ class TissueSlice:
             )
         )
         return self._coarse[row, column].mean(-1) * np.hypot(*rays)
+
+
+def slice_around(
+    medium: Medium, frame: Frame, sources: Array, cell: Array, wavelength: float, resolution: Resolution
+) -> TissueSlice:
+    """The part of the slice that matters to sources (source, xz) and to points in a `cell` (end, vuy)."""
+    u, v = frame.coordinates(*sources.T)
+    top = float(v.min())
+    bottom = max(float(cell[1, 0]), float(v.max())) + wavelength / 8
+    beside = resolution.margin * np.sqrt(wavelength * (bottom - top)) + resolution.border * wavelength
+    ends = min(u.min(), cell[0, 1]) - beside, max(u.max(), cell[1, 1]) + beside
+    return TissueSlice(medium, frame, ends, (top, bottom), wavelength, resolution.border * wavelength)
 
 
 def on_planes(spectra: Array, length: int, steps: int, columns: int) -> Array:

@@ -4,28 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sirfarm.engine.marching.frame import Frame
 from sirfarm.engine.marching.march import Factors, Layer, Marcher
 from sirfarm.engine.marching.operations import Operations
 from sirfarm.engine.marching.resolution import Resolution
 from sirfarm.engine.marching.tissue_slice import TissueSlice
 from sirfarm.model.checks import Array
-from sirfarm.model.medium import Medium
 
 # Chunks below this share of the centre frequency diffract farther, so their slice is so many times as wide.
 _LOW, _WIDER = 0.62, 3.0
-
-
-def slice_around(
-    medium: Medium, frame: Frame, sources: Array, cell: Array, wavelength: float, resolution: Resolution
-) -> TissueSlice:
-    """The part of the slice that matters to sources (source, xz) and to points in a `cell` (end, vuy)."""
-    u, v = frame.coordinates(*sources.T)
-    top = float(v.min())
-    bottom = max(float(cell[1, 0]), float(v.max())) + wavelength / 8
-    beside = resolution.margin * np.sqrt(wavelength * (bottom - top)) + resolution.border * wavelength
-    ends = min(u.min(), cell[0, 1]) - beside, max(u.max(), cell[1, 1]) + beside
-    return TissueSlice(medium, frame, ends, (top, bottom), wavelength, resolution.border * wavelength)
 
 
 class Wavefield:
@@ -54,8 +40,7 @@ class Wavefield:
             marcher = Marcher(self._slices[which][0], sources, chunk, unit, weight, resolution, operations)
             self._marchers.append((which, marcher))
 
-    def cross(self, v: tuple[float, float], *, keep: bool) -> list[Factors]:
-        """March through the next layer. Each chunk's factors, if kept, are valid until the next call."""
+    def cross(self, v: tuple[float, float], span: Array | None) -> list[Factors]:
+        """March through the next layer. Each chunk's factors cover any `span` of u, until the next call."""
         layers = [Layer(tissue, v, spacing) for tissue, spacing in self._slices]
-        factors = [marcher.cross(layers[which], keep=keep) for which, marcher in self._marchers]
-        return [own for own in factors if own is not None]
+        return [marcher.cross(layers[which], span) for which, marcher in self._marchers]

@@ -7,12 +7,14 @@ import numpy as np
 from scipy import fft
 from scipy.interpolate import CubicSpline
 
-from sirfarm.engine.cpu.marching import CpuOperations
+from sirfarm.engine.cpu.complex_vectors import split_parts
+from sirfarm.engine.cpu.marched.operations import CpuOperations
+from sirfarm.engine.cpu.marched.responses import modulate
 from sirfarm.engine.marching.frame import Frame
-from sirfarm.engine.marching.layout import layer_edges
-from sirfarm.engine.marching.operations import CHUNK
+from sirfarm.engine.marching.layout import CHUNK, layer_edges
 from sirfarm.engine.marching.resolution import Resolution
-from sirfarm.engine.marching.wavefield import Wavefield, slice_around
+from sirfarm.engine.marching.tissue_slice import slice_around
+from sirfarm.engine.marching.wavefield import Wavefield
 from sirfarm.engine.one_way.excitation import Excitation
 from sirfarm.engine.one_way.radiation import Radiation
 from sirfarm.model.checks import Array
@@ -94,14 +96,13 @@ class RefractedRadiation(Radiation):
         layers = np.searchsorted([v[0] for v in edges[1:]], self._places[:, 0])
         for layer, v in enumerate(edges):
             members = np.flatnonzero(layers == layer)
-            grids = wavefield.cross(v, keep=bool(len(members)))
+            grids = wavefield.cross(v, bounding_box(self._places[members])[:, 1] if len(members) else None)
             for first in range(0, len(members), _POINTS_AT_ONCE):
                 which = members[first : first + _POINTS_AT_ONCE]
-                ones, places = np.ones((len(slots), len(which), CHUNK), np.complex64), self._places[which, :2]
-                factors = [
-                    operations.modulate(ones.copy(), g.values, slots, g.stencils(places)) for g in grids
-                ]
-                yield which, np.concatenate(factors, 2)
+                factors = split_parts(np.ones((len(grids), len(slots), len(which), CHUNK), np.complex64))
+                for own, grid in zip(factors, grids, strict=True):
+                    modulate(own, grid.values, slots, grid.stencils(self._places[which]))
+                yield which, np.concatenate(factors[..., :CHUNK] + 1j * factors[..., CHUNK:], 2)
 
 
 def _phasors(delays: Array, frequencies: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The kernels of the marched route, with a chunk of eight frequencies along the lanes."""

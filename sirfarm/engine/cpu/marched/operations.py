@@ -1,0 +1,62 @@
+"""The operations of the marched route as fused kernels. Its arrays hold vectors, not complex numbers."""
+
+import numpy as np
+
+from sirfarm.engine.cpu.complex_vectors import HALF, WIDTH
+from sirfarm.engine.cpu.expand import ROWS, WIDE
+from sirfarm.engine.cpu.fft import plan_of
+from sirfarm.engine.cpu.marched import matrices, responses, steps
+from sirfarm.engine.cpu.marched.matrices import CACHED, Windows
+from sirfarm.engine.cpu.marched.propagators import MAX_REFERENCES, Step
+from sirfarm.engine.cpu.marched.responses import Sirs, Stencils
+from sirfarm.engine.cpu.memory import Buffer, aligned_zeros, odd_lines
+from sirfarm.engine.marching.operations import Operations
+from sirfarm.engine.pulse_echo.postprocess import HOST
+from sirfarm.model.checks import Array
+
+
+class CpuOperations(Operations):
+    def __init__(self) -> None:
+        super().__init__(HOST)
+        self._work = Buffer(np.float32)
+
+    def zeros(self, *shape: int) -> Array:
+        return aligned_zeros((*shape, WIDTH), np.float32)
+
+    def upload(self, vectors: Array) -> Array:
+        return vectors
+
+    def wavenumber_order(self, columns: int) -> Array:
+        return steps.convolution_of(columns).order
+
+    def march(self, fields: Array, step: Step, factors: Array, row: int, first: int) -> None:
+        columns = fields.shape[2]
+        work = self._work.take(MAX_REFERENCES, 4, odd_lines(columns // 4 * WIDTH))
+        steps.march(fields, step, steps.convolution_of(columns), work, factors, row, first)
+
+    def divide(self, fields: Array, factors: Array, row: int, first: int) -> None:
+        steps.divide(fields, factors, row, first)
+
+    def resampled(self, fields: Array, columns: int) -> Array:
+        out, old = self.zeros(len(fields), 2, columns), fields.shape[2]
+        plans = plan_of(old), plan_of(columns)
+        steps.resample(fields.reshape(-1, old, WIDTH), *plans, out.reshape(-1, columns, WIDTH))
+        return out
+
+    def responses(self, sirs: Sirs, factors: Array, elements: Array, stencils: Stencils) -> Array:
+        out = self._room(sirs, elements)
+        responses.fill_responses(sirs, 0, len(stencils.corners), factors, elements, stencils, out)
+        return out
+
+    def add_products(
+        self, matrix: Array, adding: bool, sirs: Sirs, factors: Array, elements: Array, stencils: Stencils
+    ) -> None:
+        room = self._work.take(len(elements) + 1, CACHED + 1, WIDTH)
+        matrices.add_products(matrix, adding, sirs, factors, elements, stencils, room)
+
+    def expand(self, matrix: Array, weights: Array, order: Array) -> None:
+        matrices.expand(matrix, weights, order)
+
+    def add_windows(self, traces: Array, full: Array, windows: Windows) -> None:
+        spectra = self._work.take(2, ROWS, len(full) * HALF)
+        matrices.add_windows(traces, full, windows, spectra, aligned_zeros((2, ROWS, WIDE), np.float32))
