@@ -19,8 +19,9 @@ from sirfarm.engine.marching.resolution import Resolution
 from sirfarm.engine.marching.tissue_slice import TissueSlice, on_planes
 from sirfarm.model.checks import Array
 
-_FINEST = 1.45  # how much finer the stored grid may be
-_LONGEST = 1.15  # central wavelengths. Finer steps cost little at low frequencies
+_FINER_STEPS, _FINER_COLUMNS = 1.9, 1.45  # by how much sharp boundaries may refine the grid
+_LASTING = 0.5  # of a layer's roughness, that still counts in the next
+_LONGEST = 1.25  # of the step at the pulse's centre. Finer steps cost little at low frequencies
 _MAX_SUBSTEPS = 3
 _GRAZING = 0.5  # below this cosine the source is a dipole, which avoids the pole at 90°
 _ABSORPTION = 1.2  # of the wavenumber at the pulse's centre, in the middle of the border
@@ -75,8 +76,9 @@ class Marcher:
         self._per_slowness = (2 * np.pi * frequencies / background).astype(np.complex64)
         self._per_loss = (medium.wavenumber(frequencies, np.inf, 1.0) / background).astype(np.complex64)
         self._shortest = min(medium.sound_speed / frequencies.max(), 3 * wavelength)
-        self._step = resolution.step * min(self._shortest, _LONGEST * wavelength) * weight**-0.3
-        self._resolution, self._weight = resolution, weight
+        longer = min(np.sqrt(self._shortest / wavelength), _LONGEST) * weight**-0.35
+        self._step = resolution.step * wavelength * longer
+        self._resolution, self._weight, self._roughness = resolution, weight, 0.0
         center = np.float32(2 * np.pi / wavelength)
         self._absorption = _ABSORPTION * np.minimum(np.sqrt(self._k * center), center)
         self._fields, self._factors = operations.zeros(len(sources), 2, 0), operations.zeros(0)
@@ -85,18 +87,17 @@ class Marcher:
     def _grid(self, layer: Layer) -> tuple[int, int, int]:
         """The stored steps through a layer, the substeps of each, and the columns.
 
-        Sharp boundaries scatter to wide angles, so a layer that has them gets a finer grid.
+        Sharp boundaries scatter to wide angles, so a layer that has them gets a finer grid, as do the next.
         """
         resolution, (top, bottom) = self._resolution, layer.v
-        scale, roughness = (
-            float(self._tissue.frame.scale(bottom)),
-            layer.contrast * self._weight / resolution.sharp,
-        )
-        column = resolution.column * self._shortest / min(max(roughness, self._weight) ** 0.17, _FINEST)
+        scale, own = float(self._tissue.frame.scale(bottom)), layer.contrast * self._weight / resolution.sharp
+        self._roughness = max(own, _LASTING * self._roughness)
+        column = resolution.column * self._shortest
+        column /= min(max(self._roughness, self._weight) ** 0.17, _FINER_COLUMNS)
         needed = self._tissue.width / column * layer.slowest * min(scale, 1 + _SCATTERED * scale)
-        finer = float(np.clip(roughness**0.2, 1, _FINEST))
+        finer = float(np.clip(self._roughness**0.38, 1, _FINER_STEPS))
         steps = max(int(np.ceil((bottom - top) * scale / self._step * finer - 0.2)), TAPS - 1)
-        substeps = int(np.clip(np.ceil(np.sqrt(roughness) / finer - 0.05), 1, _MAX_SUBSTEPS))
+        substeps = int(np.clip(np.ceil(1.1 * np.sqrt(own) / finer - 0.05), 1, _MAX_SUBSTEPS))
         return steps, substeps, 4 * fft.next_fast_len(max(int(needed / 4) + 1, 4), real=True)
 
     def cross(self, layer: Layer, span: Array | None) -> Factors:

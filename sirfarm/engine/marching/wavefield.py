@@ -11,7 +11,7 @@ from sirfarm.engine.marching.tissue_slice import TissueSlice
 from sirfarm.model.checks import Array
 
 # Chunks below this share of the centre frequency diffract farther, so their slice is so many times as wide.
-_LOW, _WIDER = 0.62, 3.0
+_LOW, _WIDER = 0.62, 2.3
 
 
 class Wavefield:
