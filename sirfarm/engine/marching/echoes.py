@@ -14,14 +14,14 @@ from sirfarm.engine.cpu.memory import Buffer, aligned
 from sirfarm.engine.cpu.moments import MAX_MOMENTS, Accuracy, Series, term_spectra
 from sirfarm.engine.cpu.sirs import GROUP, Quadrature
 from sirfarm.engine.cpu.vectors import LANES
-from sirfarm.engine.marching.layout import CHUNK, Layout, Tile
+from sirfarm.engine.marching.layout import BATCH, CHUNK, Layout, Tile
 from sirfarm.engine.marching.march import Factors
 from sirfarm.engine.marching.operations import Operations
 from sirfarm.model.checks import Array
 
 PADDING = 2 * LANES  # samples. Each half of a window is a multiple of this
 
-_BATCH = 512  # scatterers whose SIRs are held at once
+_SIRS_AT_ONCE = 8 * BATCH
 _MIN_PROXIES = 48
 _PROXIES_PER_RANK = 2.3
 _FADE = 8  # samples
@@ -55,9 +55,7 @@ class ElementSirs:
         self, positions: Array, amplitudes: Array, gains: Array | None, tile: Tile, elements: Array
     ) -> list[Sirs]:
         """Per chunk, times the roots of the amplitudes and of any `gains` (chunk, point, frequency)."""
-        scene = self._quadrature.scene(
-            positions, np.sqrt(abs(amplitudes)), 4 * GROUP, elements, self._per_metre
-        )
+        scene = self._quadrature.scene(positions, np.sqrt(abs(amplitudes)), BATCH, elements, self._per_metre)
         count, shape = len(scene.gains), (len(elements), len(scene.gains) // GROUP)
         signs = np.zeros(count, np.float32)
         signs[: len(amplitudes)] = amplitudes < 0
@@ -102,7 +100,7 @@ class TileEchoes:
         operations, order = self._operations, self._finder.order
         ranks = [own.shape[1] for own in self._weights] or [len(order)] * len(self._factors)
         stencils = [grid.stencils(places) for grid in self._factors]
-        batch = math.ceil(len(positions) / math.ceil(len(positions) / _BATCH) / (4 * GROUP)) * 4 * GROUP
+        batch = math.ceil(len(positions) / math.ceil(len(positions) / _SIRS_AT_ONCE) / BATCH) * BATCH
         for first in range(0, len(positions), batch):
             part = slice(first, first + batch)
             own = None if gains is None else gains[:, part]

@@ -11,9 +11,10 @@ from sirfarm.engine.marching.band import EchoBand
 from sirfarm.engine.marching.resolution import Resolution
 from sirfarm.engine.marching.tissue_slice import TissueSlice
 from sirfarm.model.checks import Array
-from sirfarm.model.face import bounding_box, box_distances
+from sirfarm.model.face import bounding_box
 
 CHUNK = 8  # frequencies that are marched together, on one grid
+BATCH = 64  # scatterers whose responses stay in the cache together
 
 _DIAGONAL = 1.5  # the spread of distances across a tile, over its side
 _EARLY = 0.3  # the share of the coda's allowance that goes before the straight ray
@@ -35,6 +36,12 @@ def layer_edges(tissue: TissueSlice, thickness: float) -> list[tuple[float, floa
     depths = radius * tissue.frame.scale(ends) if radius else ends
     edges = np.linspace(depths[0], depths[1], int(np.ceil(np.ptp(depths) / thickness)) + 1)
     return list(pairwise((radius * np.log(edges / radius) if radius else edges).tolist()))
+
+
+def _batched(places: Array) -> Array:
+    """An order in which a batch shares nodes of the grid, and neighbours have SIRs of similar length."""
+    order = np.argsort(places[:, 1], kind="stable")
+    return order[np.lexsort((abs(places[order, 2]), np.arange(len(order)) // BATCH))]
 
 
 class Layout:
@@ -96,8 +103,9 @@ class Layout:
                 pending += [members[lower], members[~lower]]
             else:
                 early = _EARLY * (self._coda + np.maximum(spare, 0))
-                members = members[np.argsort(own[:, 1], kind="stable")]  # so that batches share nodes
-                yield Tile(members, cell, nearest, farthest, (near.min(1) + near.mean(1)) / 2 - early)
+                yield Tile(
+                    members[_batched(own)], cell, nearest, farthest, (near.min(1) + near.mean(1)) / 2 - early
+                )
 
     def positions(self, places: Array) -> Array:
         """x, y and z of points (point, vuy)."""
@@ -113,7 +121,10 @@ class Layout:
     def _distances(self, cell: Array) -> tuple[Array, Array]:
         """The least and the greatest distance (element, point) to points on the faces of a cell."""
         shares = np.stack(np.meshgrid([0, 1], np.linspace(0, 1, 5), [0, 0.5, 1]), -1).reshape(-1, 3)
-        points = self.positions(cell[0] + shares * (cell[1] - cell[0]))
-        boxes = self._aperture.boxes[:, :, None]
-        nearest, farthest = box_distances(boxes, np.stack([points, points], 1))
-        return nearest.min(1), farthest.max(1)
+        points = self.positions(cell[0] + shares * (cell[1] - cell[0])).T[..., None].astype(np.float32)
+        low, high = self._aperture.boxes.T.swapaxes(0, 1)[:, :, :, None].astype(np.float32, order="C")
+        ahead, behind = low - points[:, None], points[:, None] - high  # (axis, box, point, element)
+        nearest, farthest = np.maximum(np.maximum(ahead, behind), 0), np.minimum(ahead, behind)
+        return np.sqrt((nearest**2).sum(0).min(0), dtype=float).T, np.sqrt(
+            (farthest**2).sum(0).max(0), dtype=float
+        ).T

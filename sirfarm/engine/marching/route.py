@@ -41,6 +41,9 @@ class MarchedRoute:
     """The plan is made on the host, and `rf` does the work with any `Operations`."""
 
     def __init__(self, problem: Problem, scatterers: Scatterers, resolution: Resolution) -> None:
+        if problem.aperture.mirrored:
+            scatterers = scatterers._replace(positions=scatterers.positions.copy())
+            np.abs(scatterers.positions[:, 1], out=scatterers.positions[:, 1])
         self._problem, self._scatterers, self._resolution = problem, scatterers, resolution
         probe, medium, positions = problem.probe, problem.conditions.medium, scatterers.positions
         reference, speed = medium.reference_frequency or 1, medium.sound_speed

@@ -13,8 +13,6 @@ from sirfarm.engine.cpu.marched.responses import Sirs, Stencils, fill_responses
 from sirfarm.engine.cpu.vectors import LANES, fma, item, like, load, prefetch, repeat, reverse, store
 from sirfarm.model.checks import Array
 
-CACHED = 64  # scatterers whose responses stay in the cache together
-
 
 class Windows(NamedTuple):
     """What turns a tile's matrices into traces. A pair's window is even and odd about its middle."""
@@ -65,9 +63,10 @@ def two_rows(array: Array, first: int, second: int) -> tuple[int, int]:
 def add_products(
     matrix: Array, adding: bool, sirs: Sirs, factors: Array, elements: Array, stencils: Stencils, room: Array
 ) -> None:
-    """The sum over points of the products of these elements' responses."""
-    for first in range(0, len(stencils.corners), CACHED):
-        count = min(CACHED, len(stencils.corners) - first)
+    """The sum over points of the products of these elements' responses, as many at a time as `room` holds."""
+    batch = room.shape[1] - 1
+    for first in range(0, len(stencils.corners), batch):
+        count = min(batch, len(stencils.corners) - first)
         fill_responses(sirs, first, count, factors, elements, stencils, room)
         for i in range(0, len(elements), 2):
             for j in range(0, i + 1, 2):

@@ -6,10 +6,11 @@ from sirfarm.engine.cpu.complex_vectors import HALF, WIDTH
 from sirfarm.engine.cpu.expand import ROWS, WIDE
 from sirfarm.engine.cpu.fft import plan_of
 from sirfarm.engine.cpu.marched import matrices, responses, steps
-from sirfarm.engine.cpu.marched.matrices import CACHED, Windows
+from sirfarm.engine.cpu.marched.matrices import Windows
 from sirfarm.engine.cpu.marched.propagators import MAX_REFERENCES, Step
 from sirfarm.engine.cpu.marched.responses import Sirs, Stencils
 from sirfarm.engine.cpu.memory import Buffer, aligned_zeros, odd_lines
+from sirfarm.engine.marching.layout import BATCH
 from sirfarm.engine.marching.operations import Operations
 from sirfarm.engine.pulse_echo.postprocess import HOST
 from sirfarm.model.checks import Array
@@ -51,7 +52,7 @@ class CpuOperations(Operations):
     def add_products(
         self, matrix: Array, adding: bool, sirs: Sirs, factors: Array, elements: Array, stencils: Stencils
     ) -> None:
-        room = self._work.take(len(elements) + 1, CACHED + 1, WIDTH)
+        room = self._work.take(len(elements) + 1, BATCH + 1, WIDTH)
         matrices.add_products(matrix, adding, sirs, factors, elements, stencils, room)
 
     def expand(self, matrix: Array, weights: Array, order: Array) -> None:
