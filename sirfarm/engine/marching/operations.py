@@ -13,7 +13,7 @@ from sirfarm.engine.cpu.complex_vectors import HALF, WIDTH, split_parts
 from sirfarm.engine.cpu.marched.matrices import Windows
 from sirfarm.engine.cpu.marched.propagators import Step
 from sirfarm.engine.cpu.marched.responses import TAPS, Sirs, Stencils, fill_responses
-from sirfarm.engine.cpu.marched.steps import FAINT
+from sirfarm.engine.cpu.marched.steps import FAINT, Ratio
 from sirfarm.engine.cpu.memory import Buffer
 from sirfarm.engine.pulse_echo.postprocess import Library
 from sirfarm.model.checks import Array
@@ -40,33 +40,34 @@ class Operations:
         """Which bin of the DFT each entry of a symbol stands for."""
         return np.arange(columns)
 
-    def march(self, fields: Array, step: Step, factors: Array, row: int, first: int) -> None:
-        """Advance `fields` (element, background or tissue, u), and `divide` them if `factors` has rows."""
+    def march(self, fields: Array, step: Step, ratio: Ratio | None) -> None:
+        """Advance `fields` (source, u), and `divide` them if there is a `ratio`."""
         fft, ends = self.library.fft, np.cumsum(step.references).tolist()
         symbols, after = (self.upload(table[: ends[-1]]) for table in (step.symbols, step.after))
-        fields[:, 1] *= self.upload(step.before)
-        for substep, references in enumerate(pairwise([0, *ends])):
-            spectra = fft.fft(fields[:, min(substep, 1)], axis=1)
-            fields[:, min(substep, 1)] = sum(
+        fields *= self.upload(step.before)
+        for references in pairwise([0, *ends]):
+            spectra = fft.fft(fields, axis=1)
+            fields[...] = sum(
                 fft.ifft(spectra * symbols[n], axis=1, norm="forward") * after[n] for n in range(*references)
             )
-        if factors.shape[1]:
-            self.divide(fields, factors, row, first)
+        if ratio:
+            self.divide(fields, ratio)
 
-    def divide(self, fields: Array, factors: Array, row: int, first: int) -> None:
-        """Store the tissue's field over the background's in `factors` (element, row, u from `first` on)."""
-        xp, plain, actual = self.library.xp, fields[:, 0], fields[:, 1]
-        power = (plain * plain.conj()).real
-        floor = FAINT * power.max(axis=1, keepdims=True) + 1e-30
-        ratio = 1 + (actual - plain) * plain.conj() / xp.maximum(power, floor)
-        factors[:, row] = ratio[:, first : first + factors.shape[2]]
+    def divide(self, fields: Array, ratio: Ratio) -> None:
+        xp, (background, shift, out, row, first) = self.library.xp, ratio
+        power = (background * background.conj()).real
+        inverse = background.conj() / xp.maximum(power, FAINT * power.max(axis=1, keepdims=True) + 1e-30)
+        shifts, own = np.divmod(np.arange(len(fields))[:, None], len(background))
+        columns = first + background.shape[1] - fields.shape[1] - shifts * shift + np.arange(out.shape[2])
+        places = xp.asarray(own), xp.asarray(columns)
+        out[:, row] = 1 + (fields[:, first : first + out.shape[2]] - background[places]) * inverse[places]
 
     def resampled(self, fields: Array, columns: int) -> Array:
         """By Fourier interpolation. The `fields` may be overwritten."""
-        fft, half = self.library.fft, (min(fields.shape[2], columns) - 1) // 2
-        spectra, out = fft.fft(fields, axis=2, norm="forward"), self.zeros(len(fields), 2, columns)
-        out[:, :, : half + 1], out[:, :, -half:] = spectra[:, :, : half + 1], spectra[:, :, -half:]
-        return fft.ifft(out, axis=2, norm="forward")
+        fft, half = self.library.fft, (min(fields.shape[1], columns) - 1) // 2
+        spectra, out = fft.fft(fields, axis=1, norm="forward"), self.zeros(len(fields), columns)
+        out[:, : half + 1], out[:, -half:] = spectra[:, : half + 1], spectra[:, -half:]
+        return fft.ifft(out, axis=1, norm="forward")
 
     def responses(self, sirs: Sirs, factors: Array, elements: Array, stencils: Stencils) -> Array:
         """h · Φ as the host's vectors (slot, at least the points). They are valid until the next call."""

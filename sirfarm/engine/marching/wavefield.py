@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sirfarm.engine.marching.march import Factors, Layer, Marcher
+from sirfarm.engine.marching.march import Factors, Layer, Marcher, fitted_to_pitch
 from sirfarm.engine.marching.operations import Operations
 from sirfarm.engine.marching.resolution import Resolution
 from sirfarm.engine.marching.tissue_slice import TissueSlice
 from sirfarm.model.checks import Array
 
 # Chunks below this share of the centre frequency diffract farther, so their slice is so many times as wide.
+# They share no background: what the border does to them cancels only if each element has its own.
 _LOW, _WIDER = 0.62, 2.3
 
 
@@ -33,7 +34,8 @@ class Wavefield:
         """
         medium, spacing = tissue.medium, resolution.sampling * tissue.wavelength
         low = chunks[:, -1] < _LOW * medium.sound_speed / tissue.wavelength
-        self._slices = [(tissue, spacing), (tissue.widened(_WIDER), spacing / _LOW)][: 1 + low.any()]
+        self._slices = [(fitted_to_pitch(tissue, sources), spacing)]
+        self._slices += [(tissue.widened(_WIDER), spacing / _LOW)] if low.any() else []
         self._marchers = []
         for chunk, weight, which in zip(chunks, weights, low.astype(int).tolist(), strict=True):
             unit = medium.wavenumber(chunk) if through_last_stage else 2 * np.pi * chunk / medium.sound_speed

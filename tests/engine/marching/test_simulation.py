@@ -59,6 +59,13 @@ def test_a_map_that_equals_the_background_gives_the_uniform_rf(probe, keywords):
         assert max(map(error, found, expected)) < 1e-2
 
 
+@pytest.mark.parametrize("radius", [None, 30 * MM], ids=["linear", "convex"])
+def test_elements_that_share_their_background_hear_what_they_would_alone(radius):
+    sizes = {"pitch": 0.3 * MM, "width": 0.25 * MM, "height": 2 * MM}
+    probe = Probe.convex(49, radius=radius, **sizes) if radius else Probe.linear(49, **sizes)
+    assert max(map(error, speckle(probe, UNIFORM), speckle(probe, None))) < 1e-2
+
+
 def test_the_rf_agrees_with_a_finer_march():
     instants = [Instant([Recording(PULSE, Transmits.full_matrix(LINEAR), 330)], POSITIONS, AMPLITUDES, 1.0)]
     assert error(marched(instants)[0][0], marched(instants, Resolution().refined(2))[0][0]) < 1e-2

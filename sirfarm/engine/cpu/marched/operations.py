@@ -9,6 +9,7 @@ from sirfarm.engine.cpu.marched import matrices, responses, steps
 from sirfarm.engine.cpu.marched.matrices import Windows
 from sirfarm.engine.cpu.marched.propagators import MAX_REFERENCES, Step
 from sirfarm.engine.cpu.marched.responses import Sirs, Stencils
+from sirfarm.engine.cpu.marched.steps import Ratio
 from sirfarm.engine.cpu.memory import Buffer, aligned_zeros, odd_lines
 from sirfarm.engine.marching.layout import BATCH
 from sirfarm.engine.marching.operations import Operations
@@ -30,18 +31,18 @@ class CpuOperations(Operations):
     def wavenumber_order(self, columns: int) -> Array:
         return steps.convolution_of(columns).order
 
-    def march(self, fields: Array, step: Step, factors: Array, row: int, first: int) -> None:
-        columns = fields.shape[2]
+    def march(self, fields: Array, step: Step, ratio: Ratio | None) -> None:
+        columns = fields.shape[1]
         work = self._work.take(MAX_REFERENCES, 4, odd_lines(columns // 4 * WIDTH))
-        steps.march(fields, step, steps.convolution_of(columns), work, factors, row, first)
+        ratio = ratio or Ratio(fields[:1], 0, np.empty((0, 0, 0, WIDTH), np.float32), 0, 0)
+        steps.march(fields, step, steps.convolution_of(columns), work, ratio)
 
-    def divide(self, fields: Array, factors: Array, row: int, first: int) -> None:
-        steps.divide(fields, factors, row, first)
+    def divide(self, fields: Array, ratio: Ratio) -> None:
+        steps.divide(fields, ratio)
 
     def resampled(self, fields: Array, columns: int) -> Array:
-        out, old = self.zeros(len(fields), 2, columns), fields.shape[2]
-        plans = plan_of(old), plan_of(columns)
-        steps.resample(fields.reshape(-1, old, WIDTH), *plans, out.reshape(-1, columns, WIDTH))
+        out = self.zeros(len(fields), columns)
+        steps.resample(fields, plan_of(fields.shape[1]), plan_of(columns), out)
         return out
 
     def responses(self, sirs: Sirs, factors: Array, elements: Array, stencils: Stencils) -> Array:

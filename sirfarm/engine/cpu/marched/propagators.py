@@ -44,15 +44,15 @@ class Planes(NamedTuple):
     k: Array  # (plane, frequency): the background's wavenumber, in the coordinates of marching
     thickness: float  # from plane to plane
     along: Array  # the wavenumber along u at each place of a spectrum
-    border: Array  # (u, frequency): the nepers that it absorbs from plane to plane
+    border: Array  # (u, frequency): the nepers per metre that it absorbs
     curvature: float  # what two references may leave of the index's square
 
 
 class Step(NamedTuple):
-    """From one plane of the stored grid to the next: the background's step, then the tissue's substeps."""
+    """From one plane of the stored grid to the next, in one or more substeps."""
 
-    before: Array  # (u, vector): the tissue's first screen
-    references: Array  # (1 + substep,): how many each has
+    before: Array  # (u, vector): the first screen, with the border's absorption
+    references: Array  # (substep,): how many each has
     symbols: Array  # (reference, wavenumber, vector): their propagators, over the length of the FFT
     after: Array  # (reference, u, vector): the screens that follow, times each reference's share
     nodes: Array  # (reference, frequency): room for where a substep's references lie
@@ -61,19 +61,20 @@ class Step(NamedTuple):
 @kernel
 def fill_step(planes: Planes, first: int, step: Step) -> None:
     """For the step that begins on plane `first`."""
-    columns, substeps, used = len(planes.along), len(step.references) - 1, 1
-    zero, step.references[0] = like(step.before, 0, HALF), 1
+    columns, substeps, used = len(planes.along), len(step.references), 0
+    zero = like(step.before, 0, HALF)
     for u in range(columns):
-        store(step.before, u * WIDTH, _screen(planes, first, u, 0.5, _amplitude(planes, first, u, zero)))
-        store(step.symbols, u * WIDTH, joined(zero + 1 / columns, zero))
-        store(step.after, u * WIDTH, joined(_exp(load(planes.border, u * HALF, HALF) * -substeps), zero))
+        gain = _exp(load(planes.border, u * HALF, HALF) * (-substeps * planes.thickness))
+        store(
+            step.before, u * WIDTH, _screen(planes, first, u, 0.5, gain * _amplitude(planes, first, u, zero))
+        )
     for row in range(first, first + substeps):
         center, radius, loss, count = _choose_references(planes, row, step.nodes)
         _fill_symbols(planes, row, center, radius, loss, step, used, count)
         last = row + 1 == first + substeps
         for u in range(columns):
-            gain = load(step.after, u * WIDTH, HALF) / _amplitude(planes, row + 1, u, zero)
-            screen = _screen(planes, row + 1, u, 0.5 if last else 1.0, gain if last else zero + 1)
+            gain = 1 / _amplitude(planes, row + 1, u, zero) if last else zero + 1
+            screen = _screen(planes, row + 1, u, 0.5 if last else 1.0, gain)
             place = scaled(_mean_index(planes, row, u) - joined(center, zero), 1 / radius)
             for i in range(count):
                 share = screen
@@ -82,7 +83,7 @@ def fill_step(planes: Planes, first: int, step: Step) -> None:
                         own, other = load(step.nodes, i * HALF, HALF), load(step.nodes, j * HALF, HALF)
                         share = product(share, scaled(place - joined(other, zero), 1 / (own - other)))
                 store(step.after, ((used + i) * columns + u) * WIDTH, share)
-        step.references[1 + row - first] = count
+        step.references[row - first] = count
         used += count
 
 
@@ -158,15 +159,12 @@ def _choose_references(planes: Planes, row: int, nodes: Array) -> tuple[Any, Any
 def _fill_symbols(
     planes: Planes, row: int, center: Any, radius: Any, loss: Any, step: Step, used: int, count: int
 ) -> None:
-    """Those of a substep's references, from `used` on. The background's is advanced too."""
+    """Those of a substep's references, from `used` on."""
     columns, index = len(planes.along), center + 1
     k = sqrt(load(planes.k, row * HALF, HALF) * load(planes.k, (row + 1) * HALF, HALF))
     phase, widest = k * planes.thickness, (index - radius) * _WIDEST
     for n in range(columns):
         sine = abs(item(planes.along, n)) / k
-        kz, decay = _vertical(like(step.before, 1, HALF), sine)
-        plain = scaled(phasors(-phase * kz), _exp(-phase * decay))
-        store(step.symbols, n * WIDTH, product(load(step.symbols, n * WIDTH, WIDTH), plain))
         kz, decay = _vertical(index, sine)
         square = minimum(sine, widest) * minimum(sine, widest)
         cosine = sqrt(index * index - square)

@@ -1,11 +1,11 @@
 """Steps of marching, as convolutions whose outermost radix-4 passes are fused with the screens.
 
 The four quarters of a spectrum are then independent, and each is filtered within the first-level cache.
-Fields are (element, background or tissue, u, vector).
+Fields are (source, u, vector).
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,20 @@ class Convolution(NamedTuple):
     order: Array  # the frequency at each place of a spectrum
 
 
+class Ratio(NamedTuple):
+    """Where fields go after division by those in the background.
+
+    Of those there may be fewer, whose rows end where the fields' do but begin earlier. They then repeat,
+    each time a `shift` of columns farther along.
+    """
+
+    background: Array
+    shift: int
+    out: Array  # (source, row, u, vector)
+    row: int
+    first: int  # the column at which `out` begins
+
+
 @lru_cache(maxsize=256)
 def convolution_of(columns: int) -> Convolution:
     """For a multiple of 4."""
@@ -35,22 +49,24 @@ def convolution_of(columns: int) -> Convolution:
 
 
 @kernel
-def march(
-    fields: Array, step: Step, plan: Convolution, work: Array, out: Array, row: int, first: int
-) -> None:
-    """Advance the fields, and `divide` them if `out` has rows. `work` is (reference, quarter, number)."""
-    for element in range(len(fields)):
-        used = 0
-        for substep in range(len(step.references)):
-            field, count = fields[element, min(substep, 1)], step.references[substep]
-            _to_quarters(field, step.before, substep == 1, plan, work[0])
-            for quarter in range(4):
-                _filter(field, step.symbols[used : used + count], quarter, plan, work)
-            for reference in range(count):
-                _from_quarters(work[reference], step.after[used + reference], reference > 0, plan, field)
-            used += count
-        if out.shape[1]:
-            _divide(fields[element], out[element, row], first)
+def march(fields: Array, step: Step, plan: Convolution, work: Array, ratio: Ratio) -> None:
+    """Advance the fields, and `divide` them if the ratio has rows. `work` is (reference, quarter, number)."""
+    count = len(ratio.background)
+    for own in range(count):
+        floor = _floor(ratio.background[own]) if ratio.out.shape[1] else like(work, 0, HALF)
+        for source in range(own, len(fields), count):
+            field, used = fields[source], 0
+            for references in step.references:
+                _to_quarters(field, step.before, used == 0, plan, work[0])
+                for quarter in range(4):
+                    _filter(
+                        field, count * field.size, step.symbols[used : used + references], quarter, plan, work
+                    )
+                for reference in range(references):
+                    _from_quarters(work[reference], step.after[used + reference], reference > 0, plan, field)
+                used += references
+            if ratio.out.shape[1]:
+                _divide(field, source, floor, ratio)
 
 
 @stage
@@ -72,14 +88,14 @@ def _to_quarters(field: Array, screen: Array, screened: bool, plan: Convolution,
 
 
 @stage
-def _filter(field: Array, symbols: Array, quarter: int, plan: Convolution, work: Array) -> None:
-    """One quarter, for each reference. Meanwhile the field after this one comes from memory."""
+def _filter(field: Array, ahead: int, symbols: Array, quarter: int, plan: Convolution, work: Array) -> None:
+    """One quarter, for each reference. Meanwhile the field that lies so far `ahead` comes from memory."""
     spectrum, size = work[0, quarter], len(plan.quarter.order) * WIDTH
     forward(spectrum, plan.quarter)
     for reference in range(len(symbols) - 1, -1, -1):
         out, at = work[reference, quarter], (4 * reference + quarter) * size
         for n in range(0, size, WIDTH):
-            prefetch(field, (4 + quarter) * size + n)
+            prefetch(field, ahead + quarter * size + n)
             store(out, n, swapped(product(load(spectrum, n, WIDTH), load(symbols, at + n, WIDTH))))
         backward(out, plan.quarter)
 
@@ -101,28 +117,35 @@ def _from_quarters(quarters: Array, screen: Array, adding: bool, plan: Convoluti
 
 
 @kernel
-def divide(fields: Array, out: Array, row: int, first: int) -> None:
-    """Store the tissue's field over the background's in `out` (element, row, u), from column `first` on."""
-    for element in range(len(out)):
-        _divide(fields[element], out[element, row], first)
+def divide(fields: Array, ratio: Ratio) -> None:
+    for own in range(len(ratio.background)):
+        floor = _floor(ratio.background[own])
+        for source in range(own, len(fields), len(ratio.background)):
+            _divide(fields[source], source, floor, ratio)
 
 
 @stage
-def _divide(fields: Array, out: Array, first: int) -> None:
-    plain, actual, zero = fields[0], fields[1], like(out, 0, HALF)
-    peak = zero
+def _floor(plain: Array) -> Any:
+    peak = like(plain, 0, HALF)
     for n in range(0, plain.size, WIDTH):
         peak = maximum(peak, power(load(plain, n, WIDTH)))
-    floor, one = fma(peak, FAINT, 1e-30), joined(zero + 1, zero)
+    return fma(peak, FAINT, 1e-30)
+
+
+@stage
+def _divide(field: Array, source: int, floor: Any, ratio: Ratio) -> None:
+    shifts, own = divmod(source, len(ratio.background))
+    plain, out, zero = ratio.background[own], ratio.out[source, ratio.row], like(field, 0, HALF)
+    first = (ratio.first + len(plain) - len(field) - shifts * ratio.shift) * WIDTH
     for n in range(0, out.size, WIDTH):
-        value = load(plain, first * WIDTH + n, WIDTH)
-        change = product(load(actual, first * WIDTH + n, WIDTH) - value, conjugate(value))
-        stream(out, n, one + scaled(change, 1 / maximum(power(value), floor)))
+        value = load(plain, first + n, WIDTH)
+        change = product(load(field, ratio.first * WIDTH + n, WIDTH) - value, conjugate(value))
+        stream(out, n, joined(zero + 1, zero) + scaled(change, 1 / maximum(power(value), floor)))
 
 
 @kernel
 def resample(fields: Array, old: Plan, new: Plan, out: Array) -> None:
-    """By Fourier interpolation, for `fields` and `out` (field, u, vector). The former are overwritten."""
+    """By Fourier interpolation, into zeros. The `fields` are overwritten."""
     sizes = len(old.order), len(new.order)
     half = (min(sizes) - 1) // 2
     for field in range(len(fields)):
