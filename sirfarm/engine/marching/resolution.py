@@ -13,7 +13,7 @@ class Resolution:
     border: float = 20.0  # that absorbs, on each side
     margin: float = 0.4  # of tissue beside the array and the scatterers, in Fresnel radii
     coda: float = 3.0  # of path, by which scattered waves may follow the straight ray
-    basis_error: float = 2.5e-3  # of an element's response in a tile
+    basis_error: float = 3e-3  # of an element's response in a tile
     sir_error: float = 4e-3  # the tolerance of the elements' responses in the background
     band_error: float = 4e-3  # the share of the pulse's two-norm that is cut
     curvature: float = 6e-4  # of the refractive index's square, which two reference media may leave out

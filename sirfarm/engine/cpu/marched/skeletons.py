@@ -13,14 +13,16 @@ from sirfarm.engine.cpu.complex_vectors import HALF, WIDTH, add_product, conjuga
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.marched.matrices import block_sums, store_block, two_rows
 from sirfarm.engine.cpu.memory import Buffer, aligned_zeros
-from sirfarm.engine.cpu.vectors import joined, like, load, sqrt, store, total
+from sirfarm.engine.cpu.vectors import joined, like, load, maximum, sqrt, store, total
 from sirfarm.model.checks import Array
 
 _RIDGE = 1e-8  # of all the energy. The products are in float32, whose rounding must not be amplified too much
+_FAINTEST = 0.1  # an element with less than this share of the mean energy is held to the error of that share
 
 
 class _Room(NamedTuple):
-    residuals: Array  # (element, frequency): the energy that the directions leave out
+    residuals: Array  # (element, frequency): the share of its energy that the directions leave out
+    scales: Array  # and what turns energy into that share
     directions: Array  # (direction, proxy and then skeleton element, vector)
     shares: Array  # (element, direction, vector)
     coefficients: Array  # (skeleton element, direction, vector)
@@ -31,7 +33,7 @@ class SkeletonFinder:
 
     def __init__(self, elements: int, chunks: int) -> None:
         self._buffers, self._weights = ([Buffer(np.float32) for _ in range(n)] for n in (3, chunks))
-        self._residuals = aligned_zeros((elements, HALF), np.float32)
+        self._residuals, self._scales = aligned_zeros((2, elements, HALF), np.float32)
         self.restart()
 
     def restart(self) -> None:
@@ -46,7 +48,9 @@ class SkeletonFinder:
         elements, limit = len(responses), min(len(responses) - 1, proxies * 3 // 5) // 2 * 2
         shapes = (limit, proxies + limit | 1), (elements, limit | 1), (limit, limit | 1)
         room = _Room(
-            self._residuals, *(b.take(*s, WIDTH) for b, s in zip(self._buffers, shapes, strict=True))
+            self._residuals,
+            self._scales,
+            *(b.take(*s, WIDTH) for b, s in zip(self._buffers, shapes, strict=True)),
         )
         rank = _orthogonalize(responses, proxies, error, self.order, self._known, room)
         if not rank and limit < elements - 2:
@@ -66,16 +70,20 @@ def _orthogonalize(
 
     Each direction is followed by its coefficients in the skeleton's responses, which the ridge penalizes.
     """
-    residuals, directions, shares, _ = room
+    residuals, scales, directions, shares, _ = room
     last, zero = len(responses) - 1, like(residuals, 0, HALF)
     energy = zero + 1e-25
     for element in range(last + 1):
         own = _energy(responses[element], proxies)
         store(residuals, element * HALF, own)
         energy = energy + own
+    for at in range(0, residuals.size, HALF):
+        scale = 1 / maximum(load(residuals, at, HALF), energy * (_FAINTEST / len(residuals)))
+        store(scales, at, scale)
+        store(residuals, at, load(residuals, at, HALF) * scale)
     for rank in range(0, len(directions), 2):
         if rank >= known:
-            _choose_pivots(residuals, energy, order, rank)
+            _choose_pivots(residuals, order, rank)
         for n in rank, rank + 1:
             for m in range(proxies + len(directions)):
                 value = load(responses[order[n]], m * WIDTH, WIDTH) if m < proxies else joined(zero, zero)
@@ -88,12 +96,12 @@ def _orthogonalize(
             block = block_sums(responses, two_rows(responses, i, j), directions, new, proxies, True)
             store_block(shares, two_rows(shares, i, j), rank, block, False)
             for m in range(1 + (i != j)):
-                at = order[n + m] * HALF
-                left = load(residuals, at, HALF) - power(block[2 * m]) - power(block[2 * m + 1])
+                at, taken = order[n + m] * HALF, power(block[2 * m]) + power(block[2 * m + 1])
+                left = load(residuals, at, HALF) - taken * load(scales, at, HALF)
                 store(residuals, at, left)
                 remaining = remaining + left
         # Points that took no part in the fit have a larger error than the proxies.
-        if total(remaining / energy) / HALF * (proxies / (proxies - rank - 2)) ** 2 <= error**2:
+        if total(remaining) / residuals.size * (proxies / (proxies - rank - 2)) ** 2 <= error**2:
             for n in range(rank + 2):
                 for m in range(n // 2 * 2, rank + 2):
                     value = load(directions[m], (proxies + n) * WIDTH, WIDTH)
@@ -103,12 +111,12 @@ def _orthogonalize(
 
 
 @stage
-def _choose_pivots(residuals: Array, energy: Any, order: Array, rank: int) -> None:
+def _choose_pivots(residuals: Array, order: Array, rank: int) -> None:
     """The two elements with the most left out. Neighbours are alike, so the second shuns the first's."""
     for place in rank, rank + 1:
         best, most = place, -np.inf
         for n in range(place, len(order)):
-            left = total(load(residuals, order[n] * HALF, HALF) / energy)
+            left = total(load(residuals, order[n] * HALF, HALF))
             if place > rank:
                 left *= min(8 * abs(order[n] - order[rank]) / len(order), 1) ** 2
             if left > most:
@@ -155,7 +163,7 @@ def _energy(values: Array, count: int) -> Any:
 @kernel
 def _combine(order: Array, room: _Room, out: Array) -> None:
     """The weights are the shares of the directions, times the directions' coefficients."""
-    rank, last, (_, _, shares, coefficients) = out.shape[1], len(order) - 1, room
+    rank, last, shares, coefficients = out.shape[1], len(order) - 1, room.shares, room.coefficients
     for n in range(rank, last + 1, 2):
         i, j = order[n], order[min(n + 1, last)]
         for k in range(0, rank, 2):
