@@ -10,14 +10,13 @@ from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import jv
 
 from sirfarm.engine import spline
 from sirfarm.engine.accuracy import Band
 from sirfarm.engine.cpu.jit import stage
 from sirfarm.engine.cpu.memory import aligned_zeros, odd_lines
-from sirfarm.engine.cpu.sirs import GROUP, Scene, clear, node_delays, spread_nodes
-from sirfarm.engine.cpu.vectors import floor, fma, greatest, item, like, load, maximum, store
+from sirfarm.engine.cpu.sirs import GROUP, NODES_AT_ONCE, Scene, clear, node_delays, spread_nodes
+from sirfarm.engine.cpu.vectors import LANES, floor, fma, greatest, item, like, load, maximum, store
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
@@ -76,10 +75,12 @@ def term_spectra(accuracy: Accuracy, frequencies: Array, window: int) -> Array:
 def _moment_counts(accuracy: Accuracy) -> list[int]:
     """Even counts per radius. The error is relative to the SIR's spectrum, which shrinks with the radius."""
     omegas, powers = 2 * np.pi * np.array(accuracy.frequencies), np.array(accuracy.weights) ** 2
-    powers, counts = powers / powers.sum(), []
+    powers, sines = powers / powers.sum(), np.sin(np.linspace(0, 2 * np.pi, 256, endpoint=False))
+    counts = []
     for radius in _RADII:
-        orders = np.arange(min(int(omegas.max() * radius) + 32, MAX_MOMENTS))
-        left_out = np.cumsum((2 * jv(orders[:, None], omegas * radius) ** 2 @ powers)[::-1])[::-1]
+        # By the Jacobi-Anger expansion, which is many times as quick as SciPy's Bessel functions.
+        bessels = np.fft.fft(np.exp(1j * radius * np.outer(sines, omegas)), axis=0, norm="forward").real
+        left_out = np.cumsum((2 * bessels[:MAX_MOMENTS] ** 2 @ powers)[::-1])[::-1]
         needed = int((left_out * (1 + powers @ omegas * radius) ** 2 > accuracy.error**2).sum())
         counts.append(needed + needed % 2)
     return counts
@@ -135,19 +136,50 @@ def sir_terms(
 def _sum_moments(
     scene: Scene, used: int, middle: Any, scale: float, count: int, terms: Array, at: int
 ) -> None:
-    """Chebyshev's recurrence on the weights, for two nodes at a time."""
+    """Chebyshev's recurrence on the weights, for the even orders. Times 2x, those give the odd ones."""
     delays, weights, zero = scene.delays, scene.weights, like(terms, 0, GROUP)
-    store(delays, used, middle)
-    store(weights, used, zero)
-    twice = like(terms, 2 * scale, GROUP)
-    for to in range(at, at + count * GROUP, GROUP):
+    end, twice = at + count * GROUP, like(terms, 2 * scale, LANES)
+    for n in range(used, used + (NODES_AT_ONCE - 1) * GROUP, GROUP):
+        store(delays, n, middle)
+        store(weights, n, zero)
+    for to in range(at, end, GROUP):
         store(terms, to, zero)
-    for n in range(0, used, 2 * GROUP):
-        x, y = (load(delays, n, GROUP) - middle) * twice, (load(delays, n + GROUP, GROUP) - middle) * twice
-        even_x, even_y = load(weights, n, GROUP), load(weights, n + GROUP, GROUP)
-        odd_x, odd_y = even_x * x * 0.5, even_y * y * 0.5
-        for to in range(at, at + count * GROUP, 2 * GROUP):
-            store(terms, to, load(terms, to, GROUP) + (even_x + even_y))
-            store(terms, to + GROUP, load(terms, to + GROUP, GROUP) + (odd_x + odd_y))
-            even_x, even_y = fma(x, odd_x, -even_x), fma(y, odd_y, -even_y)
-            odd_x, odd_y = fma(x, even_x, -odd_x), fma(y, even_y, -odd_y)
+    for lane in range(0, GROUP, LANES):
+        centre = load(delays, used + lane, LANES)
+        for n in range(lane, used, NODES_AT_ONCE * GROUP):
+            a, b = _first_orders(scene, n, centre, twice), _first_orders(scene, n + GROUP, centre, twice)
+            c = _first_orders(scene, n + 2 * GROUP, centre, twice)
+            d = _first_orders(scene, n + 3 * GROUP, centre, twice)
+            to = at + lane
+            while to < end:  # two orders a turn, so that no value has to change its register
+                a, b, c, d = _add_orders(a, b, c, d, terms, to)
+                if to + 2 * GROUP >= end:
+                    break
+                a, b, c, d = _add_orders(a, b, c, d, terms, to + 2 * GROUP)
+                to += 4 * GROUP
+    moment = load(terms, at + GROUP, GROUP) * 0.5
+    for to in range(at + GROUP, end, 2 * GROUP):
+        moment = load(terms, to, GROUP) - moment
+        store(terms, to, moment)
+
+
+@stage
+def _first_orders(scene: Scene, node: int, middle: Any, twice: Any) -> tuple[Any, Any, Any, Any]:
+    """A node's weight times T₀(x) and T₋₂(x), then 2x and 2T₂(x)."""
+    x, weight = (load(scene.delays, node, LANES) - middle) * twice, load(scene.weights, node, LANES)
+    step = fma(x, x, -2)
+    return weight, weight * step * 0.5, x, step
+
+
+@stage
+def _add_orders(a: Any, b: Any, c: Any, d: Any, terms: Array, to: int) -> tuple[Any, Any, Any, Any]:
+    store(terms, to, load(terms, to, LANES) + ((a[0] + b[0]) + (c[0] + d[0])))
+    odd = fma(a[0], a[2], fma(b[0], b[2], load(terms, to + GROUP, LANES)))
+    store(terms, to + GROUP, fma(c[0], c[2], fma(d[0], d[2], odd)))
+    return _next_order(a), _next_order(b), _next_order(c), _next_order(d)
+
+
+@stage
+def _next_order(node: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
+    now, before, x, step = node
+    return fma(step, now, -before), now, x, step

@@ -28,6 +28,7 @@ from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
 GROUP = 16
+NODES_AT_ONCE = 4  # in a sum of moments
 
 _node_counts = kernel(quadrature_orders.node_counts, helpers=quadrature_orders.HELPERS)
 
@@ -45,6 +46,7 @@ class Scene(NamedTuple):
     pieces: Array
     per_metre: float
     soft: bool
+    distances: Array
     delays: Array
     weights: Array
     places: Array
@@ -87,10 +89,10 @@ class Quadrature:
         )
 
 
-def node_room(nodes: int, dtype: Any) -> tuple[Array, Array, Array]:
-    """A scene's delays, weights and places, for elements of up to so many nodes."""
-    delays, weights = aligned_zeros((2, GROUP * (nodes + 1)), dtype)
-    return delays, weights, np.empty(len(delays), np.int32)
+def node_room(nodes: int, dtype: Any) -> tuple[Array, Array, Array, Array]:
+    """A scene's distances, delays, weights and places, for elements of up to so many nodes."""
+    distances, delays, weights = aligned_zeros((3, GROUP * (nodes + NODES_AT_ONCE)), dtype)
+    return distances, delays, weights, np.empty(len(delays), np.int32)
 
 
 @lru_cache(maxsize=16)
@@ -130,7 +132,7 @@ def node_delays(scene: Scene, group: int, box: int, slot: int, origin: float) ->
     Also returns, per lane, the whole time samples after `origin` from which the delays count, and the least
     and the greatest delay.
     """
-    nodes, delays, weights = scene.nodes, scene.delays, scene.weights
+    nodes, distances, delays, weights = scene.nodes, scene.distances, scene.delays, scene.weights
     frames, frame, count = scene.frames, 12 * scene.elements[slot], scene.points.shape[1]
 
     # The distance from the centroid is found in float64, and each node's only as its excess over that.
@@ -144,24 +146,29 @@ def node_delays(scene: Scene, group: int, box: int, slot: int, origin: float) ->
     time = fma(exact, scene.per_metre, -origin)
     whole = floor(time)
     fraction, central = like(nodes, time - whole, GROUP), like(nodes, exact, GROUP)
-    gain, per_metre = load(scene.gains, group, GROUP), like(nodes, scene.per_metre, GROUP)
 
-    used, earliest, latest = 0, like(nodes, np.inf, GROUP), like(nodes, -np.inf, GROUP)
-    ranges = scene.ranges[box, slot]
+    # In one loop, the root and the division would make a chain too long for the core to overlap the nodes.
+    used, ranges = 0, scene.ranges[box, slot]
     for part in range(len(ranges)):
         for q in range(8 * ranges[part, 0], 8 * ranges[part, 1], 8):
             rx, ry, rz = x - item(nodes, q), y - item(nodes, q + 1), z - item(nodes, q + 2)
-            square = fma(rx, rx, fma(ry, ry, rz * rz))
-            distance = sqrt(square)
+            distance = sqrt(fma(rx, rx, fma(ry, ry, rz * rz)))
             height = maximum(_along(nodes, q + 4, rx, ry, rz), 0) if scene.soft else distance
-            excess = fma(_along(nodes, q, x, y, z), -2, item(nodes, q + 3))
-            both = distance + central
-            inverse = 1 / (square * both)
-            delay = fma(excess * per_metre, square * inverse, fraction)
-            store(delays, used, delay)
-            store(weights, used, height * (gain * item(nodes, q + 7)) * (both * inverse))
-            earliest, latest = minimum(earliest, delay), maximum(latest, delay)
+            store(distances, used, distance)
+            store(delays, used, _along(nodes, q, x + rx, y + ry, z + rz))  # central² − distance²
+            store(weights, used, height * item(nodes, q + 7))
             used += GROUP
+    earliest, latest = like(nodes, np.inf, GROUP), like(nodes, -np.inf, GROUP)
+    scale = like(nodes, -scene.per_metre, GROUP)
+    gain = load(scene.gains, group, GROUP) / scale
+    for n in range(0, used, GROUP):
+        distance = load(distances, n, GROUP)
+        square, both = distance * distance, distance + central
+        inverse = scale / (square * both)
+        delay = fma(load(delays, n, GROUP), square * inverse, fraction)
+        store(delays, n, delay)
+        store(weights, n, load(weights, n, GROUP) * gain * (both * inverse))
+        earliest, latest = minimum(earliest, delay), maximum(latest, delay)
     return used, like(nodes, whole, GROUP), earliest, latest
 
 
