@@ -3,11 +3,11 @@
 The scatterers are sorted by their time of flight and summed in batches. Each batch takes only as many
 frequencies as its own SIRs need, so a tile can be long in depth at no cost to its products.
 
-The frequencies are (k + ½) / period, of which none is a special case. A complex product is three real
-ones, of the real parts, the imaginary parts and their sums: the three planes of each chunk.
+A complex product is three real ones, of the real parts, the imaginary parts and their sums: the three planes
+of each chunk.
 """
 
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,26 +17,28 @@ from sirfarm.engine.accuracy import MOMENT_SHARE, Band
 from sirfarm.engine.aperture import Aperture
 from sirfarm.engine.cost import batch_count
 from sirfarm.engine.cpu.jit import kernel, stage
-from sirfarm.engine.cpu.memory import Buffer, aligned, odd_lines
+from sirfarm.engine.cpu.memory import Buffer, odd_lines
 from sirfarm.engine.cpu.moments import MAX_MOMENTS, MAX_RADIUS, Accuracy, Series, sir_terms
 from sirfarm.engine.cpu.sirs import GROUP, Scene, node_room
 from sirfarm.engine.cpu.skeletons import Skeleton
 from sirfarm.engine.cpu.sorting import sort_tile
-from sirfarm.engine.cpu.spectra import PHASE, chunk_spectra, phase_table, wave_table
+from sirfarm.engine.cpu.spectra import PHASE, Grids, Waves, chunk_spectra
 from sirfarm.engine.cpu.vectors import (
     LANES,
     fma,
     greatest,
+    interleave,
     item,
     like,
     load,
     maximum,
     minimum,
     prefetch,
+    repeat,
     reverse,
     store,
 )
-from sirfarm.engine.spline import EMPHASIS, TAPS
+from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
 _CACHED = 2 * GROUP  # scatterers whose spectra stay in the cache together
@@ -51,26 +53,18 @@ class Echoes(NamedTuple):
     start: int
 
 
-class _Tables(NamedTuple):
-    """The transforms for each of several numbers of frequencies, end to end."""
-
-    sizes: Array  # (size, 6): the frequencies, where they begin in each table, and the terms per chunk
-    waves: Array
-    phases: Array
-    gains: Array  # (real or imaginary, plane, frequency): the complex product, emphasised and centred
-    inverse: Array  # (chunk of time, frequency, cosine or sine, lane), about the middle of the period
-    tail: float  # time samples after a spline's peak within which its share of an echo ends
-
-
 class _Room(NamedTuple):
     series: Series
+    waves: Waves
     terms: Array
     places: Array  # (group, slot, 3): where its terms begin, their row in the table, and their count
     delays: Array  # (group, slot, lane): places among the phases
+    limits: Array  # (slot, 2, lane): the earliest and the latest peak of a spline
+    starts: Array  # (slot,): of a batch's SIRs
     planes: Array  # (plane, block, scatterer, element, lane)
     sums: Array  # (plane of each chunk, pair of blocks, 3, 3, lane)
-    pairs: Array  # the place of each pair of elements in a plane of `sums`
-    spectra: Array  # (4, real or imaginary, frequency)
+    pairs: Array  # (pair, 3): its place in a plane of `sums`, and its slots
+    spectra: Array  # (chunk, 4, real or imaginary, frequency, for even or odd samples)
     totals: Array  # (pair, time): zeros, before and after
 
 
@@ -93,7 +87,8 @@ class Products:
         if window > self._window:
             self._window = 1 << (window - 1).bit_length()
             self._series = Series.of(self._accuracy, self._window, dtype)
-            self._tables = _tables(self._accuracy, self._window, dtype)
+            self._grids = Grids.of(self._window + _LEAD, dtype)
+            self._waves = Waves.of(self._accuracy, self._window + _LEAD, dtype)
             self._rooms.clear()
         if rules.most >= self._nodes:
             self._nodes = 2 * rules.most + 1
@@ -116,7 +111,7 @@ class Products:
         shape = rank, batch // GROUP, -(-window // 16) * 16
         room, echoes = self._rooms.get(shape) or self._rooms.setdefault(shape, self._room(*shape))
         origins = skeleton.starts[skeleton.elements] * self._per_metre
-        start, period = _sum_tile(scene, gains, boxes, origins, self._tables, room, echoes)
+        start, period = _sum_tile(scene, gains, boxes, origins, self._grids, room, echoes)
         return Echoes(echoes[: rank * rank * period].reshape(rank, rank, period), start)
 
     def _room(self, rank: int, groups: int, window: int) -> tuple[_Room, Array]:
@@ -124,13 +119,16 @@ class Products:
         bins, blocks, pairs = (window + _LEAD) * 5 // 4 + LANES, -(-rank // 3), _pair_places(rank)
         room = _Room(
             self._series,
+            self._waves,
             terms.take(groups * rank * GROUP * max(MAX_MOMENTS, window + TAPS)),
             np.empty((groups, rank, 3), np.int64),
             np.empty((groups, rank, GROUP), np.int32),
+            np.empty((rank, 2, GROUP), self._dtype),
+            np.empty(rank, np.int64),
             planes.take(3, blocks, _CACHED * _BLOCK + 16),
             sums.take(3 * (bins // LANES), blocks * (blocks + 1) // 2 * 3 * _BLOCK),
             pairs,
-            spectra.take(8 * bins),
+            spectra.take(bins // (2 * LANES) + 1, 4, 2, 2 * LANES),
             totals.take(len(pairs), odd_lines(2 * bins + 4 * LANES)),
         )
         return room, echoes.take(rank * rank * room.totals.shape[1])
@@ -141,65 +139,45 @@ def _pair_places(rank: int) -> Array:
     """For the pairs j ≤ i, in whole fours."""
     i, j = np.tril_indices(rank)
     places = ((i // 3 * (i // 3 + 1) // 2 + j // 3) * 9 + i % 3 * 3 + j % 3) * LANES
-    return np.pad(places, (0, -len(places) % 4))
-
-
-@lru_cache(maxsize=8)
-def _tables(accuracy: Accuracy, window: int, dtype: Any) -> _Tables:
-    """For tiles of up to `window` time samples."""
-    sizes, parts, ends = [0], [], np.zeros(4, int)
-    rows = []
-    while sizes[-1] < window + _LEAD:
-        sizes.append(bins := sizes[-1] + max(1, sizes[-1] // (5 * LANES)) * LANES)
-        frequencies = (np.arange(bins) + 0.5) / (2 * bins)
-        turn = 2j * np.pi * frequencies
-        shaping = (1 - EMPHASIS * np.exp(-turn)) * np.exp(turn * (bins - 0.5)) / bins
-        gains = np.array([[1 - 1j], [-1 - 1j], [1j]]) * shaping
-        inverse = np.exp(turn[:, None] * (np.arange(bins).reshape(-1, 1, LANES) + 0.5))
-        own = (
-            wave_table(accuracy, frequencies, bins),
-            phase_table(frequencies, 1.0, 2 * bins),
-            np.stack([gains.real, gains.imag]),
-            np.stack([inverse.real, inverse.imag], 2),
-        )
-        rows.append([bins, *ends, own[0].shape[1]])
-        parts.append([table.astype(dtype).ravel() for table in own])
-        ends = ends + [table.size for table in own]
-    waves, phases, gains, inverse = (aligned(np.concatenate(t), dtype) for t in zip(*parts, strict=True))
-    return _Tables(np.array(rows), waves, phases, gains, inverse, 2.5 if dtype is np.float32 else 3.5)
+    return np.pad(np.c_[places, i, j], ((0, -len(places) % 4), (0, 0)))
 
 
 @kernel
 def _sum_tile(
-    scene: Scene, gains: Array, boxes: Array, origins: Array, tables: _Tables, room: _Room, echoes: Array
+    scene: Scene, gains: Array, boxes: Array, origins: Array, grids: Grids, room: _Room, echoes: Array
 ) -> tuple[int, int]:
     """Fill `echoes`, and return their start and their length."""
-    groups, first, last = len(room.places), 1 << 30, -(1 << 30)
-    for group in range(0, len(boxes), groups):
-        filled = min(groups, len(boxes) - group)
-        early, late = _find_terms(scene, gains, boxes, group, filled, origins, room)
-        if early > late:
+    batch, first, last = len(room.places) * GROUP, 1 << 30, -(1 << 30)
+    for point in range(0, len(gains), batch):
+        count = min(batch, len(gains) - point)
+        _find_terms(scene, gains, boxes, point // GROUP, count // GROUP, origins, room)
+        start, end, needed = _place_windows(room, grids.tail)
+        if not needed:
             continue
-        start, size = int(np.floor(early - tables.tail)), 0
-        needed = int(np.ceil(late + tables.tail)) + 1 - start
-        while tables.sizes[size, 0] < needed:
+        while count > 1 and gains[point + count - 1] == 0:  # the copies that fill the last group
+            count -= 1
+        size = 0
+        while grids.sizes[size, 0] < needed:
             size += 1
-        _sum_batch(filled, start, tables, size, room)
-        _add_to_time(tables, size, room, 2 * start + _LEAD, 2 * needed)
-        first, last = min(first, 2 * start), max(last, 2 * (start + needed))
+        _sum_batch(count, grids, size, room)
+        _add_to_time(grids, size, room, 2 * needed)
+        first, last = min(first, 2 * start), max(last, 2 * end)
     if first > last:
         return 0, 0
-    period = -(-(last - first) // (2 * LANES)) * 2 * LANES
-    _unfold(room.totals, first + _LEAD, len(origins), period, echoes)
-    return first, period
+    period = -(-(last - first - 1) // (2 * LANES)) * 2 * LANES
+    _unfold(room.totals, first + 1 + _LEAD, len(origins), period, echoes)
+    return first + 1, period
 
 
 @stage
 def _find_terms(
     scene: Scene, gains: Array, boxes: Array, first: int, groups: int, origins: Array, room: _Room
-) -> tuple[float, float]:
-    """Fill the room's terms, places and delays. Returns the earliest and the latest peak of a spline."""
-    early, late, at = like(gains, np.inf, GROUP), like(gains, -np.inf, GROUP), 0
+) -> None:
+    """Fill the room's terms, places, delays and limits."""
+    limits, at = room.limits, 0
+    for own in range(0, limits.size, 2 * GROUP):
+        store(limits, own, like(limits, np.inf, GROUP))
+        store(limits, own + GROUP, like(limits, -np.inf, GROUP))
     for group in range(groups):
         box, point = boxes[first + group], (first + group) * GROUP
         signs = minimum(maximum(load(gains, point, GROUP) * -1e30, 0) * 1e30, PHASE // 2)
@@ -210,37 +188,57 @@ def _find_terms(
             room.places[group, slot, 0], room.places[group, slot, 1] = at, row
             room.places[group, slot, 2] = count
             if count:
+                own, at = 2 * slot * GROUP, at + count * GROUP
                 store(room.delays, (group * len(origins) + slot) * GROUP, fma(middle, PHASE, signs))
-                early, late, at = minimum(early, least), maximum(late, most), at + count * GROUP
-    return -greatest(-early), greatest(late)
+                store(limits, own, minimum(load(limits, own, GROUP), least))
+                store(limits, own + GROUP, maximum(load(limits, own + GROUP, GROUP), most))
 
 
 @stage
-def _sum_batch(groups: int, start: int, tables: _Tables, size: int, room: _Room) -> None:
-    """Fill the room's sums, for a period that begins at twice `start`."""
-    bins, rows, planes, rank = tables.sizes[size, 0], tables.sizes[size, 5], room.planes, room.places.shape[1]
+def _place_windows(room: _Room, tail: float) -> tuple[int, int, int]:
+    """Fill the room's starts. Returns the first, the last end, and the length that holds any slot's SIRs.
+
+    The first sample of an echo is left out, so each window begins half a sample early.
+    """
+    first, last, needed = 1 << 30, -(1 << 30), 0
+    for slot in range(len(room.starts)):
+        early = -greatest(-load(room.limits, 2 * slot * GROUP, GROUP))
+        late, start = greatest(load(room.limits, (2 * slot + 1) * GROUP, GROUP)), 1 << 30
+        if early <= late:
+            start, end = int(np.floor(early - tail - 0.5)), int(np.ceil(late + tail)) + 1
+            first, last, needed = min(first, start), max(last, end), max(needed, end - start)
+        room.starts[slot] = start
+    for slot in range(len(room.starts)):
+        room.starts[slot] = min(room.starts[slot], last - needed)
+    return first, last, needed
+
+
+@stage
+def _sum_batch(count: int, grids: Grids, size: int, room: _Room) -> None:
+    """Fill the room's sums over `count` scatterers. A pair's period begins at the sum of its starts."""
+    bins, planes, waves, rank = grids.sizes[size, 0], room.planes, room.waves, len(room.starts)
     for chunk in range(bins // LANES):
-        wave = tables.sizes[size, 1] + chunk * rows * LANES
-        phase = tables.sizes[size, 2] + (chunk * 2 * bins - start) * PHASE
-        for first in range(0, groups, _CACHED // GROUP):
-            filled = min(_CACHED // GROUP, groups - first)
-            for group in range(filled):
+        wave = waves.sizes[size, 0] + chunk * waves.sizes[size, 1] * LANES
+        phase = grids.sizes[size, 1] + chunk * 2 * bins * PHASE
+        for first in range(0, count, _CACHED):
+            filled = min(_CACHED, count - first)
+            for point in range(0, filled, GROUP):
                 for slot in range(rank):
-                    n = (first + group) * rank + slot
-                    to = slot // 3 * planes.shape[2] + group * GROUP * _BLOCK + slot % 3 * LANES
+                    n, start = (first + point) // GROUP * rank + slot, item(room.starts, slot) * PHASE
+                    to = slot // 3 * planes.shape[2] + point * _BLOCK + slot % 3 * LANES
                     if item(room.places, 3 * n + 2) == 0:
-                        store(room.delays, n * GROUP, like(planes, start * PHASE, GROUP))
+                        store(room.delays, n * GROUP, like(planes, start, GROUP))
                     chunk_spectra(
                         (room.terms, item(room.places, 3 * n), item(room.places, 3 * n + 2)),
-                        (tables.waves, wave + item(room.places, 3 * n + 1) * LANES),
-                        (tables.phases, phase),
+                        (waves.values, wave + item(room.places, 3 * n + 1) * LANES),
+                        (grids.phases, phase - start),
                         (room.delays, n * GROUP),
                         planes,
                         to,
                         _BLOCK,
                         planes.shape[1] * planes.shape[2],
                     )
-            _multiply(planes, filled * GROUP, first > 0, room.sums, 3 * chunk * room.sums.shape[1])
+            _multiply(planes, filled, first > 0, room.sums, 3 * chunk * room.sums.shape[1])
 
 
 @stage
@@ -279,48 +277,72 @@ def _store_three(array: Array, at: int, a: Any, b: Any, c: Any) -> None:
 
 
 @stage
-def _add_to_time(tables: _Tables, size: int, room: _Room, start: int, needed: int) -> None:
-    """Add the first `needed` samples of the batch's echoes to the totals. Each sum serves two samples."""
-    bins, gain, inverse = tables.sizes[size, 0], tables.sizes[size, 3], tables.sizes[size, 4]
-    sums, spectra, totals, plane = room.sums, room.spectra, room.totals, room.sums.shape[1]
+def _add_to_time(grids: Grids, size: int, room: _Room, needed: int) -> None:
+    """Add the first `needed` samples of the batch's echoes to the totals.
+
+    Each product serves two frequencies that are mirror images in ¼, and two samples about the middle.
+    """
+    bins, inverse = grids.sizes[size, 0], grids.sizes[size, 3]
+    spectra, totals = room.spectra, room.totals
     for first in range(0, len(room.pairs), 4):
-        for k in range(0, bins, LANES):
-            for pair in range(4):
-                for line in range(0, 2 * LANES, 16):
-                    prefetch(totals, (first + pair) * totals.shape[1] + start + 2 * k + line)
-                at = 3 * k // LANES * plane + item(room.pairs, first + pair)
-                for part in range(2):
-                    value = like(sums, 0, LANES)
-                    for p in range(3):
-                        factor = load(tables.gains, gain + (3 * part + p) * bins + k, LANES)
-                        value = fma(load(sums, at + p * plane, LANES), factor, value)
-                    store(spectra, 8 * k + (2 * pair + part) * LANES, value)
+        a, b = _fold(grids, size, room, first), _fold(grids, size, room, first + 1)
+        c, d = _fold(grids, size, room, first + 2), _fold(grids, size, room, first + 3)
         for n in range(0, bins, LANES):
-            even_a = odd_a = even_b = odd_b = even_c = odd_c = even_d = odd_d = like(sums, 0, LANES)
-            for chunk in range(0, bins, LANES):
-                for k in range(LANES):
-                    at, own = inverse + 2 * (n * bins + (chunk + k) * LANES), 8 * chunk + k
-                    cosine, sine = load(tables.inverse, at, LANES), load(tables.inverse, at + LANES, LANES)
-                    even_a, odd_a = _add_term(cosine, sine, spectra, own, even_a, odd_a)
-                    even_b, odd_b = _add_term(cosine, sine, spectra, own + 2 * LANES, even_b, odd_b)
-                    even_c, odd_c = _add_term(cosine, sine, spectra, own + 4 * LANES, even_c, odd_c)
-                    even_d, odd_d = _add_term(cosine, sine, spectra, own + 6 * LANES, even_d, odd_d)
-            middle, stride, late = first * totals.shape[1] + start + bins, totals.shape[1], bins + n < needed
-            _add_mirrored(even_a, odd_a, totals, middle, n, late)
-            _add_mirrored(even_b, odd_b, totals, middle + stride, n, late)
-            _add_mirrored(even_c, odd_c, totals, middle + 2 * stride, n, late)
-            _add_mirrored(even_d, odd_d, totals, middle + 3 * stride, n, late)
+            even_a = odd_a = even_b = odd_b = even_c = odd_c = even_d = odd_d = like(totals, 0, LANES)
+            for k in range(0, bins, 2):
+                at, own = inverse + n * bins + k * LANES, k // (2 * LANES) * 16 * LANES + k % (2 * LANES)
+                cosine, sine = load(grids.inverse, at, LANES), load(grids.inverse, at + LANES, LANES)
+                even_a, odd_a = _add_term(cosine, sine, spectra, own, even_a, odd_a)
+                even_b, odd_b = _add_term(cosine, sine, spectra, own + 4 * LANES, even_b, odd_b)
+                even_c, odd_c = _add_term(cosine, sine, spectra, own + 8 * LANES, even_c, odd_c)
+                even_d, odd_d = _add_term(cosine, sine, spectra, own + 12 * LANES, even_d, odd_d)
+            late = bins + n < needed
+            _add_mirrored(even_a, odd_a, totals, a, n, late)
+            _add_mirrored(even_b, odd_b, totals, b, n, late)
+            _add_mirrored(even_c, odd_c, totals, c, n, late)
+            _add_mirrored(even_d, odd_d, totals, d, n, late)
+
+
+@stage
+def _fold(grids: Grids, size: int, room: _Room, pair: int) -> int:
+    """Fill a pair's share of the room's spectra. Returns the middle of its period among the totals."""
+    bins, pairs, spectra = grids.sizes[size, 0], room.pairs, room.spectra
+    start = item(room.starts, item(pairs, 3 * pair + 1)) + item(room.starts, item(pairs, 3 * pair + 2))
+    start += pair * room.totals.shape[1] + _LEAD
+    for n in range(0, 2 * bins + 16, 16):
+        prefetch(room.totals, start + n)
+    for k in range(0, bins // 2, LANES):
+        re, im = _spectrum(grids, size, room.sums, item(pairs, 3 * pair), k)
+        high_re, high_im = _spectrum(grids, size, room.sums, item(pairs, 3 * pair), bins - LANES - k)
+        high_re, high_im, to = reverse(high_re), reverse(high_im), 16 * k + pair % 4 * 4 * LANES
+        store(spectra, to, interleave(re + high_re, re - high_re))
+        store(spectra, to + 2 * LANES, interleave(im - high_im, im + high_im))
+    return start + bins
+
+
+@stage
+def _spectrum(grids: Grids, size: int, sums: Array, place: int, k: int) -> tuple[Any, Any]:
+    """The real and the imaginary part of the chunk that begins at frequency k, from its three planes."""
+    bins, gain, plane = grids.sizes[size, 0], grids.sizes[size, 2] + k, sums.shape[1]
+    re = im = like(sums, 0, LANES)
+    for p in range(3):
+        value = load(sums, (3 * k // LANES + p) * plane + place, LANES)
+        re = fma(value, load(grids.gains, gain + p * bins, LANES), re)
+        im = fma(value, load(grids.gains, gain + (3 + p) * bins, LANES), im)
+    return re, im
 
 
 @stage
 def _add_term(cosine: Any, sine: Any, spectra: Array, at: int, even: Any, odd: Any) -> tuple[Any, Any]:
-    return fma(cosine, item(spectra, at), even), fma(sine, item(spectra, at + LANES), odd)
+    re, im = load(spectra, at, 2), load(spectra, at + 2 * LANES, 2)
+    return fma(cosine, repeat(re, LANES), even), fma(sine, repeat(im, LANES), odd)
 
 
 @stage
 def _add_mirrored(even: Any, odd: Any, totals: Array, middle: int, n: int, late: bool) -> None:
-    """Add the samples n before the middle, and with `late` those n after it."""
-    store(totals, middle - n - LANES, load(totals, middle - n - LANES, LANES) + reverse(even + odd))
+    """Add the samples from n before the middle, and with `late` those from n after it."""
+    before = middle + 1 - n - LANES
+    store(totals, before, load(totals, before, LANES) + reverse(even + odd))
     if late:
         store(totals, middle + n, load(totals, middle + n, LANES) + (even - odd))
 

@@ -1,5 +1,7 @@
 """Short Fourier transforms of basis SIRs: a few terms about the SIR's middle, and then one delay."""
 
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from sirfarm.engine.cpu.memory import aligned, aligned_zeros
 from sirfarm.engine.cpu.moments import MAX_MOMENTS, Accuracy, Series, sir_terms, term_spectra
 from sirfarm.engine.cpu.sirs import GROUP, Scene
 from sirfarm.engine.cpu.vectors import LANES, fma, item, like, load, maximum, minimum, store
-from sirfarm.engine.spline import TAPS
+from sirfarm.engine.spline import EMPHASIS, TAPS
 from sirfarm.model.checks import Array
 
 PHASE = 4 * LANES  # numbers per time sample in a table of phases
@@ -40,6 +42,66 @@ class Transform(NamedTuple):
             aligned_zeros(GROUP * max(MAX_MOMENTS, window + TAPS), dtype),
             np.zeros(GROUP, np.int32),
         )
+
+
+class Grids(NamedTuple):
+    """Ever finer grids of frequencies, with their tables end to end.
+
+    The frequencies are (k + ½) / period, of which none is a special case.
+    """
+
+    sizes: Array  # (grid, 4): the frequencies, and where they begin in each table
+    phases: Array
+    gains: Array  # (real or imaginary, plane, frequency): the complex product, emphasised and centred
+    inverse: Array  # (chunk of time, frequency below ¼, cosine or sine, lane), about the middle of the period
+    tail: float  # time samples after a spline's peak within which its share of an echo ends
+
+    @staticmethod
+    @lru_cache(maxsize=4)
+    def of(window: int, dtype: Any) -> "Grids":
+        """For the products of SIRs of up to `window` time samples."""
+        counts, phases, gains, inverses = [], [], [], []
+        for frequencies in _grids(window):
+            bins, turn = len(frequencies), 2j * np.pi * frequencies
+            shaping = (1 - EMPHASIS * np.exp(-turn)) * np.exp(turn * bins) / bins
+            gain = np.array([[1 - 1j], [-1 - 1j], [1j]]) * shaping
+            inverse = np.exp(turn[: bins // 2, None] * np.arange(bins).reshape(-1, 1, LANES))
+            inverse[0, :, 0] /= 2  # the middle is added from both sides
+            counts.append(bins)
+            phases.append(phase_table(frequencies, 1.0, 2 * bins).astype(dtype))
+            gains.append(np.stack([gain.real, gain.imag]))
+            inverses.append(np.stack([inverse.real, inverse.imag], 2).astype(dtype))
+        sizes = np.c_[counts, _firsts(phases), _firsts(gains), _firsts(inverses)]
+        tail = 2.5 if dtype is np.float32 else 3.5
+        return Grids(sizes, _joined(phases, dtype), _joined(gains, dtype), _joined(inverses, dtype), tail)
+
+
+class Waves(NamedTuple):
+    """The spectra of the terms of SIRs, on each of the `Grids`."""
+
+    sizes: Array  # (grid, 2): where they begin, and the terms per chunk
+    values: Array
+
+    @staticmethod
+    @lru_cache(maxsize=16)
+    def of(accuracy: Accuracy, window: int, dtype: Any) -> "Waves":
+        tables = [wave_table(accuracy, frequencies, len(frequencies)) for frequencies in _grids(window)]
+        return Waves(np.c_[_firsts(tables), [table.shape[1] for table in tables]], _joined(tables, dtype))
+
+
+def _grids(window: int) -> Iterator[Array]:
+    bins = 0
+    while bins < window:
+        bins += max(1, bins // (5 * LANES)) * LANES
+        yield (np.arange(bins) + 0.5) / (2 * bins)
+
+
+def _firsts(tables: list[Array]) -> Array:
+    return np.cumsum([0, *(table.size for table in tables[:-1])])
+
+
+def _joined(tables: list[Array], dtype: Any) -> Array:
+    return aligned(np.concatenate([table.ravel() for table in tables]), dtype)
 
 
 def wave_table(accuracy: Accuracy, frequencies: Array, window: int) -> Array:
