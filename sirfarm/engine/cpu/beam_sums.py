@@ -12,14 +12,14 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from sirfarm.engine.cpu.complex_vectors import WIDTH, times_i
-from sirfarm.engine.cpu.expand import ROWS, WIDE, Receivers, Sums, listen, product_stage
+from sirfarm.engine.cpu.expand import PAD, WIDE, Receivers, Sums, add_multiples, find_hubs, listen
 from sirfarm.engine.cpu.fft import Plan, backward, forward, plan_of
 from sirfarm.engine.cpu.firings import Firings
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.memory import Buffer, odd_lines
 from sirfarm.engine.cpu.products import Echoes
 from sirfarm.engine.cpu.sirs import clear
-from sirfarm.engine.cpu.skeletons import Skeleton
+from sirfarm.engine.cpu.skeletons import ROWS, Skeleton
 from sirfarm.engine.cpu.vectors import (
     copy_transposed,
     fma,
@@ -37,7 +37,6 @@ from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
 _PIECES = ROWS // 2
-_product = product_stage(WIDTH)
 
 
 class _Room(NamedTuple):
@@ -49,19 +48,26 @@ class _Room(NamedTuple):
     products: Array  # and of what the skeleton hears
     signals: Array  # (block, time, lane): a beam's drives, and then what the skeleton hears
     fields: Array  # (element, time): the latter, transposed
-    scratch: Array  # (row, element)
+    scratch: Array  # (block, row, lane)
 
 
 class BeamSums(Sums):
     """`traces` is (beam, receiver, time)."""
 
     def __init__(
-        self, beams: Sequence[Beam], receivers: Array, reach: float, time_axis: TimeAxis, dtype: Any
+        self,
+        beams: Sequence[Beam],
+        elements: int,
+        receivers: Array,
+        reach: float,
+        time_axis: TimeAxis,
+        dtype: Any,
     ) -> None:
         self._firings = Firings.of(beams, time_axis.rate)
         length = time_axis.length + int(self._firings.delays.max())
-        super().__init__((len(beams), len(receivers)), receivers, length, reach, time_axis, dtype)
-        self._places = np.arange(len(receivers)) * self._sums.shape[2]
+        super().__init__((len(beams), len(receivers)), elements, length, reach, time_axis, dtype)
+        self._places = np.full(elements, -1)
+        self._places[receivers] = np.arange(len(receivers)) * self._sums.shape[2]
         self._padded, *self._buffers = (Buffer(dtype) for _ in range(7))
         self._at_tile = self._firings._replace(delays=np.empty(len(self._firings.delays)))
         self._extents = np.empty((len(beams), 2), np.int64)
@@ -73,7 +79,7 @@ class BeamSums(Sums):
         span = _time_beams(self._firings, starts, firings.delays, self._extents)
         shape = rank, period, 4 * next_fast_len(-(-(-(-span // _PIECES) + period) // 4), real=True)
         room, length = self._rooms.get(shape) or self._rooms.setdefault(shape, self._room_of(*shape))
-        expand = self._padded.take(len(starts), room.scratch.shape[1])
+        expand = self._padded.take(len(starts), len(room.scratch) * WIDTH)
         expand[:, :rank], expand[:, rank:] = skeleton.expand, 0
         receivers = self._receivers(skeleton, echoes.start, length)
         _add_beams(echoes.values, expand, firings, self._extents, receivers, room, self._places, self._sums)
@@ -88,8 +94,8 @@ class BeamSums(Sums):
             pieces.take(blocks, _PIECES, (size + 1) * WIDTH),
             products.take(blocks, _PIECES, (size + 1) * WIDTH),
             signals.take(blocks, (length | 1) * WIDTH),
-            fields.take(blocks * WIDTH, odd_lines(length)),
-            scratch.take(2 * ROWS, blocks * WIDTH),
+            fields.take(len(self._places) + WIDTH, odd_lines(length + 2 * PAD)),
+            scratch.take(blocks, ROWS, WIDTH),
         )
         return room, length
 
@@ -132,19 +138,8 @@ def _add_beams(
         _drive(expand, firings, beam, receivers.pieces, size - period, room)
         _multiply(room)
         _overlap(size - period, length, room)
-        members, others = len(receivers.members), len(receivers.others)
-        listen(
-            fields,
-            0,
-            fields.shape[1],
-            length,
-            extents[beam, 0],
-            receivers,
-            members,
-            others,
-            places,
-            out[beam],
-        )
+        find_hubs(fields, length, receivers)
+        listen(fields, length, extents[beam, 0], receivers, len(places), places, out[beam])
 
 
 @stage
@@ -197,27 +192,28 @@ def _drive(expand: Array, firings: Firings, beam: int, spline: Array, hop: int, 
 def _multiply(room: _Room) -> None:
     """Per frequency, the drives times the matrix of echoes."""
     spectra, pieces, products, scratch = room.spectra, room.pieces, room.products, room.scratch
-    (blocks, rank, stride), width = spectra.shape, scratch.shape[1]
+    (blocks, rank, stride), zero = spectra.shape, like(spectra, 0, WIDTH)
     for place in range(len(room.plan.places)):
         frequency = item(room.plan.order, place)
         here, mirror = (
             place * WIDTH,
             item(room.plan.places, len(room.plan.places) - frequency if frequency else 0),
         )
-        for block in range(blocks):  # the real and imaginary parts of each element's own spectrum
-            for piece in range(_PIECES):
-                at, to = (block * _PIECES + piece) * stride, 2 * piece * width + block * WIDTH
-                positive, negative = load(pieces, at + here, WIDTH), load(pieces, at + mirror, WIDTH)
-                store(scratch, to, positive + negative)
-                store(scratch, to + width, times_i(negative - positive))
+        for row in range(blocks * _PIECES):  # the real and imaginary parts of each element's own spectrum
+            positive, negative = (
+                load(pieces, row * stride + here, WIDTH),
+                load(pieces, row * stride + mirror, WIDTH),
+            )
+            store(scratch, 2 * row * WIDTH, positive + negative)
+            store(scratch, (2 * row + 1) * WIDTH, times_i(negative - positive))
         for block in range(blocks):
-            first = block * rank * stride + here
-            for k in range(rank):
-                prefetch(spectra, first + k * stride + 2 * WIDTH)
-            _product((scratch, 0, width, 1), rank, spectra, first, stride, scratch, ROWS * width, WIDTH)
+            sums, at = (zero, zero, zero, zero, zero, zero), block * rank * stride + here
+            for first in range(0, rank, WIDTH):
+                for k in range(first * ROWS, first * ROWS + min(WIDTH, rank - first)):
+                    prefetch(spectra, at + WIDTH)
+                    sums, at = add_multiples(sums, load(spectra, at, WIDTH), scratch, k, WIDTH), at + stride
             for piece in range(_PIECES):
-                at = ROWS * width + 2 * piece * WIDTH
-                value = load(scratch, at, WIDTH) + times_i(load(scratch, at + WIDTH, WIDTH))
+                value = sums[2 * piece] + times_i(sums[2 * piece + 1])
                 store(products, (block * _PIECES + piece) * stride + here, value)
 
 
@@ -237,5 +233,5 @@ def _overlap(hop: int, length: int, room: _Room) -> None:
                 store(signals, to, load(signals, to, WIDTH) + load(values, (size - n) * WIDTH, WIDTH))
         for half in range(0, min(WIDTH, rank - block * WIDTH), 8):
             for n in range(0, length, 8):
-                to = (block * WIDTH + half) * fields.shape[1] + n
+                to = (block * WIDTH + half) * fields.shape[1] + PAD + n
                 copy_transposed(signals, n * WIDTH + half, WIDTH, 8, fields, to, fields.shape[1])

@@ -1,18 +1,20 @@
 """From the echoes between a tile's skeleton elements to the traces of all pairs, and what beams share.
 
-An element of the skeleton needs no interpolation, so it costs only its fractional delay.
+Each trace is a short sum of those of its receiver's hubs, and then one fractional delay.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from sirfarm.engine import spline
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.memory import Buffer, aligned_zeros, odd_lines
 from sirfarm.engine.cpu.moments import MAX_RADIUS
 from sirfarm.engine.cpu.products import Echoes
-from sirfarm.engine.cpu.skeletons import Skeleton
+from sirfarm.engine.cpu.skeletons import ROWS, Interpolation, Skeleton
 from sirfarm.engine.cpu.vectors import (
     LANES,
     fma,
@@ -28,22 +30,23 @@ from sirfarm.engine.pulse_echo.time_axis import TimeAxis
 from sirfarm.engine.spline import TAPS
 from sirfarm.model.checks import Array
 
-ROWS = 6  # of a matrix product, that stay in registers
-WIDE = 2 * LANES  # and their columns
-PAD = 16  # zeros on both sides of a row that is to be delayed
+WIDE = 2 * LANES  # columns of a matrix product that stay in registers
+PAD = 16  # room for zeros on both sides of a row that is to be delayed
+_AHEAD = 4  # receivers, by which traces are prefetched
+_intrinsic: Any = intrinsic
 
 
 class Receivers(NamedTuple):
-    """A tile's receivers: those in its skeleton, and the others in blocks of `ROWS`."""
+    """A tile's elements, and the room in which they listen."""
 
-    slots: Array  # in the skeleton
-    members: Array  # their numbers among the receivers
-    others: Array
-    expand: Array  # (block, skeleton element, row)
-    starts: Array  # (receiver,): in time samples, from the first of the traces
+    interpolation: Interpolation
+    rank: int
+    starts: Array  # (element,): in time samples
+    origin: int  # the place in the traces of the tile's first echo, but for those starts
     pieces: Array
-    rows: Array  # (row, time): room for one block
-    targets: Array  # room for where each receiver's echo goes,
+    rows: Array  # (row, time): room for one block,
+    offsets: Array  # for where its sources lie,
+    targets: Array  # for where each receiver's echo goes,
     taps: Array  # and for the stage that delays it
 
 
@@ -53,19 +56,15 @@ class Sums:
     def __init__(
         self,
         shape: tuple[int, ...],
-        receivers: Array,
+        elements: int,
         length: int,
         reach: float,
         time_axis: TimeAxis,
         dtype: Any,
     ) -> None:
         self._margin = int(2 * reach * time_axis.per_metre) + 2 * MAX_RADIUS + 4 * WIDE
-        self._length, self._listening = length, receivers
-        self._time_axis, self._dtype, self._rows = time_axis, dtype, Buffer(dtype)
-        self._room = (
-            np.zeros(len(receivers) + 2 * ROWS, np.int64),
-            aligned_zeros(len(receivers) * TAPS, dtype),
-        )
+        self._length, self._time_axis, self._dtype, self._rows = length, time_axis, dtype, Buffer(dtype)
+        self._room = (*np.zeros((2, elements + _AHEAD), np.int64), aligned_zeros(elements * TAPS, dtype))
         self._sums = aligned_zeros((*shape, odd_lines(length + 2 * self._margin)), dtype)
 
     @property
@@ -74,17 +73,10 @@ class Sums:
 
     def _receivers(self, skeleton: Skeleton, start: int, length: int) -> Receivers:
         """For echoes that begin `start` time samples after the skeleton's origins, and last `length`."""
-        listening, rank = self._listening, len(skeleton.elements)
-        order = np.empty((3, max(len(listening), len(skeleton.starts))), np.int64)
-        expand = np.empty((len(listening) // ROWS + 1, rank, ROWS), self._dtype)
-        inside = _arrange(skeleton.elements, skeleton.expand, listening, order, expand)
-        starts = skeleton.starts[listening] * self._time_axis.per_metre
         return Receivers(
-            *(order[1, :inside], order[2, :inside], order[2, inside : len(listening)], expand),
-            starts + (self._margin - self._time_axis.first + start),
-            spline.pieces(self._dtype),
-            self._rows.take(ROWS, odd_lines(length + WIDE + 3 * PAD)),
-            *self._room,
+            *(skeleton.interpolation, len(skeleton.elements), skeleton.starts * self._time_axis.per_metre),
+            *(self._margin - self._time_axis.first + start, spline.pieces(self._dtype)),
+            *(self._rows.take(ROWS, odd_lines(length + 2 * PAD)), *self._room),
         )
 
 
@@ -94,163 +86,136 @@ class PairSums(Sums):
     def __init__(self, count: int, reach: float, time_axis: TimeAxis, dtype: Any) -> None:
         i, j = np.indices((count, count))
         self.index = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
-        super().__init__(
-            (count * (count + 1) // 2,), np.arange(count), time_axis.length, reach, time_axis, dtype
-        )
-        self._places, self._halves = self.index * self._sums.shape[1], Buffer(dtype)
+        super().__init__((count * (count + 1) // 2,), count, time_axis.length, reach, time_axis, dtype)
+        self._places, self._fields = self.index * self._sums.shape[1], Buffer(dtype)
 
     def add(self, skeleton: Skeleton, echoes: Echoes) -> None:
-        rank, _, period = echoes.values.shape
-        _add_pairs(
-            echoes.values,
-            skeleton.starts * self._time_axis.per_metre,
-            self._places,
-            self._receivers(skeleton, echoes.start, period),
-            self._halves.take(ROWS, rank * period + PAD),
-            self._sums,
-        )
+        hubs, period = skeleton.interpolation.hubs, echoes.values.shape[2]
+        fields = self._fields.take(hubs + ROWS, hubs | 1, odd_lines(period + 2 * PAD))
+        receivers = self._receivers(skeleton, echoes.start, period)
+        _add_pairs(echoes.values, self._places, receivers, fields, self._sums)
 
 
 @kernel
-def _arrange(skeleton: Array, expand: Array, listening: Array, order: Array, packed: Array) -> int:
-    """Sort the receivers into `order`: its row 2 gets the skeleton's first, and its row 1 their slots."""
-    order[0] = -1
-    for slot in range(len(skeleton)):
-        order[0, skeleton[slot]] = slot
-    inside = others = 0
-    for number in range(len(listening)):
-        if order[0, listening[number]] >= 0:
-            order[1, inside], order[2, inside] = order[0, listening[number]], number
-            inside += 1
-    packed[(len(listening) - inside) // ROWS] = 0
-    for number in range(len(listening)):
-        if order[0, listening[number]] < 0:
-            order[2, inside + others] = number
-            for k in range(len(skeleton)):
-                packed[others // ROWS, k, others % ROWS] = expand[listening[number], k]
-            others += 1
-    return inside
-
-
-@kernel
-def _add_pairs(
-    echoes: Array, starts: Array, places: Array, receivers: Receivers, halves: Array, out: Array
-) -> None:
-    rank, _, period = echoes.shape
-    slots, members, others = receivers.slots, receivers.members, receivers.others
-    for n in range(rank):
-        i = members[n]
-        listen(
-            echoes, slots[n] * rank * period, period, period, starts[i], receivers, n + 1, 0, places[i], out
-        )
-    for block in range(0, len(others), ROWS):
-        for m in range(0, rank * period, period):  # what the skeleton hears of a block of elements
+def _add_pairs(echoes: Array, places: Array, receivers: Receivers, fields: Array, out: Array) -> None:
+    """`fields` is room for the echoes between the hubs j ≤ i, and then from a block to all the hubs."""
+    (rank, _, period), (order, hubs, bounds, sources, _) = echoes.shape, receivers.interpolation
+    pitch, stride = fields[0].size, fields.shape[2]
+    for i in range(rank):
+        for j in range(i + 1):
             for n in range(0, period, WIDE):
-                coefficients = (receivers.expand, block * rank, 1, ROWS)
-                combine(coefficients, rank, echoes, m * rank + n, period, halves, m + n, halves.shape[1])
-        for n in range(block, min(block + ROWS, len(others))):
-            i, at = others[n], (n - block) * halves.shape[1]
-            listen(halves, at, period, period, starts[i], receivers, rank, n + 1, places[i], out)
+                value = load(echoes, (i * rank + j) * period + n, WIDE)
+                store(fields, i * pitch + j * stride + PAD + n, value)
+    first, last = 0, rank
+    for block in range(-1, len(bounds) - 1):
+        if block >= 0:
+            first, last = last, min(last + ROWS, hubs if last < hubs else len(order))
+            for j in range(min(last, hubs)):
+                for term in range(bounds[block], bounds[block + 1]):
+                    k = item(sources, term)
+                    receivers.offsets[term - bounds[block]] = max(j, k) * pitch + min(j, k) * stride + PAD
+                to = min(first, hubs) * pitch + j * stride + PAD
+                _interpolate(receivers, block, fields, period, fields, to, pitch)
+        for n in range(first, last):
+            i, row = order[n], min(first, hubs) + n - first
+            listen(fields[row], period, receivers.starts[i], receivers, n + 1, places[i], out)
+
+
+@stage
+def find_hubs(fields: Array, length: int, receivers: Receivers) -> None:
+    """Fill the `fields` of the other hubs, and up to a block more, from those of the skeleton."""
+    for block, first in enumerate(range(receivers.rank, receivers.interpolation.hubs, ROWS)):
+        _interpolate_rows(receivers, block, fields, length, fields[first:])
 
 
 @stage
 def listen(
-    fields: Array,
-    at: int,
-    stride: int,
-    length: int,
-    begin: float,
-    receivers: Receivers,
-    members: int,
-    others: int,
-    places: Array,
-    out: Array,
+    fields: Array, length: int, begin: float, receivers: Receivers, count: int, places: Array, out: Array
 ) -> None:
-    """Add what the first `members` and `others` of the receivers hear, to `out` from their `places` on.
+    """Add what the first `count` receivers hear to `out`, from their `places` on, unless those are negative.
 
-    The skeleton's `fields` begin at the time `begin`. Their `length` is a multiple of `WIDE`.
+    The `fields` (hub, time) hold `length` samples after `PAD`, a multiple of `WIDE`, from the time `begin`.
     """
-    rows, rank, width = receivers.rows, receivers.expand.shape[1], receivers.rows.shape[1]
-    targets, taps, pieces = receivers.targets, receivers.taps, load_pieces(receivers.pieces)
-    for n in range(others + members):
-        j = item(receivers.others, n) if n < others else item(receivers.members, n - others)
+    order, hubs = receivers.interpolation.order, receivers.interpolation.hubs
+    targets, rows, pieces = receivers.targets, receivers.rows, load_pieces(receivers.pieces)
+    for n in range(count):
+        j = item(order, n)
         time = begin + item(receivers.starts, j)
-        targets[n] = item(places, j) + int(np.floor(time))
-        store(taps, n * TAPS, polynomials(pieces, time - np.floor(time)))
-    for row in range(0, ROWS * width, width):
-        store(rows, row, like(rows, 0, PAD))
-        store(rows, row + PAD + length, like(rows, 0, PAD))
-
-    for first in range(0, others, ROWS):
-        for n in range(0, length + WIDE, WIDE):  # the traces come from memory while the product runs
-            for row in range(ROWS):
-                for line in range(0, WIDE, 16):
-                    prefetch(out, item(targets, first + row) + n + line)
-            if n < length:
-                matrix = (receivers.expand, first * rank, 1, ROWS)
-                combine(matrix, rank, fields, at + n, stride, rows, PAD + n, width)
-        for n in range(first, min(first + ROWS, others)):
-            _add_delayed(
-                rows, (n - first) * width, length, taps, n, out, targets, ROWS if n + ROWS < others else 3
-            )
-    for first in range(0, members, ROWS):
-        for slot in range(first, min(first + ROWS, members)):
-            source, to = at + item(receivers.slots, slot) * stride, (slot - first) * width + PAD
-            for n in range(0, length, WIDE):
-                store(rows, to + n, load(fields, source + n, WIDE))
-        for slot in range(first, min(first + ROWS, members)):
-            _add_delayed(rows, (slot - first) * width, length, taps, others + slot, out, targets, 4)
+        whole = np.floor(time)
+        targets[n] = item(places, j) + receivers.origin + int(whole) if item(places, j) >= 0 else -1
+        prefetch(out, targets[n])
+        store(receivers.taps, n * TAPS, polynomials(pieces, time - whole))
+    for n in range(min(count, hubs)):
+        _add_delayed(fields, n * fields.shape[1], length, receivers, n, out)
+    block = -(-(hubs - receivers.rank) // ROWS)
+    for first in range(hubs, count, ROWS):
+        _interpolate_rows(receivers, block, fields, length, rows)
+        for n in range(first, min(first + ROWS, count)):
+            _add_delayed(rows, (n - first) * rows.shape[1], length, receivers, n, out)
+        block += 1
 
 
 @stage
-def _add_delayed(
-    rows: Array, row: int, length: int, taps: Array, number: int, out: Array, targets: Array, ahead: int
+def _interpolate_rows(receivers: Receivers, block: int, fields: Array, length: int, out: Array) -> None:
+    """A block's fields, from those (hub, time) of its sources."""
+    _, _, bounds, sources, _ = receivers.interpolation
+    first = item(bounds, block)
+    for k in range(item(bounds, block + 1) - first):
+        receivers.offsets[k] = item(sources, first + k) * fields.shape[1] + PAD
+    _interpolate(receivers, block, fields, length, out, PAD, out.shape[1])
+
+
+@stage
+def _interpolate(
+    receivers: Receivers, block: int, source: Array, length: int, out: Array, to: int, pitch: int
 ) -> None:
-    """One spline stage for receiver `number`, which also prefetches the trace of one that is `ahead`."""
-    to, later, k = item(targets, number), item(targets, number + ahead), number * TAPS
+    """Store a block's rows, from those of `source` that begin at the receivers' offsets."""
+    _, _, bounds, _, weights = receivers.interpolation
+    first, zero = item(bounds, block), like(source, 0, WIDE)
+    for n in range(0, length, WIDE):
+        sums = zero, zero, zero, zero, zero, zero
+        for k in range(item(bounds, block + 1) - first):
+            values = load(source, item(receivers.offsets, k) + n, WIDE)
+            sums = add_multiples(sums, values, weights, (first + k) * ROWS, 1)
+        for row in range(ROWS):
+            store(out, to + n + row * pitch, sums[row])
+
+
+@stage
+def add_multiples(sums: Any, values: Any, factors: Array, at: int, step: int) -> Any:
+    """One term of a matrix product, for a tuple of `ROWS` vectors."""
+    a, b, c, d, e, f = sums
+    a, b = fma(values, item(factors, at), a), fma(values, item(factors, at + step), b)
+    c, d = fma(values, item(factors, at + 2 * step), c), fma(values, item(factors, at + 3 * step), d)
+    e, f = fma(values, item(factors, at + 4 * step), e), fma(values, item(factors, at + 5 * step), f)
+    return a, b, c, d, e, f
+
+
+@stage
+def _add_delayed(rows: Array, row: int, length: int, receivers: Receivers, number: int, out: Array) -> None:
+    """One spline stage. The odd taps are summed a sample early, which halves the unaligned loads."""
+    taps, k = receivers.taps, number * TAPS
+    to, later = item(receivers.targets, number), item(receivers.targets, number + _AHEAD)
+    if to < 0:
+        return
     a, b, c, d = item(taps, k), item(taps, k + 1), item(taps, k + 2), item(taps, k + 3)
     e, f, g, h = item(taps, k + 4), item(taps, k + 5), item(taps, k + 6), item(taps, k + 7)
+    before = like(rows, 0, LANES)
+    store(rows, row + PAD - LANES, before)
+    store(rows, row + PAD + length, before)
     for n in range(0, length + TAPS - 1, LANES):
         at = row + PAD + n
         prefetch(out, later + n)
-        early = fma(load(rows, at - 2, LANES), c, load(rows, at, LANES) * a)
-        late = fma(load(rows, at - 3, LANES), d, load(rows, at - 1, LANES) * b)
-        early = fma(load(rows, at - 6, LANES), g, fma(load(rows, at - 4, LANES), e, early))
-        late = fma(load(rows, at - 7, LANES), h, fma(load(rows, at - 5, LANES), f, late))
-        store(out, to + n, early + late + load(out, to + n, LANES))
+        w, x = load(rows, at, LANES), load(rows, at - 2, LANES)
+        y, z = load(rows, at - 4, LANES), load(rows, at - 6, LANES)
+        even = fma(z, g, fma(y, e, fma(x, c, fma(w, a, load(out, to + n, LANES)))))
+        odd = fma(z, h, fma(y, f, fma(x, d, w * b)))
+        store(out, to + n, even + _shifted(before, odd))
+        before = odd
 
 
-def product_stage(width: int) -> Any:
-    """A stage that stores `ROWS` rows of a matrix product, `width` columns wide."""
-
-    @stage
-    def product(
-        matrix: tuple[Array, int, int, int],
-        count: int,
-        source: Array,
-        at: int,
-        stride: int,
-        out: Array,
-        to: int,
-        pitch: int,
-    ) -> None:
-        """`matrix` is an array, where it begins, and its steps per row and per one of its `count` columns."""
-        values, first, down, across = matrix
-        a = b = c = d = e = f = like(source, 0, width)
-        for k in range(count):
-            x, n = load(source, at + k * stride, width), first + k * across
-            a, b = fma(x, item(values, n), a), fma(x, item(values, n + down), b)
-            c, d = fma(x, item(values, n + 2 * down), c), fma(x, item(values, n + 3 * down), d)
-            e, f = fma(x, item(values, n + 4 * down), e), fma(x, item(values, n + 5 * down), f)
-        store(out, to, a)
-        store(out, to + pitch, b)
-        store(out, to + 2 * pitch, c)
-        store(out, to + 3 * pitch, d)
-        store(out, to + 4 * pitch, e)
-        store(out, to + 5 * pitch, f)
-
-    product.__qualname__ = product.py_func.__qualname__ = f"product_{width}"  # type: ignore[attr-defined]
-    return product
-
-
-combine = product_stage(WIDE)
+@_intrinsic
+def _shifted(_: Any, before: Any, now: Any) -> Any:
+    """The last lane of `before`, and then all but the last of `now`."""
+    order = ir.Constant(ir.VectorType(ir.IntType(32), now.lanes), [*range(now.lanes - 1, 2 * now.lanes - 1)])
+    return now(before, now), lambda _, builder, __, values: builder.shuffle_vector(*values, order)

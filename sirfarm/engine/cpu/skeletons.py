@@ -3,6 +3,9 @@
 With the delay to the tile's middle taken out, elements respond almost alike. Proxy scatterers show which
 ones to keep, and give a real matrix that interpolates the rest. Other proxies, which took no part in the
 fit, say when every element is within its share of the tolerance.
+
+Neighbours respond more alike still. So the interpolation has two levels: from the skeleton to a few hubs
+in each subarray, and from those to the rest of the subarray.
 """
 
 from functools import cache
@@ -14,7 +17,7 @@ from scipy.linalg import solve_triangular
 
 from sirfarm.engine.accuracy import MOMENT_SHARE, SKELETON_SHARE, Band
 from sirfarm.engine.aperture import Aperture
-from sirfarm.engine.cpu.jit import kernel
+from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.memory import aligned_zeros
 from sirfarm.engine.cpu.moments import Accuracy
 from sirfarm.engine.cpu.sirs import GROUP, Scene, quadrature_of
@@ -32,12 +35,27 @@ _MIXED = 4  # proxies summed, with random signs, into one set of columns
 _FAINTEST = 0.02  # an element or proxy weaker than this share of the strongest is held to that share
 _WIDE = 64
 
+ROWS = 6  # of a matrix product, that stay in registers
+_SUBARRAY = 3 * ROWS  # elements, besides its hubs
+_HUB_PREFERENCE = 4  # by how much another element must be the better pivot to become a new hub
+
+
+class Interpolation(NamedTuple):
+    """In blocks of `ROWS` elements: first the hubs outside the skeleton, and then all the others."""
+
+    order: Array  # of the elements: the skeleton, and then the blocks
+    hubs: int  # with the skeleton
+    bounds: Array  # where each block's terms begin, and where the last ends
+    sources: Array  # (term,): places in `order`
+    weights: Array  # (term, row)
+
 
 class Skeleton(NamedTuple):
     """Element e's SIRs, starting `starts[e]` metres late, are `expand[e]` times those of `elements`."""
 
     elements: Array
     expand: Array  # (element, skeleton element)
+    interpolation: Interpolation  # the same, in fewer operations
     starts: Array
     window: float  # metres of path, after those starts, that hold every SIR of the skeleton
     axis: int  # along which the tile is cut into slices
@@ -66,38 +84,42 @@ class Skeletons:
             rows /= sizes[:, None]
             fitted = rows.shape[1] * 3 // 4
             shares, chosen = np.zeros((count, min(count, fitted // 3))), np.zeros(count, np.int64)
-            error = SKELETON_SHARE * self._band.tolerance
-            if rank := _choose(
-                rows, fitted, error, np.empty_like(rows[0]), np.empty((2, count)), shares, chosen
-            ):
+            error, checks = SKELETON_SHARE * self._band.tolerance, rows[:, fitted:].copy()
+            left = np.empty((2, count))
+            rank = _choose(rows, fitted, error, np.empty_like(rows[0]), left, shares, chosen)
+            if rank and len(set(chosen[:rank].tolist())) == rank:  # a pivot recurs if only rounding is left
                 break
             groups *= 2
         chosen, shares = chosen[:rank], shares[:, :rank]
-        expand = (
-            solve_triangular(shares[chosen].T, shares.T, check_finite=False).T
-            * sizes[:, None]
-            / sizes[chosen]
-        )
+        expand = solve_triangular(shares[chosen].T, shares.T, check_finite=False).T
+        checked = expand @ np.asarray(np.linalg.qr(checks[chosen].T.astype(float), "r")).T
+        # The second level may spend half of the error that the first has left.
+        scales = np.sqrt(rows.shape[1] / np.array([[fitted], [checks.shape[1]]]))
+        allowed = np.maximum(error - scales * np.sqrt(left), error / 1000) / 2 / scales
+        expand = np.ascontiguousarray(expand * sizes[:, None] / sizes[chosen], rows.dtype)
+        subarrays = _subarrays(chosen, shares, checked, allowed.T.copy(), sizes)
         slack = 0.01 / self._per_metre
-        early, late = before[chosen].min() - slack, after[chosen].max() + slack
-        expand = np.ascontiguousarray(expand, rows.dtype)
-        axis = self._slicing_axis(box, chosen)
+        early = before[chosen].min() - slack
+        window, axis = float(after[chosen].max() + slack - early), self._slicing_axis(box, chosen)
         counts = self._quadrature.counts(_cut(box, axis, SLICES), chosen)
-        return self.with_rules(chosen, expand, middles + early, float(late - early), axis, counts)
+        interpolation, rules = _interpolation(chosen, expand, subarrays), self.rules(chosen, counts)
+        return Skeleton(chosen, expand, interpolation, middles + early, window, axis, counts, rules)
 
     def reflected(self, skeleton: Skeleton, images: Array, box: Array) -> Skeleton:
         """That of `box`, from that of its mirror image. `images` holds the mirror image of each element."""
-        elements, axis = images[skeleton.elements], skeleton.axis
-        counts = self._quadrature.counts(_cut(box, axis, SLICES), elements)
-        return self.with_rules(
-            elements, skeleton.expand[images], skeleton.starts[images], skeleton.window, axis, counts
+        elements, interpolation = images[skeleton.elements], skeleton.interpolation
+        counts = self._quadrature.counts(_cut(box, skeleton.axis, SLICES), elements)
+        return skeleton._replace(
+            elements=elements,
+            expand=skeleton.expand[images],
+            interpolation=interpolation._replace(order=images[interpolation.order]),
+            starts=skeleton.starts[images],
+            counts=counts,
+            rules=self.rules(elements, counts),
         )
 
-    def with_rules(
-        self, elements: Array, expand: Array, starts: Array, window: float, axis: int, counts: Array
-    ) -> Skeleton:
-        rules = self._quadrature.table.rules(elements, run_counts(counts))
-        return Skeleton(elements, expand, starts, window, axis, counts, rules)
+    def rules(self, elements: Array, counts: Array) -> Rules:
+        return self._quadrature.table.rules(elements, run_counts(counts))
 
     def _slicing_axis(self, box: Array, elements: Array) -> int:
         """The axis along which the nodes vary most, judged by halving the box."""
@@ -122,6 +144,59 @@ class Skeletons:
         origins, positive = starts * self._per_metre - 0.5, np.zeros(len(signs), np.uint8)
         _mix_spectra(scene, origins, positive, self._transforms[samples], planes, np.empty(GROUP), rows)
         return rows.reshape(len(starts), -1)
+
+
+class _Subarray(NamedTuple):
+    hubs: Array
+    others: Array
+    weights: Array  # (hub, other)
+
+
+def _subarrays(chosen: Array, fitted: Array, checked: Array, allowed: Array, sizes: Array) -> list[_Subarray]:
+    """Runs of elements, from their responses (element, coordinate) to the fitted and the checking proxies.
+
+    Those are in units of their `sizes`, as are the errors `allowed` (element, fitted or checking).
+    """
+    (count, rank), subarrays, first = fitted.shape, [], 0
+    rows = np.zeros((count, 2, -(-rank // LANES) * LANES))
+    rows[:, 0, :rank], rows[:, 1, :rank] = fitted, checked
+    is_hub, spare = np.zeros(count, bool), 0
+    is_hub[chosen] = True
+    while first < count:
+        # A run that has too few `spare` elements for its new hubs is tried again, longer.
+        free = first + np.flatnonzero(~is_hub[first:])
+        last = free[_SUBARRAY + spare] if _SUBARRAY + spare < len(free) else count
+        shares, pivots, run = np.zeros((last - first, rank)), np.empty(rank, np.int64), slice(first, last)
+        used = _choose_hubs(
+            rows[run].copy(), allowed[run], is_hub[run], np.empty_like(rows[0]), shares, pivots
+        )
+        pivots, is_other = pivots[:used], ~is_hub[run]
+        spare = int(is_other[pivots].sum())
+        is_other[pivots] = False
+        own = np.flatnonzero(is_other)[:_SUBARRAY]
+        if len(own) == _SUBARRAY or last == count:
+            hubs, others = first + pivots, first + own
+            weights = np.linalg.solve(shares[pivots, :used].T, shares[own, :used].T)
+            subarrays.append(_Subarray(hubs, others, weights * sizes[others] / sizes[hubs, None]))
+            is_hub[hubs], first = True, others[-1] + 1 if len(own) == _SUBARRAY else count
+    return subarrays
+
+
+def _interpolation(chosen: Array, expand: Array, subarrays: list[_Subarray]) -> Interpolation:
+    others = np.concatenate([subarray.others for subarray in subarrays])
+    outside = np.delete(np.arange(len(expand)), np.concatenate([chosen, others]))
+    order = np.concatenate([chosen, outside, others])
+    places = np.argsort(order)
+    blocks = [
+        (places[hubs], weights[:, first : first + ROWS])
+        for hubs, targets, weights in (_Subarray(chosen, outside, expand[outside].T), *subarrays)
+        for first in range(0, len(targets), ROWS)
+    ]
+    bounds = np.cumsum([0, *(len(hubs) for hubs, _ in blocks)])
+    sources, packed = np.empty(bounds[-1], np.int64), np.zeros((bounds[-1], ROWS), expand.dtype)
+    for (hubs, weights), first, last in zip(blocks, bounds[:-1], bounds[1:], strict=True):
+        sources[first:last], packed[first:last, : weights.shape[1]] = hubs, weights
+    return Interpolation(order, len(order) - len(others), bounds, sources, packed)
 
 
 def _cut(box: Array, axis: int, count: int) -> Array:
@@ -231,3 +306,39 @@ def _choose(
         for n in range(0, columns, _WIDE):
             store(basis, n, load(rows, pivot * columns + n, _WIDE) * (1 / np.sqrt(left[0, pivot])))
     return 0
+
+
+@kernel
+def _choose_hubs(
+    rows: Array, allowed: Array, is_hub: Array, unit: Array, shares: Array, pivots: Array
+) -> int:
+    """Pivoted Gram-Schmidt on the fitted parts of `rows`, until both parts of each are as small as allowed.
+
+    It prefers hubs, but not by so much that the weights would amplify rounding. Returns the rank.
+    """
+    for rank in range(len(pivots)):
+        pivot, most, enough = 0, 0.0, True
+        for e in range(len(rows)):
+            fitted, checked = np.sqrt(_dot(rows[e, 0], rows[e, 0])), np.sqrt(_dot(rows[e, 1], rows[e, 1]))
+            enough &= is_hub[e] or (fitted <= allowed[e, 0] and checked <= allowed[e, 1])
+            merit = _HUB_PREFERENCE * fitted if is_hub[e] else fitted
+            if merit > most:
+                pivot, most = e, merit
+        if enough:
+            return rank
+        pivots[rank], scale = pivot, 1 / np.sqrt(_dot(rows[pivot, 0], rows[pivot, 0]))
+        for n in range(0, unit.size, LANES):
+            store(unit, n, load(rows[pivot], n, LANES) * scale)
+        for e in range(len(rows)):
+            shares[e, rank] = share = _dot(rows[e, 0], unit[0])
+            for n in range(0, unit.size, LANES):
+                store(rows[e], n, fma(load(unit, n, LANES), -share, load(rows[e], n, LANES)))
+    return len(pivots)
+
+
+@stage
+def _dot(a: Array, b: Array) -> float:
+    lanes = like(a, 0, LANES)
+    for n in range(0, len(a), LANES):
+        lanes = fma(load(a, n, LANES), load(b, n, LANES), lanes)
+    return total(lanes)

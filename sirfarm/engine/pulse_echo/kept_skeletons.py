@@ -15,12 +15,14 @@ import scipy
 
 from sirfarm.engine.aperture import Aperture
 from sirfarm.engine.cpu.jit import code_digest
-from sirfarm.engine.cpu.skeletons import Skeleton, Skeletons
+from sirfarm.engine.cpu.skeletons import Interpolation, Skeleton, Skeletons
 from sirfarm.engine.disk_cache import DiskCache
 from sirfarm.engine.pulse_echo.tiling import SKELETON_BYTES, Tiling
 from sirfarm.model.checks import Array
 
 Layer = dict[int, Skeleton]  # by tile
+
+_RAGGED = "elements", "expand", "counts", "bounds", "sources", "weights"  # their lengths vary by tile
 
 _kept: dict[tuple[str, int], tuple[Layer, int]] = {}  # with their bytes
 _lock = threading.Lock()
@@ -77,34 +79,36 @@ class _Source:
             found[tile] = self._finder.find(box)
 
     def _unpacked(self, arrays: dict[str, Array]) -> Layer:
-        ends = np.cumsum(arrays["ranks"])[:-1]
-        elements, counts = np.split(arrays["elements"], ends), np.split(arrays["counts"], ends, 1)
-        expands = np.split(arrays["expand"], ends * len(self._aperture))
-        return {
-            tile: self._finder.with_rules(
-                *(elements[n], expands[n].reshape(len(self._aperture), -1), arrays["starts"][n]),
-                *(float(arrays["windows"][n]), int(arrays["axes"][n]), counts[n].astype(np.int64)),
+        layer, count = {}, len(self._aperture)
+        parts = [np.split(arrays[name], arrays[f"{name}_ends"]) for name in _RAGGED]
+        for n, tile in enumerate(arrays["tiles"].tolist()):
+            elements, expand, counts, bounds, sources, weights = (own[n] for own in parts)
+            counts = np.ascontiguousarray(counts.swapaxes(0, 1), np.int64)
+            interpolation = Interpolation(
+                arrays["orders"][n], int(arrays["hubs"][n]), bounds, sources, weights
             )
-            for n, tile in enumerate(arrays["tiles"].tolist())
-        }
+            layer[tile] = Skeleton(
+                *(elements, expand.reshape(count, -1), interpolation, arrays["starts"][n]),
+                *(float(arrays["windows"][n]), int(arrays["axes"][n])),
+                *(counts, self._finder.rules(elements, counts)),
+            )
+        return layer
 
 
 def _packed(layer: Layer) -> dict[str, Array]:
-    elements, expands, starts, windows, axes, counts, _ = zip(*layer.values(), strict=True)
-    return {
-        "tiles": np.array(list(layer)),
-        "ranks": np.array([len(own) for own in elements]),
-        "elements": np.concatenate(elements),
-        "expand": np.concatenate([expand.ravel() for expand in expands]),
-        "starts": np.array(starts),
-        "windows": np.array(windows),
-        "axes": np.array(axes),
-        "counts": np.concatenate(counts, 1).astype(np.int16),
-    }
+    elements, expands, interpolations, starts, windows, axes, counts, _ = zip(*layer.values(), strict=True)
+    orders, hubs, *blocks = zip(*interpolations, strict=True)
+    names = "tiles", "orders", "hubs", "starts", "windows", "axes"
+    arrays = dict(zip(names, map(np.array, (list(layer), orders, hubs, starts, windows, axes)), strict=True))
+    flat, nodes = [own.ravel() for own in expands], [own.swapaxes(0, 1).astype(np.int16) for own in counts]
+    for name, parts in zip(_RAGGED, (elements, flat, nodes, *blocks), strict=True):
+        arrays[name], arrays[f"{name}_ends"] = np.concatenate(parts), np.cumsum(list(map(len, parts)))
+    return arrays
 
 
 def _keep(key: tuple[str, int], layer: Layer) -> None:
-    size = sum(a.nbytes for s in layer.values() for a in (s.expand, s.starts, s.counts, s.rules.ranges))
+    parts = (part for own in layer.values() for part in (*own, *own.interpolation, own.rules.ranges))
+    size = sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
     with _lock:
         _kept[key] = layer, size
         excess = sum(size for _, size in _kept.values()) - SKELETON_BYTES

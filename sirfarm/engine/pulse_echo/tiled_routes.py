@@ -42,6 +42,7 @@ def run_tiled_beams(
     """Expand each tile straight to the transmits, for few of them or for a very large array."""
     sums = BeamSums(
         problem.beams,
+        len(problem.probe),
         problem.receivers,
         tiling.diagonal + problem.aperture.diameter,
         time_axis,

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sirfarm import Probe, Pulse, Transmits
+from sirfarm import Probe, Pulse, Surface, Transmits
 from sirfarm.engine.cpu import skeletons
 from sirfarm.engine.pulse_echo import kept_skeletons
 from sirfarm.engine.pulse_echo.problem import Problem
@@ -60,6 +60,27 @@ def test_a_skeleton_is_a_small_part_of_the_probe():
     )
     assert len(skeleton.elements) < len(W) / 3
     np.testing.assert_allclose(skeleton.expand[skeleton.elements], np.eye(len(skeleton.elements)), atol=1e-4)
+
+
+@pytest.mark.parametrize("low", [(3, -1, 25), (-15, 0, 8)])
+def test_hubs_reach_every_element_once_with_fewer_and_moderate_weights(low):
+    problem = Problem(W, [Recording(PULSE, alone(W, [0]), 100)], Conditions(20.8e6))
+    skeleton = skeletons.Skeletons(problem.aperture, problem.band).find(np.array([low, np.add(low, 2)]) * MM)
+    order, hubs, _, sources, weights = skeleton.interpolation
+    assert sorted(order) == list(range(len(W)))
+    assert sources.max() < hubs
+    assert weights.size < 0.5 * skeleton.expand.size
+    assert abs(weights).max() < 10
+
+
+def test_every_transmit_keeps_the_tolerance_where_neighbours_in_number_are_far_apart():
+    random = np.random.default_rng(3)
+    centers = np.c_[random.permutation(60) * 0.3 * MM - 9 * MM, np.zeros((60, 2))]
+    probe = Probe(Surface.rectangle(0.27 * MM, 1 * MM), centers)
+    box = ((-2 * MM, -1 * MM, 15 * MM), (2 * MM, 1 * MM, 19 * MM))
+    positions, amplitudes = random.uniform(*box, (40, 3)), random.normal(size=40)
+    recordings = [Recording(PULSE, alone(probe, np.arange(60)), 700)]
+    assert worst(probe, recordings, positions, amplitudes, Conditions(20.8e6), Workload(box, 20_000)) < 1
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-4])
