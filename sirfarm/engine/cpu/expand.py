@@ -13,7 +13,7 @@ from sirfarm.engine import spline
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.memory import Buffer, aligned_zeros, odd_lines
 from sirfarm.engine.cpu.moments import MAX_RADIUS
-from sirfarm.engine.cpu.products import Echoes
+from sirfarm.engine.cpu.products import Echoes, pair_numbers
 from sirfarm.engine.cpu.skeletons import ROWS, Interpolation, Skeleton
 from sirfarm.engine.cpu.vectors import (
     LANES,
@@ -84,13 +84,12 @@ class PairSums(Sums):
     """The full matrix. Row `index[i, j]` of `traces` is what element j hears of element i."""
 
     def __init__(self, count: int, reach: float, time_axis: TimeAxis, dtype: Any) -> None:
-        i, j = np.indices((count, count))
-        self.index = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
+        self.index = pair_numbers(count).astype(np.int64)
         super().__init__((count * (count + 1) // 2,), count, time_axis.length, reach, time_axis, dtype)
         self._places, self._fields = self.index * self._sums.shape[1], Buffer(dtype)
 
     def add(self, skeleton: Skeleton, echoes: Echoes) -> None:
-        hubs, period = skeleton.interpolation.hubs, echoes.values.shape[2]
+        hubs, period = skeleton.interpolation.hubs, echoes.values.shape[1]
         fields = self._fields.take(hubs + ROWS, hubs | 1, odd_lines(period + 2 * PAD))
         receivers = self._receivers(skeleton, echoes.start, period)
         _add_pairs(echoes.values, self._places, receivers, fields, self._sums)
@@ -99,15 +98,15 @@ class PairSums(Sums):
 @kernel
 def _add_pairs(echoes: Array, places: Array, receivers: Receivers, fields: Array, out: Array) -> None:
     """`fields` is room for the echoes between the hubs j ≤ i, and then from a block to all the hubs."""
-    (rank, _, period), (order, hubs, bounds, sources, _) = echoes.shape, receivers.interpolation
+    rank, period, (order, hubs, bounds, sources, _) = receivers.rank, echoes.shape[1], receivers.interpolation
     pitch, stride = fields[0].size, fields.shape[2]
     for i in range(rank):
         for j in range(i + 1):
             for n in range(0, period, WIDE):
-                value = load(echoes, (i * rank + j) * period + n, WIDE)
+                value = load(echoes, (i * (i + 1) // 2 + j) * period + n, WIDE)
                 store(fields, i * pitch + j * stride + PAD + n, value)
     first, last = 0, rank
-    for block in range(-1, len(bounds) - 1):
+    for block in range(-1, len(bounds) - 1):  # the skeleton comes before the blocks
         if block >= 0:
             first, last = last, min(last + ROWS, hubs if last < hubs else len(order))
             for j in range(min(last, hubs)):
@@ -171,24 +170,16 @@ def _interpolate(
 ) -> None:
     """Store a block's rows, from those of `source` that begin at the receivers' offsets."""
     _, _, bounds, _, weights = receivers.interpolation
-    first, zero = item(bounds, block), like(source, 0, WIDE)
+    first = item(bounds, block)
     for n in range(0, length, WIDE):
-        sums = zero, zero, zero, zero, zero, zero
+        a = b = c = d = e = f = like(source, 0, WIDE)
         for k in range(item(bounds, block + 1) - first):
-            values = load(source, item(receivers.offsets, k) + n, WIDE)
-            sums = add_multiples(sums, values, weights, (first + k) * ROWS, 1)
-        for row in range(ROWS):
-            store(out, to + n + row * pitch, sums[row])
-
-
-@stage
-def add_multiples(sums: Any, values: Any, factors: Array, at: int, step: int) -> Any:
-    """One term of a matrix product, for a tuple of `ROWS` vectors."""
-    a, b, c, d, e, f = sums
-    a, b = fma(values, item(factors, at), a), fma(values, item(factors, at + step), b)
-    c, d = fma(values, item(factors, at + 2 * step), c), fma(values, item(factors, at + 3 * step), d)
-    e, f = fma(values, item(factors, at + 4 * step), e), fma(values, item(factors, at + 5 * step), f)
-    return a, b, c, d, e, f
+            x, at = load(source, item(receivers.offsets, k) + n, WIDE), (first + k) * ROWS
+            a, b = fma(x, item(weights, at), a), fma(x, item(weights, at + 1), b)
+            c, d = fma(x, item(weights, at + 2), c), fma(x, item(weights, at + 3), d)
+            e, f = fma(x, item(weights, at + 4), e), fma(x, item(weights, at + 5), f)
+        for row, value in enumerate((a, b, c, d, e, f)):
+            store(out, to + n + row * pitch, value)
 
 
 @stage

@@ -7,7 +7,7 @@ A complex product is three real ones, of the real parts, the imaginary parts and
 of each chunk.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +47,7 @@ _LEAD = 2 * (MAX_RADIUS + TAPS)  # time samples by which a batch may begin befor
 
 
 class Echoes(NamedTuple):
-    """Between all pairs of a skeleton: `values` (element, element, time), from `start` after its origins."""
+    """Between the slots j ≤ i of a skeleton: `values` (pair, time), from `start` after its origins."""
 
     values: Array
     start: int
@@ -112,7 +112,8 @@ class Products:
         room, echoes = self._rooms.get(shape) or self._rooms.setdefault(shape, self._room(*shape))
         origins = skeleton.starts[skeleton.elements] * self._per_metre
         start, period = _sum_tile(scene, gains, boxes, origins, self._grids, room, echoes)
-        return Echoes(echoes[: rank * rank * period].reshape(rank, rank, period), start)
+        pairs = rank * (rank + 1) // 2
+        return Echoes(echoes[: pairs * period].reshape(pairs, period), start)
 
     def _room(self, rank: int, groups: int, window: int) -> tuple[_Room, Array]:
         terms, planes, sums, spectra, totals, echoes = self._buffers
@@ -131,7 +132,14 @@ class Products:
             spectra.take(bins // (2 * LANES) + 1, 4, 2, 2 * LANES),
             totals.take(len(pairs), odd_lines(2 * bins + 4 * LANES)),
         )
-        return room, echoes.take(rank * rank * room.totals.shape[1])
+        return room, echoes.take(room.totals.size)
+
+
+@lru_cache(maxsize=256)
+def pair_numbers(count: int) -> Array:
+    """Where each pair (i, j) lies in the lower triangle, row by row."""
+    i, j = np.indices((count, count), np.int32)
+    return np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
 
 
 @cache
@@ -165,7 +173,7 @@ def _sum_tile(
     if first > last:
         return 0, 0
     period = -(-(last - first - 1) // (2 * LANES)) * 2 * LANES
-    _unfold(room.totals, first + 1 + _LEAD, len(origins), period, echoes)
+    _move(room.totals, first + 1 + _LEAD, period, echoes)
     return first + 1, period
 
 
@@ -348,18 +356,12 @@ def _add_mirrored(even: Any, odd: Any, totals: Array, middle: int, n: int, late:
 
 
 @stage
-def _unfold(totals: Array, first: int, rank: int, period: int, echoes: Array) -> None:
-    """Move the totals of the pairs j ≤ i to both halves of `echoes`."""
-    zero, row = like(totals, 0, LANES), first
-    for i in range(rank):
-        for j in range(i + 1):
-            for n in range(0, period, LANES):
-                value = load(totals, row + n, LANES)
-                store(totals, row + n, zero)
-                store(echoes, (i * rank + j) * period + n, value)
-                store(echoes, (j * rank + i) * period + n, value)
-            store(totals, row + period, zero)
-            row += totals.shape[1]
-    for spare in range(row, totals.size, totals.shape[1]):
-        for n in range(0, period + LANES, LANES):
-            store(totals, spare + n, zero)
+def _move(totals: Array, first: int, period: int, echoes: Array) -> None:
+    """Move `period` time samples of the totals to `echoes`, and leave zeros."""
+    zero = like(totals, 0, LANES)
+    for pair in range(len(totals)):
+        row = pair * totals.shape[1] + first
+        for n in range(0, period, LANES):
+            store(echoes, pair * period + n, load(totals, row + n, LANES))
+            store(totals, row + n, zero)
+        store(totals, row + period, zero)
