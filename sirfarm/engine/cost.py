@@ -35,7 +35,7 @@ def batch_count(scatterers: float, window: float, depth: float) -> float:
     """
     rest = max(window - depth, window / 4)
     return max(
-        math.sqrt(2.2 * scatterers * (window - rest) / (rest * (rest + 50))), scatterers / _MAX_BATCH, 1
+        math.sqrt(3.3 * scatterers * (window - rest) / (rest * (rest + 50))), scatterers / _MAX_BATCH, 1
     )
 
 
@@ -57,27 +57,26 @@ def product_cycles(
     """The echoes between a tile's skeleton elements. Its `window` and `depth` are in time samples."""
     batches, rest = batch_count(scatterers, window, depth), max(window - depth, window / 4)
     bins, terms = rest + (window - rest) / batches + 4, place.sir * per_metre + 6
-    sir = 80 + place.nodes * (2.4 + 0.22 * min(terms, _MAX_MOMENTS)) + bins * (1.1 + 0.125 * terms)
-    summing = (scatterers + 8) * rank * (sir + 0.135 * (rank + 4) * bins)
-    return 3e5 + 200 * scatterers + summing + rank**2 * (0.12 * batches * bins * (bins + 50) + 5 * window)
+    sir = 20 + place.nodes * (2.5 + 0.34 * min(terms, _MAX_MOMENTS)) + bins * (0.65 + 0.08 * terms)
+    summing = (scatterers + 8) * rank * (sir + 0.11 * (rank + 4) * bins)
+    return 1.2e5 + 140 * scatterers + summing + rank**2 * (0.05 * batches * bins * (bins + 100) + 3 * window)
 
 
 def skeleton_cycles(elements: int, place: Place, rank: float) -> float:
-    return 2.7e6 + elements * (5700 + 850 * place.nodes + 500 * rank)
+    return 3.2e6 + elements * (14000 + 750 * place.nodes + 500 * rank)
 
 
 def pair_cycles(elements: int, rank: float, window: float) -> float:
     """Expanding a tile to the full matrix."""
-    interpolated = rank * max(elements - rank, 0) * (0.04 * elements + 0.035 * rank)
-    return 2e5 + (2 * window + 16) * (0.65 * elements**2 + interpolated)
+    return 3e5 + (2 * window + 16) * elements * (1.1 * elements + 0.017 * rank * (elements + rank))
 
 
 def beam_cycles(firing: Firing, place: Place, rank: float, window: float, per_metre: float) -> float:
     """Expanding a tile to the beams."""
     period, span = 2 * window + 16, _span(firing, place) * per_metre + TAPS
-    convolving = (period + span / 3) * (2 * rank + firing.beams * (0.45 * rank + 8))
-    listening = firing.beams * firing.receivers * (period + span) * (0.065 * rank + 0.9)
-    return 3e5 + (rank + 8) * (convolving + 2.5 * firing.rows) + listening
+    convolving = (period + span / 3) * (1.8 * rank + firing.beams * (0.5 * rank + 7))
+    listening = firing.beams * (period + span) * (0.033 * rank * firing.elements + 1.4 * firing.receivers)
+    return 1e5 + (rank + 8) * (convolving + 5 * firing.rows) + listening
 
 
 def fft_cycles(rows: float, length: float) -> float:

@@ -127,10 +127,8 @@ def choose(problem: Problem, workload: Workload, names: tuple[str, ...] = tuple(
             band = problem.shared_band(workload)
             tiling, layers, setup, ranks = _tiles(problem.aperture, band, workload, coarse)
             depths = tiling.depths
-            memory += min(
-                workload.bands * ranks * (len(problem.probe) * np.dtype(problem.dtype).itemsize + 16 * RUNS),
-                SKELETON_BYTES,
-            )
+            column = 1.5 * len(problem.probe) * np.dtype(problem.dtype).itemsize + 16 * RUNS
+            memory += min(workload.bands * ranks * column, SKELETON_BYTES)
         scale = np.dtype(problem.dtype).itemsize / 4 / CYCLES_PER_SECOND
         layers = tuple(scale * cycles for cycles in layers)
         routes.append(Route(name, tiling, depths, layers, finishing, scale * setup, int(memory)))
