@@ -30,6 +30,7 @@ class Tree(Channel):
     transit: float  # the time along the axis of any vessel
     class_id: int = 1
     hollow: bool = False
+    keeps_gain = True
 
     @classmethod
     def grow(
@@ -156,9 +157,12 @@ class Bubbles(Stream):
     pause: float
     seed: np.random.SeedSequence
 
+    @cached_property
+    def _draws(self) -> np.ndarray:
+        return np.random.Generator(np.random.PCG64(self.seed)).random((len(self.amplitudes), 6)).T
+
     def at(self, time: float) -> Points:
-        tree, rng = self.tree, np.random.Generator(np.random.PCG64(self.seed))
-        area, phase, side, side_step, route, route_step = rng.random((len(self.amplitudes), 6)).T
+        tree, (area, phase, side, side_step, route, route_step) = self.tree, self._draws
         transit = tree.transit / (1 - area)
         cycle = tree.generations * transit + self.pause
         lap, age = np.divmod(phase * cycle + time, cycle)

@@ -40,6 +40,7 @@ class Vessel(Channel):
     harmonics: np.ndarray = field(default_factory=lambda: np.empty(0))
     class_id: int = 1
     hollow: bool = True
+    keeps_gain = True
 
     @property
     def bounds(self) -> Box:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class Channel(ABC):
     """A region in which something flows."""
 
     hollow: bool  # if true, it removes the scatterers before it, and no later region restores them
+    keeps_gain: ClassVar[bool] = False  # true if its cover only gives a class
 
     @property
     @abstractmethod

@@ -46,6 +46,11 @@ class Stage:
     def channels(self) -> list[Channel]:
         return [region for region in self.regions if isinstance(region, Channel)]
 
+    @cached_property
+    def gains(self) -> list[Region]:
+        """The regions that may change a gain."""
+        return [region for region in self.regions if not (isinstance(region, Channel) and region.keeps_gain)]
+
 
 def is_region(layer: Layer) -> TypeGuard[Region]:
     return hasattr(layer, "cover")  # far faster than isinstance on a protocol
@@ -94,12 +99,12 @@ def origin_depths(depths: Depths, stages: list[Stage], time: float) -> Depths:
 
 
 def gain_at(views: list[np.ndarray], stages: list[Stage]) -> np.ndarray:
-    gain = paint(views[0], stages[0].regions).gain
+    gain = paint(views[0], stages[0].gains).gain
     for view, stage in zip(views[1:], stages[1:], strict=True):
-        if stage.regions:
+        if stage.gains:
             # Painted over silence, only the points where a region covers the earlier gain are heard.
-            covering = paint(view, [_Everywhere(0.0), *stage.regions]).gain
-            gain = covering + gain * (paint(view, stage.regions).gain - covering)
+            covering = paint(view, [_Everywhere(0.0), *stage.gains]).gain
+            gain = covering + gain * (paint(view, stage.gains).gain - covering)
     for view, stage in zip(views, stages, strict=True):
         if hollows := [channel for channel in stage.channels if channel.hollow]:
             gain[within(view, hollows)] = 0
@@ -110,7 +115,7 @@ def is_replaced(views: list[np.ndarray], stages: list[Stage]) -> np.ndarray:
     """True where a region sets the echogenicity anew, or a vessel removes the tissue."""
     replaced = np.zeros(len(views[0]), bool)
     for view, stage in zip(views, stages, strict=True):
-        replaced |= ~np.isnan(paint(view, [_Everywhere(np.nan), *stage.regions]).gain)
+        replaced |= ~np.isnan(paint(view, [_Everywhere(np.nan), *stage.gains]).gain)
         replaced |= within(view, [channel for channel in stage.channels if channel.hollow])
     return replaced
 
