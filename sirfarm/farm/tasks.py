@@ -24,8 +24,8 @@ from sirfarm.phantom.scatterers import ALL_DEPTHS
 from sirfarm.recipe.recipe import Recipe, Scan
 from sirfarm.recipe.scanner.impairments import noise_parameter
 
-# RF by sequence and frame, in which the frame None is what stands still.
-Sums = dict[tuple[str, int | None], np.ndarray]
+# RF by sequence and frames: (frame, transmit, time, receiver). What stands still has None, and no first axis.
+Sums = dict[tuple[str, range | None], np.ndarray]
 
 
 class Summed(NamedTuple):
@@ -81,12 +81,13 @@ def make_sample(
         backends = {*echoes.backends, *(backends if recipe.has_images else ())}
     rf: dict[str, np.ndarray] = {}
     for twin in scan.fired():
-        frames = _frames(sums, twin, recipe.frames)
+        frames = _frames(sums, twin, recipe.frames, reuse=echoes is None)
         names = [name for name in scan.twins if scan.twins[name] == twin]
-        rf |= {name: _receive(scan, name, frames) for name in names if not scan.chains[name].reverberation}
+        receive = partial(_receive, scan, reuse=echoes is None and len(names) == 1)
+        rf |= {name: receive(name, frames) for name in names if not scan.chains[name].reverberation}
         if (apart := reverberation_name(scan, twin)) != twin and any(name == apart for name, _ in sums):
-            frames = frames + _frames(sums, apart, recipe.frames)
-        rf |= {name: _receive(scan, name, frames) for name in names if scan.chains[name].reverberation}
+            frames = frames + _frames(sums, apart, recipe.frames, reuse=echoes is None)
+        rf |= {name: receive(name, frames) for name in names if scan.chains[name].reverberation}
         del frames  # or a degraded sequence would be held twice
     every_frame = {name: np.broadcast_to(a, (recipe.frames, *a.shape[1:])) for name, a in rf.items()}
     return sample_values(recipe, scan, rf, recipe.render_labels(scan, every_frame), backends)
@@ -126,7 +127,7 @@ def _simulate(recipe: Recipe, scan: Scan, warn: Callable[[str], None], region: S
     sums: Sums = {}
     for batch in batches(passes(recipe, scan, region), len(recipe.probe)):
         for own, rf in zip(batch, batch_echoes(recipe, batch, scan.backend, warn), strict=True):
-            _keep(sums, scan, own, rf)
+            _keep(sums, scan, region.frames, own, rf)
     if region.still and region.depths[0] == ALL_DEPTHS[0]:
         for twin, recording, reverberation in cluttered(scan):
             more: Sums = {(reverberation_name(scan, twin), None): clutter(scan, recording, reverberation)}
@@ -166,17 +167,18 @@ def batch_echoes(
     ]
 
 
-def _keep(sums: Sums, scan: Scan, done: Pass, rf: list[np.ndarray]) -> None:
+def _keep(sums: Sums, scan: Scan, frames: range, done: Pass, rf: list[np.ndarray]) -> None:
     for name, echoes in zip(done.recordings, rf, strict=True):
-        key = name, done.frame
-        if key not in sums and done.transmit is None:
-            sums[key] = echoes
+        key = name, None if done.frame is None else frames
+        if key not in sums and done.transmit is None and (done.frame is None or len(frames) == 1):
+            sums[key] = echoes if done.frame is None else echoes[None]
             continue
         if key not in sums:
-            transmits = len(scan.recordings[name.partition("+")[0]].transmits)
-            sums[key] = np.zeros((transmits, *echoes.shape[1:]), echoes.dtype)
+            shape = len(scan.recordings[name.partition("+")[0]].transmits), *echoes.shape[1:]
+            sums[key] = np.zeros(shape if done.frame is None else (len(frames), *shape), echoes.dtype)
+        frame = sums[key] if done.frame is None else sums[key][frames.index(done.frame)]
         first = done.transmit or 0
-        sums[key][first : first + len(echoes)] += echoes
+        frame[first : first + len(echoes)] += echoes
 
 
 def _add(first: Sums, second: Sums, *, reuse: bool) -> Sums:
@@ -184,23 +186,26 @@ def _add(first: Sums, second: Sums, *, reuse: bool) -> Sums:
     return first | second | {k: np.add(first[k], second[k], out=first[k] if reuse else None) for k in shared}
 
 
-def _frames(sums: Sums, name: str, frames: int) -> np.ndarray:
+def _frames(sums: Sums, name: str, frames: int, *, reuse: bool) -> np.ndarray:
     """A sequence's frames, or one for all if nothing moves. They leave `sums`, so as not to be held twice."""
     still = sums.pop((name, None), None)
-    moving = [frame for frame in range(frames) if (name, frame) in sums]
-    if still is None:
-        still = np.zeros_like(sums[name, moving[0]])
-    if not moving:
+    spans = [span for own, span in sums if own == name and span is not None]
+    if still is not None and not spans:
         return still[None]
-    rf = np.empty((frames, *still.shape), still.dtype)
-    for frame in range(frames):
-        np.add(still, sums.pop((name, frame), np.float32(0)), out=rf[frame])
+    if reuse and spans == [range(frames)]:
+        rf = sums.pop((name, spans[0]))
+    else:
+        rf = np.zeros((frames, *sums[name, spans[0]].shape[1:]), sums[name, spans[0]].dtype)
+        for span in spans:
+            rf[span.start : span.stop] = sums.pop((name, span))
+    if still is not None and still.any():
+        rf += still
     return rf
 
 
-def _receive(scan: Scan, name: str, echoes: np.ndarray) -> np.ndarray:
-    chain = scan.chains[name]
-    rf, level = chain.receive(echoes, scan.recordings[name], scan.conditions, scan.setting.frames)
+def _receive(scan: Scan, name: str, echoes: np.ndarray, *, reuse: bool) -> np.ndarray:
+    chain, frames = scan.chains[name], scan.setting.frames
+    rf, level = chain.receive(echoes, scan.recordings[name], scan.conditions, frames, reuse=reuse)
     if chain.noise is not None:
         scan.parameters[noise_parameter(name)] = np.array(level)
     return rf

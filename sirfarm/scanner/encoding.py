@@ -1,8 +1,10 @@
 """The form in which a sequence is stored: RF or IQ, in floats or in 16-bit integers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import fft
 
 from sirfarm.model.checks import Array
@@ -51,28 +53,41 @@ def demodulate(
     frequencies = fft.rfftfreq(period * decimation, 1 / sampling_frequency)
     gains = _low_pass((frequencies - frequency) / (rate / 2)) * 2 / decimation
     gains[(frequencies == 0) | np.isclose(frequencies, sampling_frequency / 2, rtol=1e-12)] /= 2
-    # The band is no wider than the IQ's rate, so each of its bins folds onto a place of its own.
-    band = np.flatnonzero(gains)[:period]
-    weights = gains[band, None].astype(np.float32)
-    carrier = np.exp(-2j * np.pi * frequency * times)[:, None].astype(np.complex64)
+    # The band is no wider than the IQ's rate. It is moved down to bin 0, and the carrier moves it back.
+    band, steps = np.flatnonzero(gains)[:period], np.arange(len(times))
+    weights = (gains[band, None] / period).astype(np.float32)
+    turns = gains.astype(bool).argmax() * steps / period - frequency * times
+    carrier = np.exp(2j * np.pi * turns)[:, None].astype(np.complex64)
+    forward, backward = _column_dft(period * decimation, rf.dtype), _column_dft(period, np.float32)
     iq = np.empty((*rf.shape[:-2], len(times), rf.shape[-1]), np.complex64)
-    folded = np.zeros((period, rf.shape[-1]), np.complex64)
     for transmit in np.ndindex(rf.shape[:-2]):
-        folded[band % period] = fft.rfft(rf[transmit], period * decimation, axis=0)[band] * weights
-        np.multiply(fft.ifft(folded, axis=0)[: len(times)], carrier, out=iq[transmit])
+        spectra = forward(rf[transmit], band)
+        spectra *= weights
+        np.multiply(backward(spectra, -steps), carrier, out=iq[transmit])
     return iq
+
+
+def _column_dft(size: int, dtype: DTypeLike) -> Callable[[Array, Array], Array]:
+    """A function of signals (time, channel) and some bins that gives their spectra (bin, channel)."""
+    from sirfarm.engine.cpu.channel_fft import ChannelFft  # imported here: it brings Numba
+    from sirfarm.engine.pulse_echo.postprocess import MAX_CHANNEL_FFT
+
+    if size <= MAX_CHANNEL_FFT and size == fft.next_fast_len(size, real=True):
+        return ChannelFft(size, np.result_type(dtype, np.float32)).of_columns
+    return lambda signals, bins: (fft.fft if np.iscomplexobj(signals) else fft.rfft)(signals, size, 0)[bins]
 
 
 def quantize(values: Array) -> tuple[Array, float]:
     """Integers, and the scale that restores them. Complex values gain a last axis, of I and Q."""
+    from sirfarm.scanner.kernels import round_to_counts  # imported here: it brings Numba
+
     if np.iscomplexobj(values):
         values = values[..., None].view(values.real.dtype)
     peak = float(np.maximum(values.max(), -values.min()))
     if not np.isfinite(peak):
         raise FloatingPointError("The RF is not finite, so it has no scale in int16.")
     scale, counts = peak / FULL_SCALE or 1.0, np.empty(values.shape, np.int16)
-    for transmit in np.ndindex(values.shape[:2]):
-        counts[transmit] = np.rint(np.divide(values[transmit], scale, dtype=float))
+    round_to_counts(values.ravel(), scale, counts.reshape(-1))
     return counts, scale
 
 

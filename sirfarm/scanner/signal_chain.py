@@ -48,33 +48,29 @@ class Chain:
         return replace(commanded, transmits=fired, receive_delays=delays)
 
     def receive(
-        self, echoes: Array, recording: Recording, conditions: Conditions, frames: int
+        self, echoes: Array, recording: Recording, conditions: Conditions, frames: int, *, reuse: bool = False
     ) -> tuple[Array, float]:
-        """The RF, and the rms of its noise before the time gain. `echoes` is left as it is.
+        """The RF, and the rms of its noise before the time gain. Only with `reuse` may `echoes` change.
 
         Both are (frame, transmit, time, receiver), in which a single frame stands for `frames` alike.
         """
-        echoes = recording.transmits._own_channels(echoes)
+        rf = echoes = recording.transmits._own_channels(echoes)
         if not self.acts_on_samples:
             return echoes, 0.0
-        gains = np.ones(1) if self.gains is None else self.gains[recording.transmits.receivers]
-        rf = np.empty((len(echoes) if self.noise is None else frames, *echoes.shape[1:]), echoes.dtype)
-        np.multiply(echoes, gains.astype(rf.dtype)[..., None, :], out=rf)
+        count = len(echoes) if self.noise is None else frames
+        if not (reuse and count == len(echoes) and echoes.flags.c_contiguous):
+            rf = np.empty((count, *echoes.shape[1:]), echoes.dtype)
+        if self.gains is not None:
+            gains = self.gains[recording.transmits.receivers]
+            np.multiply(echoes, gains.astype(rf.dtype)[..., None, :], out=rf)
+        elif rf is not echoes:
+            rf[:] = echoes
         level = 0.0
         if self.noise is not None:
-            level = _rms(rf[: len(echoes)]) * 10 ** (-self.noise.snr / 20)
-            _add_noise(rf, level, self.noise.stream)
+            from sirfarm.scanner.kernels import add_noise, rms  # imported here: it brings Numba
+
+            level = rms(rf[: len(echoes)].reshape(-1)) * 10 ** (-self.noise.snr / 20)
+            add_noise(rf.reshape(-1), level, self.noise.stream)
         if self.time_gain is not None:
             rf *= self.time_gain.curve(conditions, recording.time_samples).astype(rf.dtype)[:, None]
         return rf, level
-
-
-def _rms(rf: Array) -> float:
-    energy = sum(np.einsum("ij,ij->", one, one, dtype=float) for frame in rf for one in frame)
-    return float(np.sqrt(energy / rf.size))
-
-
-def _add_noise(rf: Array, level: float, stream: np.random.SeedSequence) -> None:
-    random = np.random.Generator(np.random.PCG64(stream))
-    for transmit in np.ndindex(rf.shape[:2]):
-        rf[transmit] += level * random.standard_normal(rf.shape[2:], np.float32)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from sirfarm.scanner.kernels import add_noise
 from tests.scanner.conftest import IMPAIRMENTS, PLANE
 
 
@@ -116,3 +117,11 @@ def test_a_table_with_no_keys_is_part_of_the_identity(plan):
 )
 def test_bad_keys_are_named(refusal, changes, words):
     assert words in refusal(changes)
+
+
+@pytest.mark.parametrize(("count", "dtype"), [(1, np.float32), (1025, np.float64), (10**7, np.float32)])
+def test_a_seed_gives_the_noise_of_numpy(count, dtype):
+    stream, values = np.random.SeedSequence(count), np.ones(count, dtype)
+    add_noise(values, 0.3, stream)
+    normal = np.random.Generator(np.random.PCG64(stream)).standard_normal(count, np.float32)
+    np.testing.assert_allclose(values, 1 + 0.3 * normal, rtol=0, atol=1e-6)
