@@ -9,7 +9,6 @@ import numpy as np
 from sirfarm.phantom.boundaries.boundary import Surface
 from sirfarm.phantom.regions import Box, Cover
 
-_BLOCK = 1 << 14  # points that stay in the cache while every wave is added
 _FAR = 10.0  # metres: beyond any scatterer
 EVERYWHERE = Box(np.full(3, -_FAR), np.full(3, _FAR))
 
@@ -38,24 +37,9 @@ class Waves:
         return cls(directions * numbers[:, None], rng.uniform(0, 2 * math.pi, count))
 
     def __call__(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-        total = np.zeros(len(x), np.float32)  # NumPy's cosine is many times faster in single precision
-        waves = np.column_stack([self.vectors, self.phases]).astype(np.float32)
-        for first in range(0, len(x), _BLOCK):
-            block = slice(first, first + _BLOCK)
-            u, v, w = (axis[block].astype(np.float32) for axis in (x, y, z))
-            for a, b, c, phase in waves:
-                total[block] += np.cos(a * u + b * v + c * w + phase)
-        return total.astype(float) * math.sqrt(2 / len(waves))
+        from sirfarm.engine.cosine_sums import cosine_sums  # imported here: it brings Numba
 
-    def quickly(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The same field by matrix products. Its last bits depend on which points are asked for together."""
-        waves = np.column_stack([self.vectors, self.phases]).astype(np.float32)
-        points, total = np.array([x, y, z, np.ones(len(x))], np.float32), np.empty(len(x), np.float32)
-        weights, step = np.full(len(waves), math.sqrt(2 / len(waves)), np.float32), 4 * _BLOCK // len(waves)
-        for first in range(0, len(x), step):
-            phases = waves @ points[:, first : first + step]
-            total[first : first + step] = weights @ np.cos(phases, out=phases)
-        return total
+        return cosine_sums(self.vectors, self.phases, x, y, z).astype(float) * math.sqrt(2 / len(self.phases))
 
 
 @dataclass(frozen=True)

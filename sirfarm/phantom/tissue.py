@@ -122,7 +122,7 @@ class SpeedTexture(Filling):
         return row == SOUND_SPEED and self.deviation > 0
 
     def fill(self, x: np.ndarray, y: np.ndarray, z: np.ndarray, values: np.ndarray, rows: np.ndarray) -> None:
-        speeds = values[SOUND_SPEED][rows] + self.deviation * self.field.quickly(x, y, z)
+        speeds = values[SOUND_SPEED][rows] + self.deviation * self.field(x, y, z)
         values[SOUND_SPEED][rows] = np.clip(speeds, MIN_SOUND_SPEED, MAX_SOUND_SPEED)
 
 
