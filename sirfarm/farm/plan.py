@@ -20,6 +20,7 @@ from sirfarm.farm.clutter import clutter_seconds
 from sirfarm.farm.cost_quantiles import cost_quantiles
 from sirfarm.farm.passes import Pass, typical_passes, workload_of
 from sirfarm.farm.sample_regions import RUN, SampleRegion
+from sirfarm.imaging.beamformer import TRACE_BYTES
 from sirfarm.model.recording import Workload
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Depths
 from sirfarm.recipe import Recipe, load_recipe
@@ -267,7 +268,8 @@ def _chain_cost(recipe: Recipe, scan: Scan, regions: int) -> tuple[float, float]
         beyond_engine |= bool(chain.reverberation)
         held += values * beyond_engine + frame * math.ceil(math.log(regions, RUN))
         held += values * (regions > 1 and bool(recipe.moving))  # the cluster keeps the sum that it hands over
-        copy, output = max(copy, values * copied), output + values * encoded
+        traces = min(2 * values, TRACE_BYTES / 4) * recipe.has_images
+        copy, output = max(copy, values * copied + traces), output + values * encoded
     return seconds, (4 if scan.conditions.tolerance >= 1e-4 else 8) * (held + max(copy, output))
 
 

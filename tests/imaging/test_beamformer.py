@@ -133,7 +133,7 @@ def test_iq_and_undersampled_rf_give_the_same_image():
 def test_frames_and_passes_are_independent(transmits, monkeypatch):
     rf = np.stack([speckle(transmits, seed, time_samples=500) for seed in range(3)])
     together = image(rf, transmits)
-    monkeypatch.setattr(beamformer, "_TRACE_BYTES", 1)
+    monkeypatch.setattr(beamformer, "TRACE_BYTES", 1)
     assert all(error(image(frame, transmits), own) < 1e-5 for frame, own in zip(rf, together, strict=True))
 
 
