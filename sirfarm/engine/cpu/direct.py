@@ -1,6 +1,7 @@
 """The direct route: for each scatterer and beam, the field there, convolved with each receiver's SIR."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -38,10 +39,10 @@ def beam_traces(
     time_axis: TimeAxis,
 ) -> Array:
     """Traces (beam, receiver, time), for positions that are sorted in space."""
-    dtype, firings = quadrature.dtype, Firings.of(beams, time_axis.rate)
-    elements = np.union1d(firings.elements, receivers)
+    dtype = quadrature.dtype
+    firings, taps = _firings(tuple(beams), time_axis.rate, dtype)
+    elements, delays = np.union1d(firings.elements, receivers), firings.delays.astype(np.int64)
     firings = firings._replace(elements=np.searchsorted(elements, firings.elements))
-    taps, delays = firings.taps(dtype), firings.delays.astype(np.int64)
     listening = np.searchsorted(elements, np.pad(receivers, (0, -len(receivers) % 4), mode="edge"))
 
     # Rows of SIRs end in enough zeros that reading past a short one is harmless.
@@ -77,6 +78,13 @@ def beam_traces(
             total += part
             part.fill(0)
     return total[:, : len(receivers), :length]
+
+
+@lru_cache(maxsize=4)
+def _firings(beams: tuple[Beam, ...], rate: float, dtype: type) -> tuple[Firings, Array]:
+    """With their taps. The frames of a sample share both."""
+    firings = Firings.of(beams, rate)
+    return firings, firings.taps(dtype)
 
 
 @kernel

@@ -21,7 +21,7 @@ from sirfarm.model.recording import Conditions, Recording
 _MAX_GROWTH = 2.0  # nepers between the filters of one beam, so that its terms do not cancel
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Beam:
     """`elements` fire with `weights`, `delays` seconds after `offset`."""
 
@@ -85,6 +85,7 @@ def _filters(spectra: Array, delays: Array, decays: Array) -> Array:
 
 def _span_of(filters: Array, error: float) -> Array:
     """Orthonormal real rows (term, element) whose combinations give the filters (element, frequency)."""
-    left, sizes, _ = np.linalg.svd(np.c_[filters.real, filters.imag], full_matrices=False)
+    triangle = np.asarray(np.linalg.qr(np.c_[filters.real, filters.imag].T, "r"))
+    left, sizes, _ = np.linalg.svd(triangle.T, full_matrices=False)  # with no long right vectors to make
     left_over = np.sqrt(np.cumsum(sizes[::-1] ** 2))[::-1]
     return left.T[left_over > error * left_over[0]]

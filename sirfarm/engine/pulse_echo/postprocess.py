@@ -17,6 +17,7 @@ from sirfarm.engine.accuracy import TAIL_SHARE, finishing_precision
 from sirfarm.engine.attenuation import decay_rates
 from sirfarm.engine.pulse_echo.attenuation_series import attenuation_series
 from sirfarm.engine.pulse_echo.beams import Beam
+from sirfarm.engine.pulse_echo.slow_waves import SlowWaves
 from sirfarm.engine.pulse_echo.time_axis import TimeAxis
 from sirfarm.model.checks import Array
 from sirfarm.model.pulse import Pulse
@@ -53,7 +54,7 @@ class Postprocessor:
         self._nodes = omega[time_axis.bins :]
         self._windows, self._gains = self._series()
         self._forward, self._backward = map(self._transform, (time_axis.period, time_axis.output_period))
-        self._from_nodes: dict[int, Array] = {}
+        self._from_nodes: dict[int, SlowWaves] = {}
         self._pulses: dict[Pulse, Array] = {}
         lead = time_axis.first - time_axis.conditions.start * time_axis.rate
         prefilter = time_axis.weights / time_axis.response(1j * omega + self._decays, time_axis.rate)
@@ -86,18 +87,16 @@ class Postprocessor:
         self._forward.of_rows(traces, rows, self._windows, self._gains, total[:bins])
         step = _TRACES_AT_ONCE * self.library.grain
         for first in range(0, len(rows) if len(self._nodes) else 0, step):
-            some = traces[xp.asarray(rows[first : first + step])][:, : self._length].astype(
-                self.real, copy=False
-            )
-            total[bins:, first : first + step] = (some @ self._to_nodes).view(self.complex).T
+            some = traces[xp.asarray(rows[first : first + step])]
+            total[bins:, first : first + step] = self._to_nodes.analyze(some).view(self.complex).T
         return total
 
     @cached_property
-    def _to_nodes(self) -> Array:
-        """From time samples to the real and imaginary parts of the attenuated spectrum at the nodes."""
-        times, decays = np.arange(self._length)[:, None], self._decays[self.time_axis.bins :]
-        waves = np.exp(-1j * self._nodes * times - decays * (times + self.time_axis.first))
-        return self.library.xp.asarray(waves.view(float), self.real)
+    def _to_nodes(self) -> SlowWaves:
+        """From time samples to the attenuated spectrum at the nodes."""
+        decays = self._decays[self.time_axis.bins :]
+        rates, offsets = -1j * self._nodes - decays, -decays * self.time_axis.first
+        return SlowWaves(rates, offsets, self._length, self.real, self.library.xp)
 
     def pulse_spectra(self, pulse: Pulse) -> Array:
         """Of shape (waveform, frequency)."""
@@ -113,18 +112,19 @@ class Postprocessor:
         xp, time_axis, count = self.library.xp, self.time_axis, recording.time_samples
         delays, bins = recording.receive_delays, time_axis.bins
         if len(self._nodes) and count not in self._from_nodes:
-            steps = np.arange(count) * time_axis.rate / time_axis.conditions.sampling_frequency
-            waves = np.exp(1j * steps[:, None] * self._nodes) * 2 / time_axis.output_period
-            self._from_nodes[count] = xp.asarray(np.c_[waves.real, -waves.imag], self.real)
+            rates = 1j * self._nodes * time_axis.rate / time_axis.conditions.sampling_frequency
+            self._from_nodes[count] = SlowWaves(rates, 0.0, count, self.real, xp)
         if delays is not None:
             lags = xp.asarray(np.exp(-2j * np.pi * time_axis.frequencies[:, None] * delays), self.complex)
 
         def add(spectra: Array, pulse: Array, rf: Array) -> None:
             spectra, gains = spectra if delays is None else spectra * lags, pulse * self._shaping
             if len(self._nodes):
-                low = spectra[bins:] * xp.asarray(gains[bins:, None], self.complex)
+                low = spectra[bins:] * xp.asarray(
+                    gains[bins:, None] * 2 / time_axis.output_period, self.complex
+                )
                 # In the working precision: the two bands cancel where the record is quiet.
-                total = self._from_nodes[count] @ xp.concatenate((low.real, low.imag))
+                total = self._from_nodes[count].synthesize(low)
                 self._backward.add_real(spectra[:bins], gains[:bins], total)
                 rf += total
             else:
