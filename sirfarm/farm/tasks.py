@@ -80,17 +80,19 @@ def make_sample(
             warn(warning)
         backends = {*echoes.backends, *(backends if recipe.has_images else ())}
     rf: dict[str, np.ndarray] = {}
+    twins = list(scan.twins.values())
+    unshared = [twin for twin in twins if echoes is None and twins.count(twin) == 1]
     for twin in scan.fired():
         frames = _frames(sums, twin, recipe.frames, reuse=echoes is None)
         names = [name for name in scan.twins if scan.twins[name] == twin]
-        receive = partial(_receive, scan, reuse=echoes is None and len(names) == 1)
+        receive = partial(_receive, scan, reuse=twin in unshared)
         rf |= {name: receive(name, frames) for name in names if not scan.chains[name].reverberation}
         if (apart := reverberation_name(scan, twin)) != twin and any(name == apart for name, _ in sums):
             frames = frames + _frames(sums, apart, recipe.frames, reuse=echoes is None)
         rf |= {name: receive(name, frames) for name in names if scan.chains[name].reverberation}
         del frames  # or a degraded sequence would be held twice
     every_frame = {name: np.broadcast_to(a, (recipe.frames, *a.shape[1:])) for name, a in rf.items()}
-    return sample_values(recipe, scan, rf, recipe.render_labels(scan, every_frame), backends)
+    return sample_values(recipe, scan, rf, recipe.render_labels(scan, every_frame), backends, unshared)
 
 
 def run_block(

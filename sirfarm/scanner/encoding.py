@@ -1,5 +1,6 @@
 """The form in which a sequence is stored: RF or IQ, in floats or in 16-bit integers."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -31,11 +32,19 @@ class Encoding:
     def time_samples(self, recorded: int) -> int:
         return -(-recorded // self.decimation)
 
-    def encode(self, rf: Array, sampling_frequency: float, start: float) -> tuple[Array, float | None]:
-        """What is stored of RF (..., time, receiver), and the scale if that is integers."""
-        if self.demodulation_frequency is not None:
-            rf = demodulate(rf, sampling_frequency, start, self.demodulation_frequency, self.decimation)
-        return quantize(rf) if self.integers else (rf, None)
+    def encode(
+        self, rf: Array, sampling_frequency: float, start: float, *, reuse: bool = False
+    ) -> tuple[Array, float | None]:
+        """What is stored of RF (..., time, receiver), and the scale if that is integers.
+
+        With `reuse`, integers may take the memory of `rf`, since fresh pages cost as much as the work.
+        Floats never do: a stream hands them on, and would keep all that memory alive.
+        """
+        if (frequency := self.demodulation_frequency) is not None:
+            rf = demodulate(
+                rf, sampling_frequency, start, frequency, self.decimation, reuse=reuse and self.integers
+            )
+        return quantize(rf, reuse=reuse or self.iq) if self.integers else (rf, None)
 
     def round_trip(self, rf: Array, sampling_frequency: float, start: float) -> Array:
         """What a reader of the store gets for RF (frame, transmit, time, receiver)."""
@@ -45,7 +54,13 @@ class Encoding:
 
 
 def demodulate(
-    rf: Array, sampling_frequency: float, start: float, frequency: float, decimation: int
+    rf: Array,
+    sampling_frequency: float,
+    start: float,
+    frequency: float,
+    decimation: int,
+    *,
+    reuse: bool = False,
 ) -> Array:
     """IQ (..., time, receiver) such that rf(t) = Re[iq(t) · exp(2πi · frequency · t)], within its band."""
     times = start + np.arange(0, rf.shape[-2], decimation) / sampling_frequency
@@ -59,7 +74,7 @@ def demodulate(
     turns = gains.astype(bool).argmax() * steps / period - frequency * times
     carrier = np.exp(2j * np.pi * turns)[:, None].astype(np.complex64)
     forward, backward = _column_dft(period * decimation, rf.dtype), _column_dft(period, np.float32)
-    iq = np.empty((*rf.shape[:-2], len(times), rf.shape[-1]), np.complex64)
+    iq = _empty((*rf.shape[:-2], len(times), rf.shape[-1]), np.complex64, rf if reuse else None)
     for transmit in np.ndindex(rf.shape[:-2]):
         spectra = forward(rf[transmit], band)
         spectra *= weights
@@ -77,7 +92,15 @@ def _column_dft(size: int, dtype: DTypeLike) -> Callable[[Array, Array], Array]:
     return lambda signals, bins: (fft.fft if np.iscomplexobj(signals) else fft.rfft)(signals, size, 0)[bins]
 
 
-def quantize(values: Array) -> tuple[Array, float]:
+def _empty(shape: tuple[int, ...], dtype: DTypeLike, spent: Array | None) -> Array:
+    """In the memory of `spent` if it fits. Filled in order, it then overwrites only what has been read."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if spent is None or size > spent.nbytes or not spent.flags.c_contiguous:
+        return np.empty(shape, dtype)
+    return np.ndarray(shape, dtype, spent)
+
+
+def quantize(values: Array, *, reuse: bool = False) -> tuple[Array, float]:
     """Integers, and the scale that restores them. Complex values gain a last axis, of I and Q."""
     from sirfarm.scanner.kernels import round_to_counts  # imported here: it brings Numba
 
@@ -86,7 +109,7 @@ def quantize(values: Array) -> tuple[Array, float]:
     peak = float(np.maximum(values.max(), -values.min()))
     if not np.isfinite(peak):
         raise FloatingPointError("The RF is not finite, so it has no scale in int16.")
-    scale, counts = peak / FULL_SCALE or 1.0, np.empty(values.shape, np.int16)
+    scale, counts = peak / FULL_SCALE or 1.0, _empty(values.shape, np.int16, values if reuse else None)
     round_to_counts(values.ravel(), scale, counts.reshape(-1))
     return counts, scale
 

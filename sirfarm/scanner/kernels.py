@@ -18,6 +18,7 @@ from sirfarm.engine.cpu.vectors import fma, item, like, load, total
 from sirfarm.model.checks import Array
 
 _HIGH, _LOW = np.uint64(0x2360ED051FC65DA4), np.uint64(0x4385DF649FCCF645)  # PCG64's multiplier
+_RUN = 4096
 _WORDS = 1024  # of 32 bits, drawn at a time
 # By the low nine bits of a word, which are a strip and a sign.
 _WIDTHS = np.concatenate([ziggurat.wi_float, -ziggurat.wi_float])
@@ -52,8 +53,11 @@ def _energy(values: Array, precision: Array) -> Any:
 
 @kernel
 def round_to_counts(values: Array, scale: float, counts: Array) -> None:
-    for n in range(len(values)):
-        counts[n] = np.int32(np.rint(values[n] / scale))
+    """`counts` may begin where `values` do. In runs, only the first then overlaps and is not vectorised."""
+    for first in range(0, len(values), _RUN):
+        source, target = values[first : first + _RUN], counts[first : first + _RUN]
+        for n in range(len(source)):
+            target[n] = np.int32(np.rint(source[n] / scale))
 
 
 @_intrinsic

@@ -9,7 +9,7 @@ from scipy.signal import gausspulse, hilbert
 from sirfarm.data.writer import open_store
 from sirfarm.farm.plan import Block
 from sirfarm.farm.tasks import make_sample, run_block
-from sirfarm.scanner.encoding import HOLE, demodulate, quantize, restore
+from sirfarm.scanner.encoding import HOLE, Encoding, demodulate, quantize, restore
 from tests.scanner.conftest import IMPAIRMENTS, PLANE
 
 
@@ -17,10 +17,10 @@ def error(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize(("decimation", "frequency"), [(1, 5e6), (2, 4.3e6), (3, 5e6), (5, 5.2e6)])
+@pytest.mark.parametrize(("decimation", "frequency"), [(1, 5e6), (2, 4.3e6), (3, 5e6), (5, 5.2e6), (7, 5e6)])
 def test_iq_has_no_delay_and_its_phase_is_referred_to_time_zero(decimation, frequency):
     times, arrival = 3.037e-6 + np.arange(701) / 41e6, 9.013e-6
-    rf, envelope = gausspulse(times - arrival, 5e6, 0.35, retenv=True)
+    rf, envelope = gausspulse(times - arrival, 5e6, min(0.35, 1.75 / decimation), retenv=True)
     iq = demodulate(rf[:, None], 41e6, times[0], frequency, decimation)[:, 0]
     exact = envelope * np.exp(2j * np.pi * (5e6 * (times - arrival) - frequency * times))
     assert iq.dtype == np.complex64
@@ -98,3 +98,17 @@ def test_plain_readers_find_every_form_and_tell_holes_from_silence(plan, store_d
     assert np.isnan(counts.scale[0])
     assert (counts.rf[0] == HOLE).all()
     assert (iq_counts.rf[2] == HOLE).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("integers", [False, True])
+@pytest.mark.parametrize(("frequency", "decimation"), [(None, 1), (5e6, 1), (5e6, 2), (5e6, 7)])
+def test_overwriting_the_rf_changes_no_value(frequency, decimation, integers, dtype):
+    encoding = Encoding(frequency, decimation, integers)
+    rf = np.random.default_rng(0).standard_normal((3, 2, 300, 19)).astype(dtype)
+    kept = rf.copy()
+    expected, scale = encoding.encode(kept, 40e6, 1e-6)
+    np.testing.assert_array_equal(kept, rf)
+    found, own_scale = encoding.encode(rf, 40e6, 1e-6, reuse=True)
+    np.testing.assert_array_equal(found, expected)
+    assert own_scale == scale

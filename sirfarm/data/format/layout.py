@@ -109,19 +109,27 @@ class Layout:
 
 
 def sample_values(
-    recipe: Recipe, scene: Scene, rf: Arrays, labels: Arrays, backends: Collection[str] = ()
+    recipe: Recipe,
+    scene: Scene,
+    rf: Arrays,
+    labels: Arrays,
+    backends: Collection[str] = (),
+    spent: Collection[str] = (),
 ) -> dict[str, Any]:
     """All that is stored of one sample, by path.
 
     Each `rf` is (frame, transmit, time, element) in floats. A single frame stands for all the frames.
     `backends` are those that computed it. Default: the scene's backend.
+    The RF of the `spent` sequences may be overwritten.
     """
     used = set(backends or [scene.backend])
     values: dict[str, Any] = {"backend": BACKEND_CODES["both" if len(used) > 1 else used.pop()]}
     for name, recording in scene.recordings.items():
         if recipe.schema.sequences[name].store:
             encoding = recipe.sequences[name].encoding
-            stored, scale = encoding.encode(rf[name], recipe.sampling_frequency, recipe.start)
+            stored, scale = encoding.encode(
+                rf[name], recipe.sampling_frequency, recipe.start, reuse=name in spent
+            )
             values[f"sequences/{name}/rf"] = np.broadcast_to(stored, (recipe.frames, *stored.shape[1:]))
             if scale is not None:
                 values[f"sequences/{name}/scale"] = scale
