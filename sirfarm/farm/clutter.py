@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
 from sirfarm.engine.pulse_echo.route_choice import estimate
 from sirfarm.engine.simulation import simulate_recordings
 from sirfarm.model.medium import NEPERS_PER_DB
+from sirfarm.model.probe import Probe
 from sirfarm.model.recording import Conditions, Recording, Workload, last_echo
 from sirfarm.phantom.phantom import Scatterers
 from sirfarm.phantom.regions import Box
 from sirfarm.phantom.scatterers import ALL_DEPTHS, Speckle
+from sirfarm.phantom.sector import Sector
 from sirfarm.recipe.recipe import Scan
 from sirfarm.scanner.reverberation import REFERENCE_DEPTH, Reverberation, delayed
 
@@ -120,32 +123,55 @@ def _speckle_power(scan: Scan, recording: Recording, instant: float) -> float:
         low[:2], high[:2] = np.clip([box.low[:2], box.high[:2]], low[:2], high[:2])
         low[2] = np.clip(box.low[2], low[2], REFERENCE_DEPTH - 2 * _WINDOW)
     sector = scan.phantom.sector and replace(scan.phantom.sector, near=0.0, far=math.inf)
-    speckle = Speckle(Box(low, high), REFERENCE_SCATTERERS, np.random.SeedSequence(0), sector=sector)
+    half, rate = 2 * _WINDOW / setting.sound_speed, scan.conditions.sampling_frequency
+    recording = replace(recording, time_samples=math.ceil(2 * half * rate))
+    arrays = *recording.pulse._table, recording.pulse._index, *recording._arrays()
+    reference = _Reference(
+        setting.probe,
+        recording,
+        (recording.time_samples, *(np.asarray(array).tobytes() for array in arrays)),
+        replace(_conditions(scan), start=instant - half, tolerance=_REFERENCE_TOLERANCE),
+        _workload(np.array([low, high]), REFERENCE_SCATTERERS),
+        sector,
+        setting.margin,
+        _scattering_power(scan),
+        scan.backend,
+    )
+    return _mean_square(reference)
+
+
+@dataclass(frozen=True)
+class _Reference:
+    """A simulation of plain speckle. Samples that draw nothing of the scanner or the medium share one."""
+
+    probe: Probe
+    recording: Recording = field(compare=False)
+    values: tuple[object, ...]  # of the recording, which each sample makes anew
+    conditions: Conditions
+    workload: Workload
+    sector: Sector | None
+    margin: float
+    power: float
+    backend: str
+
+
+@lru_cache(maxsize=8)
+def _mean_square(reference: _Reference) -> float:
+    box = Box(*map(np.array, reference.workload.bounds))
+    speckle = Speckle(box, REFERENCE_SCATTERERS, np.random.SeedSequence(0), sector=reference.sector)
     positions, amplitudes = next(speckle.batches(ALL_DEPTHS))
     # Equal magnitudes give the same mean with less variance.
-    amplitudes = (
-        np.sign(amplitudes)
-        * np.sqrt(np.mean(amplitudes**2))
-        * setting.probe.clear_of(positions, setting.margin)
-    )
-    half, rate = 2 * _WINDOW / setting.sound_speed, scan.conditions.sampling_frequency
-    conditions = replace(
-        scan.conditions,
-        medium=scan.phantom.background,
-        time_gain=None,
-        start=instant - half,
-        tolerance=_REFERENCE_TOLERANCE,
-    )
+    amplitudes = np.sign(amplitudes) * np.sqrt(np.mean(amplitudes**2))
     (rf,) = simulate_recordings(
-        setting.probe,
-        [replace(recording, time_samples=math.ceil(2 * half * rate))],
+        reference.probe,
+        [reference.recording],
         positions,
-        amplitudes,
-        conditions,
-        _workload(np.array([low, high]), REFERENCE_SCATTERERS),
-        backend=scan.backend,
+        amplitudes * reference.probe.clear_of(positions, reference.margin),
+        reference.conditions,
+        reference.workload,
+        backend=reference.backend,
         warn=lambda _: None,
-        scattering_powers=_scattering_power(scan),
+        scattering_powers=reference.power,
     )
     # The mean of the levels in dB is the level in the middle of the window, even where they fall steeply.
     thirds = [np.square(part, dtype=float).mean() for part in np.array_split(rf, min(3, rf.shape[1]), axis=1)]
