@@ -48,9 +48,9 @@ _BYTES_PER_PIXEL = 100  # of one frame of a label, while it is made
 
 # The receive chain, for each value of RF.
 _SECONDS_OF_GAIN = 1e-9
-_SECONDS_OF_NOISE = 1.5e-8
-_SECONDS_OF_IQ = 8e-9
-_SECONDS_OF_INTEGERS = 2e-9
+_SECONDS_OF_NOISE = 3e-9
+_SECONDS_OF_IQ = 2.5e-9
+_SECONDS_OF_INTEGERS = 1e-9
 
 
 class Cost(NamedTuple):

@@ -21,7 +21,7 @@ from sirfarm.model.transmits import Transmits
 
 FLOOR_DB = -200.0
 # One pass sums this many transmits, over all its frames, which repays its tables of delays.
-_PASS_TRANSMITS = 48
+PASS_TRANSMITS = 48
 TRACE_BYTES = 128 << 20  # the most that their traces may take
 
 
@@ -142,7 +142,7 @@ def _sum_on_host(
 
     legs, shape = plan.transmit_legs, (len(plan.receive_legs), 2, traces.length + GUARD)
     lowest = np.arange(len(legs)) * plan.folded
-    room = min(max(4, TRACE_BYTES // (4 * int(np.prod(shape)))), _PASS_TRANSMITS)
+    room = min(max(4, TRACE_BYTES // (4 * int(np.prod(shape)))), PASS_TRANSMITS)
     group = -(-len(legs) // -(-len(legs) // room))
     batch = min(len(rf), max(1, room // len(legs)) if plan.route == "waves" else 1)
     buffer = np.zeros((batch, group, *shape), np.float32)

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from sirfarm.imaging.beamformer import beamform, decibels
+from sirfarm.imaging.beamformer import PASS_TRANSMITS, beamform, decibels
 from sirfarm.imaging.das_plan import Plan, TransmitModel, make_plans
 from sirfarm.imaging.field_of_view import field_of_view
 from sirfarm.imaging.gain import Gain
@@ -23,11 +23,11 @@ from sirfarm.scanner.encoding import Encoding
 _TRANSMITS = Drawn(
     Limits(0, 1_000_000, whole=True), ((), (None,)), "a transmit, a list of transmits or { from, to, count }"
 )
-_PAIR_SECONDS = 6e-10  # for a pixel, a transmit and a receiver
-_TABLE_PAIRS = 8  # a receiver's delays cost as much as this many transmits
+_PAIR_SECONDS = 5e-10  # for a pixel, a transmit and a receiver
+_TABLE_PAIRS = 6  # a receiver's delays cost as much as this many transmits
 _GAIN_SECONDS = 8e-4  # to predict the level of speckle, per element
 _PLAN_SECONDS = 0.01
-_SAMPLE_SECONDS = 8e-9  # for each value of the RF
+_SAMPLE_SECONDS = 4e-9  # for each value of the RF
 
 
 class Beamformed(Gridded):
@@ -191,12 +191,15 @@ class ImageTable(Beamformed):
         """What an image costs beyond `seconds`. Refocusing sums over elements in place of transmits."""
         name = self._name(scene.recordings)
         recording, pixels = scene.recordings[name], math.prod(layout.shape[1:])
-        seconds = 0.0
+        seconds, frames = 0.0, layout.shape[0] if moving or scene.chains[name].noise else 1
         for plan in self._plans(scene):
             legs, receivers = len(plan.chosen if plan.route == "waves" else plan.firing), len(plan.columns)
-            seconds += _PAIR_SECONDS * pixels * (legs + _TABLE_PAIRS) * receivers
-            seconds += _SAMPLE_SECONDS * max(legs, len(plan.chosen)) * recording.time_samples * receivers
-        return seconds * (layout.shape[0] if moving or scene.chains[name].noise else 1)
+            passes = math.ceil(frames * legs / PASS_TRANSMITS)
+            seconds += _PAIR_SECONDS * pixels * (frames * legs + passes * _TABLE_PAIRS) * receivers
+            seconds += (
+                _SAMPLE_SECONDS * frames * max(legs, len(plan.chosen)) * recording.time_samples * receivers
+            )
+        return seconds
 
     def transmit_models(self, scene: Scene) -> dict[str, float]:
         """The share of a sample's image that each model of the transmits makes."""
