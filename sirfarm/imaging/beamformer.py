@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sirfarm.errors import InputError
 from sirfarm.imaging.das_gpu import sum_on_device
-from sirfarm.imaging.das_plan import Plan, TransmitModel, make_plans, pixel_blocks
+from sirfarm.imaging.das_plan import FRAMES, Plan, TransmitModel, make_plans, pixel_blocks
 from sirfarm.imaging.gain import Gain, pixel_gains
 from sirfarm.imaging.moving_aperture import pooled_rf, received_weights
 from sirfarm.imaging.preprocess import GUARD, Clock, Traces
@@ -143,8 +143,10 @@ def _sum_on_host(
     legs, shape = plan.transmit_legs, (len(plan.receive_legs), 2, traces.length + GUARD)
     lowest = np.arange(len(legs)) * plan.folded
     room = min(max(4, TRACE_BYTES // (4 * int(np.prod(shape)))), PASS_TRANSMITS)
-    group = -(-len(legs) // -(-len(legs) // room))
     batch = min(len(rf), max(1, room // len(legs)) if plan.route == "waves" else 1)
+    if plan.route == "waves" and min(len(rf), room) >= FRAMES:
+        batch = FRAMES
+    group = -(-len(legs) // -(-len(legs) // (room // batch)))
     buffer = np.zeros((batch, group, *shape), np.float32)
     for begin in range(0, len(rf), batch):
         readers = [traces.reader(frame) for frame in rf[begin : begin + batch]]

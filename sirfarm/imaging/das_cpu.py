@@ -26,15 +26,17 @@ from sirfarm.engine.cpu.vectors import (
     load,
     maximum,
     minimum,
-    prefetch,
 )
-from sirfarm.imaging.das_plan import BLOCK
+from sirfarm.imaging.das_frames import Room, sum_frames
+from sirfarm.imaging.das_plan import BLOCK, FRAMES
 from sirfarm.imaging.das_tables import (
     ENTRY,
     FINE,
     TILES,
     Tables,
     accumulate,
+    fetch,
+    spline_weights,
     tabulate_receivers,
     tabulate_transmits,
 )
@@ -118,10 +120,7 @@ _taps_in_short_window = _taps_by(_permuted_in_halves if _SHORT_REACH else _trans
 @stage
 def _add_echo(taps: Any, place: Any, entries: Array, at: int, sums: Any) -> Any:
     """Twice the quadratic B-spline of the real and the imaginary taps at a place, times a phasor."""
-    part = place - floor(place)
-    rest = 1.0 - part
-    early, late = rest * rest, part * part
-    middle = 2.0 - early - late
+    early, middle, late = spline_weights(place)
     x = fma(taps[0], early, fma(taps[2], late, taps[1] * middle))
     y = fma(taps[3], early, fma(taps[5], late, taps[4] * middle))
     cosine, sine = load(entries, at + LANES, LANES), load(entries, at + 2 * LANES, LANES)
@@ -158,18 +157,6 @@ def _receive(traces: Array, lowest: int, k: int, tile: int, tables: Tables) -> A
     return sums[0] - sums[1], sums[2] + sums[3]
 
 
-@stage
-def _fetch(traces: Array, row: int, k: int, n: int, tables: Tables) -> None:
-    """Prefetch what the block reads of transmit k and tabulated receiver n, whose traces begin at `row`."""
-    stride = traces.shape[-1]
-    first = max(item(tables.sent_ends, 2 * k) + item(tables.heard_ends, 2 * n), 0)
-    last = min(item(tables.sent_ends, 2 * k + 1) + item(tables.heard_ends, 2 * n + 1) + 24, stride)
-    while first < last:
-        prefetch(traces, row + first)
-        prefetch(traces, row + stride + first)
-        first += 16
-
-
 @kernel
 def _sum(
     traces: Array,
@@ -196,7 +183,7 @@ def _sum(
                     own, after = traces[frame, k], k + 1 if k + 1 < legs else 0
                     row = ((frame + (after == 0)) * room + after) * receivers + top
                     for tile in range(TILES):
-                        _fetch(traces, (row - tile) * 2 * stride, after, tile, tables)
+                        fetch(traces, (row - tile) * 2 * stride, after, tile, tables)
                         at, first = k * TILES + tile, 2 * frame * count + block + tile * LANES
                         if item(tables.sending, 2 * at + 1) and item(tables.tiles, 4 * tile):
                             x, y = _receive(own, lowest[k], k, tile, tables)
@@ -225,5 +212,8 @@ def add_legs(
     the `first` legs, the receivers' weights and weighted paths are added to the other rows.
     """
     tables = Tables.empty(len(transmit_legs))
-    geometry = transmit_legs, lowest, receive_legs, pixels.reshape(3, -1), scales
-    _sum(traces, *geometry, tables, images, sums, sums[: 2 * first])
+    rest = receive_legs, pixels.reshape(3, -1), scales, tables, images, sums, sums[: 2 * first]
+    if len(traces) == FRAMES and not lowest.any():
+        sum_frames(traces, transmit_legs, *rest, Room.empty(traces.shape[-1]))
+    else:
+        _sum(traces, transmit_legs, lowest, *rest)

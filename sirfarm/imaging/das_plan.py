@@ -19,6 +19,7 @@ TransmitModel = Literal["auto", "wavefront", "refocused"]
 
 _WEAK = 0.2  # of the largest RMS weight: undoing a weaker element's weight would amplify crosstalk
 BLOCK = 256  # pixels that lie together, and share their tables of delays
+FRAMES = 16  # that a CPU sums side by side
 _DEPTH_WEIGHT = 2.1  # a step in depth changes a delay about this much more than a step across
 _MIN_SHARE = 0.5  # of the weight on the axis: what is left under the end of a row, or at a beam's edge
 

@@ -15,10 +15,12 @@ from sirfarm.engine.cpu.vectors import (
     floor,
     fma,
     greatest,
+    item,
     like,
     load,
     maximum,
     minimum,
+    prefetch,
     sqrt,
     store,
 )
@@ -62,6 +64,27 @@ class Tables(NamedTuple):
 @stage
 def accumulate(array: Array, index: int, vector: Any) -> None:
     store(array, index, load(array, index, LANES) + vector)
+
+
+@stage
+def spline_weights(place: Any) -> tuple[Any, Any, Any]:
+    """Twice those of the quadratic B-spline, for the three taps from floor(place) on."""
+    part = place - floor(place)
+    rest = 1.0 - part
+    early, late = rest * rest, part * part
+    return early, 2.0 - early - late, late
+
+
+@stage
+def fetch(traces: Array, row: int, k: int, n: int, tables: Tables) -> None:
+    """Prefetch what the block reads of transmit k and tabulated receiver n, whose traces begin at `row`."""
+    stride = traces.shape[-1]
+    first = max(item(tables.sent_ends, 2 * k) + item(tables.heard_ends, 2 * n), 0)
+    last = min(item(tables.sent_ends, 2 * k + 1) + item(tables.heard_ends, 2 * n + 1) + 24, stride)
+    while first < last:
+        prefetch(traces, row + first)
+        prefetch(traces, row + stride + first)
+        first += 16
 
 
 @_intrinsic

@@ -12,7 +12,7 @@ from scipy.signal import hilbert, resample
 from sirfarm import InputError, Probe, Pulse, Transmits, simulate
 from sirfarm.imaging import beamformer
 from sirfarm.imaging.beamformer import beamform
-from sirfarm.imaging.das_plan import make_plans
+from sirfarm.imaging.das_plan import FRAMES, make_plans
 from sirfarm.model.windows import window_at
 
 C, FREQUENCY, RATE = 1540.0, 5e6, 20e6
@@ -135,6 +135,15 @@ def test_frames_and_passes_are_independent(transmits, monkeypatch):
     together = image(rf, transmits)
     monkeypatch.setattr(beamformer, "TRACE_BYTES", 1)
     assert all(error(image(frame, transmits), own) < 1e-5 for frame, own in zip(rf, together, strict=True))
+
+
+@pytest.mark.parametrize("z", [Z, np.linspace(-0.005, 0.04, 23)])
+def test_frames_that_are_summed_side_by_side_give_their_own_images(z):
+    transmits = Transmits.plane(PROBE, np.linspace(-0.2, 0.2, 5))
+    rf = np.random.default_rng(0).standard_normal((2 * FRAMES + 3, 5, 400, len(PROBE)))
+    together = image(rf, transmits, z=z, start=3e-6)
+    for frame, own in zip(rf, together, strict=True):
+        assert error(own, image(frame, transmits, z=z, start=3e-6)) < 1e-5
 
 
 def test_chosen_transmits_are_a_sequence_of_their_own():

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import numpy as np
 
 from sirfarm.imaging.beamformer import PASS_TRANSMITS, beamform, decibels
-from sirfarm.imaging.das_plan import Plan, TransmitModel, make_plans
+from sirfarm.imaging.das_plan import FRAMES, Plan, TransmitModel, make_plans
 from sirfarm.imaging.field_of_view import field_of_view
 from sirfarm.imaging.gain import Gain
 from sirfarm.imaging.response import Speckle, unsupported
@@ -25,6 +25,7 @@ _TRANSMITS = Drawn(
 )
 _PAIR_SECONDS = 5e-10  # for a pixel, a transmit and a receiver
 _TABLE_PAIRS = 6  # a receiver's delays cost as much as this many transmits
+_SIDE_BY_SIDE = 0.3  # the share that is left when frames are summed together and share those delays
 _GAIN_SECONDS = 8e-4  # to predict the level of speckle, per element
 _PLAN_SECONDS = 0.01
 _SAMPLE_SECONDS = 4e-9  # for each value of the RF
@@ -194,12 +195,12 @@ class ImageTable(Beamformed):
         seconds, frames = 0.0, layout.shape[0] if moving or scene.chains[name].noise else 1
         for plan in self._plans(scene):
             legs, receivers = len(plan.chosen if plan.route == "waves" else plan.firing), len(plan.columns)
-            passes = math.ceil(frames * legs / PASS_TRANSMITS)
-            seconds += _PAIR_SECONDS * pixels * (frames * legs + passes * _TABLE_PAIRS) * receivers
+            pairs = pixels * (legs + _TABLE_PAIRS * math.ceil(legs / PASS_TRANSMITS)) * receivers
             seconds += (
-                _SAMPLE_SECONDS * frames * max(legs, len(plan.chosen)) * recording.time_samples * receivers
+                _PAIR_SECONDS * pairs * (_SIDE_BY_SIDE if plan.route == "waves" and frames >= FRAMES else 1)
             )
-        return seconds
+            seconds += _SAMPLE_SECONDS * max(legs, len(plan.chosen)) * recording.time_samples * receivers
+        return seconds * frames
 
     def transmit_models(self, scene: Scene) -> dict[str, float]:
         """The share of a sample's image that each model of the transmits makes."""
