@@ -46,9 +46,9 @@ def marched_cost(problem: Problem, points: Array, scatterers: int) -> MarchedCos
     tiles, rank = (1 + 0.65 * area), min(elements, _RANK * fineness**0.3)
     filled = tiles * -np.expm1(-scatterers / tiles)
     proxies = min(scatterers / max(filled, 1), 2.3 * rank)
-    per_tile = elements * (proxies * (30 + 0.8 * rank) + elements * (12 + 0.2 * min(proxies, rank))) + 1e5
+    per_tile = elements * (proxies * (20 + 0.4 * rank) + elements * (6 + 0.1 * min(proxies, rank))) + 3e4
     return MarchedCost(
-        float(nodes.sum() * (70 * elements + 2500) * fineness**0.4),
-        float(frequencies * (filled * per_tile + scatterers * rank * (11 + 0.2 * rank))),
+        float(nodes.sum() * (56 * elements + 1500) * fineness**0.4),
+        float(frequencies * (filled * per_tile + scatterers * rank * (6 + 0.08 * rank))),
         float(nodes.max() * elements * 45),
     )

@@ -7,19 +7,17 @@ import numpy as np
 
 from sirfarm.engine import spline
 from sirfarm.engine.cpu.complex_vectors import split_parts
+from sirfarm.engine.cpu.expand import WIDE
 from sirfarm.engine.cpu.marched.matrices import Windows
 from sirfarm.engine.cpu.marched.responses import Sirs, Stencils, fill_series
 from sirfarm.engine.cpu.marched.skeletons import SkeletonFinder
 from sirfarm.engine.cpu.memory import Buffer, aligned
 from sirfarm.engine.cpu.moments import MAX_MOMENTS, Accuracy, Series, term_spectra
 from sirfarm.engine.cpu.sirs import GROUP, Quadrature
-from sirfarm.engine.cpu.vectors import LANES
 from sirfarm.engine.marching.layout import BATCH, CHUNK, Layout, Tile
 from sirfarm.engine.marching.march import Factors
 from sirfarm.engine.marching.operations import Operations
 from sirfarm.model.checks import Array
-
-PADDING = 2 * LANES  # samples. Each half of a window is a multiple of this
 
 _SIRS_AT_ONCE = 8 * BATCH
 _MIN_PROXIES = 48
@@ -151,7 +149,8 @@ class PairTraces:
         self.index = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
         self._pairs = np.ascontiguousarray(np.transpose(np.tril_indices(elements)))
         self.count, self._half = len(self._pairs), int(period * rate / 2)
-        times = np.arange(self._half + -self._half % PADDING) + 0.5
+        # The padding lies beyond both ends of the window, so the traces need that much room.
+        times = np.arange(self._half + -self._half % WIDE) + 0.5
         # The ends hold only errors and late scattered waves. Cut sharply, they would click.
         fade = np.sin(np.pi / 2 * np.clip((self._half - times) / _FADE, 0, 1)) ** 2
         angles = 2 * np.pi * frequencies.reshape(-1, 1) * times / rate

@@ -7,10 +7,11 @@ import numpy as np
 
 from sirfarm.engine import spline
 from sirfarm.engine.accuracy import MOMENT_SHARE, Band
+from sirfarm.engine.cpu.expand import WIDE
 from sirfarm.engine.cpu.moments import Accuracy
 from sirfarm.engine.cpu.sirs import quadrature_of
 from sirfarm.engine.marching.band import EchoBand
-from sirfarm.engine.marching.echoes import PADDING, ElementSirs, PairTraces, TileEchoes
+from sirfarm.engine.marching.echoes import ElementSirs, PairTraces, TileEchoes
 from sirfarm.engine.marching.frame import Frame
 from sirfarm.engine.marching.layout import Layout, Tile
 from sirfarm.engine.marching.operations import Operations
@@ -60,7 +61,7 @@ class MarchedRoute:
         self._tiles = layout.tiles(self._places)
         starts = [tile.nearest / speed + tile.delays for layer in self._tiles for tile in layer]
         rate = band.end / spline.USABLE_BAND
-        span = 2 * float(np.min(starts)) - PADDING / rate, 2 * float(np.max(starts)) + self._period
+        span = 2 * float(np.min(starts)) - WIDE / rate, 2 * float(np.max(starts)) + self._period
         traces = TraceFormat(rate, span, lambda s, rate: band.response(s * rate / (2j * np.pi)))
         self._time_axis = time_axis_for(traces, problem.recordings, problem.conditions)
 

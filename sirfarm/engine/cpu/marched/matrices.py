@@ -7,11 +7,13 @@ work on two rows and two columns at a time, so their arrays have a row and a col
 from typing import Any, NamedTuple
 
 from sirfarm.engine.cpu.complex_vectors import HALF, WIDTH, imag, product, real, times_i
-from sirfarm.engine.cpu.expand import ROWS, WIDE, combine
+from sirfarm.engine.cpu.expand import WIDE
 from sirfarm.engine.cpu.jit import kernel, stage
 from sirfarm.engine.cpu.marched.responses import Sirs, Stencils, fill_responses
 from sirfarm.engine.cpu.vectors import LANES, fma, item, like, load, prefetch, repeat, reverse, store
 from sirfarm.model.checks import Array
+
+PAIRS = 6  # whose windows are summed in registers together
 
 
 class Windows(NamedTuple):
@@ -96,9 +98,9 @@ def expand(matrix: Array, weights: Array, order: Array) -> None:
 @kernel
 def add_windows(traces: Array, matrices: Array, windows: Windows, spectra: Array, halves: Array) -> None:
     """`spectra` is room for (part, pair, frequency), and `halves` for (even or odd, pair, `WIDE`)."""
-    (pairs, middles, _, waves), bins, length = windows, spectra.shape[2], windows.waves.shape[2]
-    for first in range(0, len(pairs), ROWS):
-        count = min(ROWS, len(pairs) - first)
+    (pairs, middles, _, waves), length = windows, windows.waves.shape[2]
+    for first in range(0, len(pairs), PAIRS):
+        count = min(PAIRS, len(pairs) - first)
         for pair in range(count):
             _gather(matrices, windows.shifts, pairs[first + pair, 0], pairs[first + pair, 1], spectra, pair)
         for n in range(0, length, WIDE):
@@ -107,15 +109,12 @@ def add_windows(traces: Array, matrices: Array, windows: Windows, spectra: Array
                     prefetch(traces, item(middles, first + pair) + line + 15)
                     prefetch(traces, item(middles, first + pair) - line - 16)
             for part in range(2):
-                matrix = spectra, part * ROWS * bins, bins, 1
-                combine(
-                    matrix, bins, waves, part * bins * length + n, length, halves, part * ROWS * WIDE, WIDE
-                )
+                _sum_waves(spectra[part], waves[part], n, halves[part])
             for pair in range(count):
                 for m in range(0, WIDE, LANES):
                     even, odd = (
                         load(halves, pair * WIDE + m, LANES),
-                        load(halves, (ROWS + pair) * WIDE + m, LANES),
+                        load(halves, (PAIRS + pair) * WIDE + m, LANES),
                     )
                     late = item(middles, first + pair) + n + m
                     early = late - 2 * (n + m) - LANES
@@ -124,15 +123,29 @@ def add_windows(traces: Array, matrices: Array, windows: Windows, spectra: Array
 
 
 @stage
+def _sum_waves(spectra: Array, waves: Array, first: int, out: Array) -> None:
+    """`spectra` (pair, frequency) times `waves` (frequency, time), for `WIDE` times from `first` on."""
+    bins, a = spectra.shape[1], like(waves, 0, WIDE)
+    b = c = d = e = f = a
+    for k in range(bins):
+        x = load(waves, k * waves.shape[1] + first, WIDE)
+        a, b = fma(x, item(spectra, k), a), fma(x, item(spectra, k + bins), b)
+        c, d = fma(x, item(spectra, k + 2 * bins), c), fma(x, item(spectra, k + 3 * bins), d)
+        e, f = fma(x, item(spectra, k + 4 * bins), e), fma(x, item(spectra, k + 5 * bins), f)
+    for pair, value in enumerate((a, b, c, d, e, f)):
+        store(out, pair * WIDE, value)
+
+
+@stage
 def _gather(matrices: Array, shifts: Array, i: int, j: int, spectra: Array, pair: int) -> None:
     chunks = len(matrices)
     for chunk in range(chunks):
         at = ((chunk * matrices.shape[1] + i) * matrices.shape[2] + j) * WIDTH
-        prefetch(matrices, at + ROWS * WIDTH)
+        prefetch(matrices, at + PAIRS * WIDTH)
         shift = product(
             load(shifts, (i * chunks + chunk) * WIDTH, WIDTH),
             load(shifts, (j * chunks + chunk) * WIDTH, WIDTH),
         )
         value, to = product(load(matrices, at, WIDTH), shift), (pair * chunks + chunk) * HALF
         store(spectra, to, real(value))
-        store(spectra, to + ROWS * chunks * HALF, imag(value))
+        store(spectra, to + PAIRS * chunks * HALF, imag(value))

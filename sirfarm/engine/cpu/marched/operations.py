@@ -3,10 +3,10 @@
 import numpy as np
 
 from sirfarm.engine.cpu.complex_vectors import HALF, WIDTH
-from sirfarm.engine.cpu.expand import ROWS, WIDE
+from sirfarm.engine.cpu.expand import WIDE
 from sirfarm.engine.cpu.fft import plan_of
 from sirfarm.engine.cpu.marched import matrices, responses, steps
-from sirfarm.engine.cpu.marched.matrices import Windows
+from sirfarm.engine.cpu.marched.matrices import PAIRS, Windows
 from sirfarm.engine.cpu.marched.propagators import MAX_REFERENCES, Step
 from sirfarm.engine.cpu.marched.responses import Sirs, Stencils
 from sirfarm.engine.cpu.marched.steps import Ratio
@@ -60,5 +60,5 @@ class CpuOperations(Operations):
         matrices.expand(matrix, weights, order)
 
     def add_windows(self, traces: Array, full: Array, windows: Windows) -> None:
-        spectra = self._work.take(2, ROWS, len(full) * HALF)
-        matrices.add_windows(traces, full, windows, spectra, aligned_zeros((2, ROWS, WIDE), np.float32))
+        spectra = self._work.take(2, PAIRS, len(full) * HALF)
+        matrices.add_windows(traces, full, windows, spectra, aligned_zeros((2, PAIRS, WIDE), np.float32))
