@@ -20,6 +20,7 @@ from tests.farm.runs import dask_cluster
 from tests.stores import digests, fill
 
 
+@pytest.mark.extra
 def test_real_processes_struck_at_seeded_moments_resume_to_the_same_files():
     faults = [
         "worker",

@@ -163,6 +163,7 @@ def test_rf_of_another_shape_is_refused():
 
 
 @pytest.mark.parametrize("features", ["+avx,+avx2,+fma", ""])
+@pytest.mark.extra
 def test_other_processors_give_the_same_image(features, tmp_path):
     from numba.core.codegen import get_host_cpu_features
 

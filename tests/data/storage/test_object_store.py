@@ -229,6 +229,7 @@ def test_children_read_after_their_parent(s3, method):
     assert read_in_threads(blob) == content
 
 
+@pytest.mark.extra
 def test_the_command_survives_a_kill_and_errors_that_come_and_go(tiny, tiny_file, tmp_path, s3):
     def command(*words):
         return [sys.executable, "-m", "sirfarm", *map(str, words)]

@@ -56,6 +56,7 @@ def undisturbed(tmp_path_factory):
     return digests(store)
 
 
+@pytest.mark.extra
 def test_two_workers_resume_after_ctrl_c_and_kill_to_the_same_files(undisturbed, tmp_path):
     store = begin(tmp_path)
     for stop, status in ((signal.SIGINT, 1), (signal.SIGKILL, -signal.SIGKILL)):

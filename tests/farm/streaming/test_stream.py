@@ -176,6 +176,7 @@ left_open = asyncio.run(cell())
 """
 
 
+@pytest.mark.extra
 def test_a_plain_script_outlasts_a_killed_worker_and_exits_cleanly(tiny_file):
     tiny_file.with_name("train.py").write_text(SCRIPT)
     command = [sys.executable, "train.py"]
