@@ -1,6 +1,6 @@
-"""Measure all that docs/performance.md says of simulating, in one run of about a quarter of an hour.
+"""Measure probes, routes, tolerances, sizes, workers and peers, in one run of about a quarter of an hour.
 
-    python -m benchmarks.speed [SECTION ...] [--yardstick FILE] [--peers VENV] [--figure PICTURE]
+    python -m benchmarks.speed [SECTION ...] [--yardstick FILE] [--peers VENV]
 
 FILE is a Python module with `workload(count)` and `plane_wave(scatterers)`: a bare kernel for one plane
 wave on workload W. With it, W's times are also given in units of that kernel's.
@@ -109,28 +109,6 @@ def workers(_: argparse.Namespace) -> None:
     show("Two workers ÷ one | Two bare processes ÷ one", [(farm(2) / farm(1), bare)])
 
 
-def figure(options: argparse.Namespace) -> None:
-    from matplotlib.figure import Figure
-
-    picture = Figure(figsize=(8, 3.2), layout="constrained")
-    left, right = picture.subplots(1, 2, sharey=True)
-    seconds = cache(measures.engine)
-    transmits, scatterers = (1, 3, 11, 75), (1000, 10_000, 100_000, 1_000_000)
-    for count in scatterers[1:]:
-        times = [seconds(Case("W", "plane", waves, count)) for waves in transmits]
-        left.loglog(transmits, times, "o-", label=f"{count:,} scatterers")
-    for label, case in (("1 plane wave", PLANE), ("full matrix", MATRIX)):
-        times = [seconds(case._replace(scatterers=count)) for count in scatterers]
-        right.loglog(scatterers, times, "s-" if case is PLANE else "^--", color="black", label=label)
-    left.set(xlabel="plane waves", ylabel="seconds a sample, on one core")
-    left.set_xticks(transmits, map(str, transmits))
-    right.set(xlabel="scatterers")
-    for axes in (left, right):
-        axes.grid(alpha=0.3)
-        axes.legend(loc="lower right")
-    picture.savefig(options.figure, dpi=100)
-
-
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     "datasets": datasets,
     "peers": against_peers,
@@ -138,7 +116,6 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     "tolerances": tolerances,
     "growth": growth,
     "workers": workers,
-    "figure": figure,
 }
 
 
@@ -148,7 +125,6 @@ def main() -> None:
     parser.add_argument("--yardstick", type=Path, metavar="FILE")
     parser.add_argument("--peers", type=Path, metavar="VENV", help="holds the peers; else one is made")
     parser.add_argument("--no-errors", dest="errors", action="store_false", help="only time the peers")
-    parser.add_argument("--figure", type=Path, metavar="PICTURE", default="cost.png")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
