@@ -13,6 +13,7 @@ from sirfarm.engine.cpu.marched.responses import Sirs, Stencils, fill_series
 from sirfarm.engine.cpu.marched.skeletons import SkeletonFinder
 from sirfarm.engine.cpu.memory import Buffer, aligned
 from sirfarm.engine.cpu.moments import MAX_MOMENTS, Accuracy, Series, term_spectra
+from sirfarm.engine.cpu.products import pair_numbers
 from sirfarm.engine.cpu.sirs import GROUP, Quadrature
 from sirfarm.engine.marching.layout import BATCH, CHUNK, Layout, Tile
 from sirfarm.engine.marching.march import Factors
@@ -145,8 +146,7 @@ class PairTraces:
     ) -> None:
         """A tile's window is one `period` of the `frequencies`, at which `spectrum` filters."""
         self._frequencies, self._rate, self._operations = frequencies, rate, operations
-        i, j = np.indices((elements, elements))
-        self.index = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
+        self.index = pair_numbers(elements).astype(np.int64)
         self._pairs = np.ascontiguousarray(np.transpose(np.tril_indices(elements)))
         self.count, self._half = len(self._pairs), int(period * rate / 2)
         # The padding lies beyond both ends of the window, so the traces need that much room.
